@@ -1,0 +1,1 @@
+"""What every layer needs: MPI helpers, checks, errors, reporting and version differences."""

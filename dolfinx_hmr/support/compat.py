@@ -1,0 +1,26 @@
+"""The differences between DOLFINx 0.9 and 0.11."""
+
+import inspect
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import mesh as dmesh
+
+from .types import Array
+
+
+def create_mesh(comm: MPI.Comm, cells: Array, nodes: Array, domain: Any) -> Any:
+    """Create a mesh with ghost cells across facets, as ``create_rectangle`` does."""
+    partitioner = None
+    if comm.size > 1:
+        takes_links = "max_facet_to_cell_links" in inspect.signature(dmesh.create_mesh).parameters
+        links = (2,) if takes_links else ()
+        partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, *links)
+    return dmesh.create_mesh(comm, cells, x=nodes, e=domain, partitioner=partitioner)
+
+
+def geometry_dofmap(mesh: Any) -> Array:
+    """Return the geometry nodes of each cell, shape (cells, nodes per cell)."""
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap

@@ -1,0 +1,112 @@
+"""Communication that cannot hang when one rank fails.
+
+Every public entry point runs inside :func:`collective`, and every exchange starts with a
+:func:`checkpoint`. A rank that raises unwinds to its entry point and reports there; the other
+ranks meet that report at their next checkpoint and raise the same error. Call ``checkpoint``
+before any collective call of DOLFINx or PETSc that follows work which can fail on one rank.
+"""
+
+import functools
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .types import Array
+
+_SHARED = "_raised_on_all_ranks"
+
+
+def checkpoint(comm: MPI.Comm, error: Exception | None = None) -> None:
+    """Raise here the error of any rank that has failed."""
+    if comm.size > 1:
+        reports = comm.allgather(None if error is None else _portable(error))
+        error = error or next((report for report in reports if report is not None), None)
+        if error is not None:
+            setattr(error, _SHARED, True)
+    if error is not None:
+        raise error
+
+
+def _portable(error: Exception) -> Exception:
+    """Return an error with the same message, and if possible type, that survives pickling."""
+    try:
+        return pickle.loads(pickle.dumps(type(error)(str(error))))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Run a block that fails on all ranks or on none, with one BLAS thread per rank.
+
+    The matrices here are small, and the several OpenBLAS copies in one process would each start
+    a thread per core.
+    """
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    except Exception as error:
+        if comm.size == 1 or getattr(error, _SHARED, False):
+            raise
+        checkpoint(comm, error)
+    checkpoint(comm)
+
+
+def offsets(count: int, comm: MPI.Comm) -> Array:
+    """Split ``count`` items evenly: rank r gets ``offsets[r]:offsets[r + 1]``."""
+    return np.arange(comm.size + 1) * count // comm.size
+
+
+def share(count: int, comm: MPI.Comm) -> slice:
+    """Return this rank's part of ``count`` items."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def reduce(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Array:
+    """Combine an array (or a number) of doubles over the ranks."""
+    if comm.size == 1:
+        return np.asarray(local, dtype=np.float64)
+    result = np.array(local, dtype=np.float64, order="C")
+    checkpoint(comm)
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def gather(comm: MPI.Comm, item: Any) -> list[Any]:
+    """Return the items of all ranks, in rank order."""
+    checkpoint(comm)
+    return comm.allgather(item) if comm.size > 1 else [item]
+
+
+def stack(comm: MPI.Comm, rows: Array) -> Array:
+    """Join the ranks' arrays of doubles along their first axis."""
+    if comm.size == 1:
+        return rows
+    counts = np.array(gather(comm, len(rows)))
+    result = np.empty((counts.sum(), *rows.shape[1:]))
+    sizes = counts * int(np.prod(rows.shape[1:]))
+    comm.Allgatherv(np.ascontiguousarray(rows, dtype=np.float64), (result, sizes))
+    return result
+
+
+def transpose(comm: MPI.Comm, rows: Array) -> Array:
+    """Turn this rank's rows of a matrix into its :func:`share` of the rows of the transpose."""
+    if comm.size == 1:
+        return rows.T
+    counts = np.array(gather(comm, len(rows)))
+    widths = np.diff(offsets(rows.shape[1], comm))
+    outgoing = np.concatenate([part.ravel() for part in np.split(rows, widths.cumsum()[:-1], 1)])
+    result = np.empty((counts.sum(), widths[comm.rank]))
+    comm.Alltoallv((outgoing, len(rows) * widths), (result, counts * widths[comm.rank]))
+    return result.T
