@@ -1,0 +1,1 @@
+"""Linear algebra on a lattice of unknowns: no meshes, no PDE data."""

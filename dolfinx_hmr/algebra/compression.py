@@ -1,0 +1,82 @@
+"""Find out whether an array that is known only by its rows has low rank, to round-off."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+
+from ..support import parallel
+from ..support.types import Array
+from .planes import Factored, slabs
+
+_ACCURACY = 2e-13
+_PROBES = 64
+_ATTEMPTS = 4
+
+
+def compress(
+    rows: Callable[[slice | Array], Array], shape: tuple[int, int], max_rank: int, comm: MPI.Comm
+) -> Factored | None:
+    """Return the array in factors, or None if its rank is above ``max_rank``.
+
+    A few probe rows give an interpolative decomposition ``A = A[:, columns] @ weights``, which
+    is then verified on every entry; rows that fail join the probes. The array is never stored,
+    and the ranks share the verification.
+    """
+    # Golden-ratio positions are spread evenly, and in step with no periodic pattern.
+    probes = np.unique((np.arange(_PROBES) * 0.6180339887498949 % 1 * shape[0]).astype(int))
+    for _ in range(_ATTEMPTS):
+        sample = rows(probes)
+        found = _interpolate_columns(sample, max_rank)
+        if found is None:
+            return None
+        columns, weights = found
+        left, misses = _verify(rows, parallel.share(shape[0], comm), sample, columns, weights)
+        missed = np.concatenate(parallel.gather(comm, misses))
+        if missed.size == 0:
+            return Factored(parallel.stack(comm, left), np.ascontiguousarray(weights.T))
+        probes = np.union1d(probes, missed[:: 1 + missed.size // _PROBES])
+    return None
+
+
+def _interpolate_columns(sample: Array, max_rank: int) -> tuple[Array, Array] | None:
+    """Return columns and weights with ``sample = sample[:, columns] @ weights``."""
+    scale = np.abs(sample).max(axis=0)
+    scale[scale == 0] = 1
+    r, order = scipy.linalg.qr(sample / scale, mode="r", pivoting=True, check_finite=False)
+    rank = np.count_nonzero(np.abs(np.diag(r)) > _ACCURACY / 8 * abs(r[0, 0]))
+    if rank > max_rank:
+        return None
+    weights = np.zeros((rank, sample.shape[1]))
+    if rank:
+        weights[:, order] = scipy.linalg.solve_triangular(r[:rank, :rank], r[:rank])
+    weights[np.abs(weights) < 1e-15] = 0
+    return order[:rank], weights * scale / scale[order[:rank], None]
+
+
+def _verify(
+    rows: Callable[[slice | Array], Array],
+    mine: slice,
+    sample: Array,
+    columns: Array,
+    weights: Array,
+) -> tuple[Array, Array]:
+    """Return the chosen columns for the rows ``mine``, and the worst row of each failing slab."""
+    left = np.empty((mine.stop - mine.start, len(columns)))
+    misses = []
+    # A coefficient of one sign must be right where it is small, too: that is where it matters.
+    signed = sample.min() > 0 or sample.max() < 0
+    size = np.abs(sample).max()
+    least = np.abs(sample).min() if signed else size
+    for slab in slabs(mine, sample.shape[1]):
+        values = rows(slab)
+        left[slab.start - mine.start : slab.stop - mine.start] = chosen = values[:, columns]
+        defect = chosen @ weights
+        defect -= values
+        if max(defect.max(), -defect.min()) > _ACCURACY * least:
+            excess = np.abs(defect) - _ACCURACY * (np.abs(values) if signed else size)
+            if excess.max() > 0:
+                misses.append(slab.start + excess.max(axis=1).argmax())
+    return left, np.array(misses, dtype=int)

@@ -1,0 +1,176 @@
+"""A sparse matrix on a lattice of nodes, stored as a two-way array.
+
+Entry (e, f) of the *stencil* is the matrix entry that couples node (i, j) to node (k, l), where
+e = (i, k) runs through the pattern of the x axis and f = (j, l) through that of the y axis. A
+factored stencil is a sum of Kronecker products; a dense one can hold any coefficient. Either way
+all blocks of a reduced system come from one matrix product.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+
+from ..support import parallel
+from ..support.memory import require_memory
+from ..support.types import Array
+from . import block_banded
+from .pattern import Pattern
+from .planes import Dense, Factored, Plane, slabs
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """The matrix of a bilinear form; rows belong to test functions.
+
+    Attributes:
+        stencil: The entries, for all nodes.
+        patterns: The patterns of the two axes.
+        free: Per axis, the nodes that carry no Dirichlet condition.
+        symmetric: Whether the form is.
+        offsets: How the ranks share the nodes of the x axis. A dense stencil follows it.
+    """
+
+    stencil: Plane
+    patterns: tuple[Pattern, Pattern]
+    free: tuple[slice, slice]
+    symmetric: bool
+    offsets: Array
+    comm: MPI.Comm
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of nodes on each axis."""
+        return self.patterns[0].size, self.patterns[1].size
+
+    @property
+    def free_shape(self) -> tuple[int, int]:
+        """The number of free nodes on each axis."""
+        x, y = self.free
+        return x.stop - x.start, y.stop - y.start
+
+    @property
+    def owned(self) -> slice:
+        """This rank's nodes of the x axis."""
+        return slice(*self.offsets[self.comm.rank : self.comm.rank + 2].tolist())
+
+    def apply(self, nodal: Factored) -> Plane:
+        """Return the matrix times a function: factored if that stays short, else dense."""
+        if isinstance(self.stencil, Dense):
+            return self._apply_dense(self.stencil, nodal)
+        x, y = self.patterns
+        terms = (
+            Factored(x.matrix(left) @ nodal.left, y.matrix(right) @ nodal.right)
+            for left, right in zip(self.stencil.left.T, self.stencil.right.T, strict=True)
+        )
+        if self.stencil.rank * nodal.rank <= max(min(self.shape) // 3, 8):
+            return Factored.join([Factored.constant(0, self.shape), *terms])
+        block = np.zeros((self.owned.stop - self.owned.start, y.size))
+        for term in terms:
+            block += term.rows(self.owned)
+        return Dense(block, self.offsets, self.comm)
+
+    def _apply_dense(self, stencil: Dense, nodal: Factored) -> Dense:
+        (x, y), owned = self.patterns, self.owned
+        block = np.empty((owned.stop - owned.start, y.size))
+        first = x.starts[owned.start]
+        for nodes in slabs(owned, len(y) * (2 * x.bandwidth + 1)):
+            starts = x.starts[nodes.start : nodes.stop + 1]
+            columns = x.columns[starts[0] : starts[-1]]
+            values = nodal.rows(slice(columns[0], columns[-1] + 1))[:, y.columns]
+            values = values[columns - columns[0]]
+            values *= stencil.block[starts[0] - first : starts[-1] - first]
+            sums = np.add.reduceat(
+                np.add.reduceat(values, starts[:-1] - starts[0]), y.starts[:-1], 1
+            )
+            block[nodes.start - owned.start : nodes.stop - owned.start] = sums
+        return Dense(block, self.offsets, self.comm)
+
+    def square(self, nodal: Factored) -> float:
+        """Return a(u, u)."""
+        nodal = nodal.compact()
+        if isinstance(self.stencil, Dense):
+            return self.apply(nodal).dot(nodal)
+        left = _project(self.patterns[0], self.stencil.left, nodal.left)
+        return float(np.vdot(left, _project(self.patterns[1], self.stencil.right, nodal.right)))
+
+    def require_room(self, modes: int, axis: int = 0) -> None:
+        """Refuse a reduced system that would not fit into memory."""
+        size = block_banded.band_size(self.patterns[axis], modes, self.symmetric)
+        if isinstance(self.stencil, Dense):
+            size += 8.0 * len(self.patterns[axis]) * modes**2
+        require_memory(size, f"a reduced system with {modes} modes on {self.shape[axis]} nodes")
+
+    def factorise(self, basis: Array, axis: int = 0) -> block_banded.Solve:
+        """Factorise the Galerkin system for the coefficients along ``axis``.
+
+        ``basis`` spans functions on the other axis, shape (nodes, m). The solver works on the
+        free nodes.
+        """
+        modes = basis.shape[1]
+        self.require_room(modes, axis)
+        pattern, other, free = self.patterns[axis], self.patterns[1 - axis], self.free[axis]
+        if isinstance(self.stencil, Dense):
+            blocks = np.empty((len(pattern), modes, modes))
+            tests, trials = basis[other.rows], basis[other.columns]
+            for part in slabs(slice(0, modes), modes * len(other), 1 << 22):
+                pairs = (tests[:, part, None] * trials[:, None]).reshape(len(other), -1)
+                blocks[:, part] = self.stencil.contract(pairs, axis).reshape(
+                    len(pattern), -1, modes
+                )
+            return block_banded.factorise(pattern, free, modes, blocks.__getitem__, self.symmetric)
+
+        factors = self.stencil.left, self.stencil.right
+        weights, small = factors[axis], _project(other, factors[1 - axis], basis)
+        if self.symmetric and len(small) == 2 and _is_symmetric(small):
+            solve = block_banded.decouple(pattern, free, weights, small)
+            if solve is not None:
+                return solve
+        return block_banded.factorise(
+            pattern, free, modes, lambda e: np.tensordot(weights[e], small, 1), self.symmetric
+        )
+
+    def owned_rows(self) -> Any:
+        """Return this rank's rows of the matrix on the free nodes, numbered with y fastest."""
+        (x, y), (free_x, free_y) = self.patterns, self.free
+        height, width = self.free_shape
+        start, stop = np.clip([self.owned.start, self.owned.stop], free_x.start, free_x.stop)
+        e, f = x.inside(free_x), y.inside(free_y)
+        e = e[(x.rows[e] >= start) & (x.rows[e] < stop)]
+        if isinstance(self.stencil, Dense):
+            values = self.stencil.block[np.ix_(e - self.stencil.owned.start, f)]
+        else:
+            values = self.stencil.left[e] @ self.stencil.right[f].T
+        rows = (x.rows[e, None] - start) * width + y.rows[f] - free_y.start
+        columns = (x.columns[e, None] - free_x.start) * width + y.columns[f] - free_y.start
+        shape = ((stop - start) * width, height * width)
+        return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape)
+
+    def free_rows(self, plane: Plane) -> Array:
+        """Return this rank's part of a nodal array on the free nodes."""
+        block = plane.block if isinstance(plane, Dense) else plane.rows(self.owned)
+        x, y = self.free
+        return block[max(x.start - self.owned.start, 0) : max(x.stop - self.owned.start, 0), y]
+
+    def vanishes(self, plane: Plane) -> bool:
+        """Tell whether a nodal array is exactly zero on the free nodes."""
+        if isinstance(plane, Factored):
+            x, y = self.free
+            return Factored(plane.left[x], plane.right[y]).pruned().rank == 0
+        return not parallel.reduce(self.comm, self.free_rows(plane).any())
+
+
+def _project(pattern: Pattern, entries: Array, basis: Array) -> Array:
+    """Return ``basis.T @ B @ basis`` for the matrix B in each column of ``entries``."""
+    blocks = [basis.T @ (pattern.matrix(column) @ basis) for column in entries.T]
+    return np.reshape(blocks, (len(blocks), basis.shape[1], basis.shape[1]))
+
+
+def _is_symmetric(blocks: Array) -> bool:
+    skew = np.abs(blocks - blocks.transpose(0, 2, 1)).max(axis=(1, 2))
+    return bool((skew <= 1e-6 * np.abs(blocks).max(axis=(1, 2))).all())
