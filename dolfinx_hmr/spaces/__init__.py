@@ -1,0 +1,1 @@
+"""The 1D spaces, the fibre map, and their tensor product."""

@@ -1,0 +1,272 @@
+"""Tensor grids of points in the domain: their geometry, and data sampled on them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from ..algebra.compression import compress
+from ..algebra.planes import Factored, Plane, Values, expand, product, slabs, total
+from ..support import parallel
+from ..support.memory import require_memory
+from ..support.types import DX, DXX, DXY, DY, DYY, VALUE, Array, Order
+from .axis import Rule, gauss_points
+from .lattice import SIDES, Lattice
+
+T = TypeVar("T")
+
+
+class Datum(Protocol):
+    """Something that has values on a grid."""
+
+    name: str
+
+    def factored(self, grid: Grid) -> float | Factored | None:
+        """Return the values if their structure is known without sampling every point."""
+
+    def on(self, grid: Grid) -> Array:
+        """Return the values at every point."""
+
+
+class Grid:
+    """The points (x_i, t_j) of two rules, mapped into the domain.
+
+    A slab of quadrature points, a few transverse lines and a side are all grids. Weights are the
+    products of the rules' weights and :attr:`measure`.
+
+    Attributes:
+        first_row: For a slab of :class:`GaussGrid`, the index of its first point in x.
+    """
+
+    def __init__(self, lattice: Lattice, x: Rule, y: Rule, first_row: int = 0) -> None:
+        self.lattice, self.x, self.y, self.first_row = lattice, x, y, first_row
+        self.shape = len(x), len(y)
+        self.samples: dict[Datum, Values] = {}
+
+    @cached_property
+    def mesh_points(self) -> tuple[Array, Array]:
+        """The physical x and y, as arrays that broadcast to :attr:`shape`."""
+        lattice = self.lattice
+        y = (
+            self.y.offsets[None]
+            if lattice.map is None
+            else lattice.map.height(self.x, self.y).rows()
+        )
+        return lattice.x.origin + self.x.offsets[:, None], lattice.y.origin + y
+
+    @cached_property
+    def points(self) -> tuple[Array, Array]:
+        """Where data are sampled: :attr:`mesh_points`, kept on their own side of each interface.
+
+        The mesh only interpolates an interface, so a point of a thin cell can fall across it.
+        """
+        (x, y), fibres = self.mesh_points, self.lattice.map
+        if fibres is None or fibres.layers == 1:
+            return x, y
+        y, layer = y.copy(), fibres.layer_of(self.y)
+        curves = [curve(x) for curve in fibres.curves]
+        margin = gauss_points(self.lattice.points)[0][0] / 2 * self.lattice.y.widths.min()
+        for i in range(fibres.layers):
+            gap = margin * (curves[i + 1] - curves[i]) / np.diff(fibres.breaks)[i]
+            low = curves[i] + gap if i > 0 else -np.inf
+            high = curves[i + 1] - gap if i < fibres.layers - 1 else np.inf
+            y[:, layer == i] = np.clip(y[:, layer == i], low, high)
+        return x, y
+
+    @cached_property
+    def measure(self) -> Values:
+        """The physical area per reference area."""
+        return 1.0 if self.lattice.map is None else self.lattice.map.stretch(self.x, self.y)
+
+    def chain(self, order: Order) -> dict[Order, Values]:
+        """Return a physical derivative as a combination of reference derivatives."""
+        fibres = self.lattice.map
+        if fibres is None or order == VALUE:
+            return {order: 1.0}
+        dt_dy, dt_dx = self._gradient_of_t
+        if order in (DX, DY):
+            return {DX: 1.0, DY: dt_dx} if order == DX else {DY: dt_dy}
+        if order == DYY:
+            return {DYY: product(dt_dy, dt_dy)}
+        widening = product(fibres.stretch(self.x, self.y, 1), dt_dy)
+        if order == DXY:
+            return {DXY: dt_dy, DYY: product(dt_dx, dt_dy), DY: product(-1.0, widening, dt_dy)}
+        bending = product(-1.0, fibres.height(self.x, self.y, 2), dt_dy)
+        first = total([bending, product(-2.0, dt_dx, widening)])
+        return {DXX: 1.0, DXY: product(2.0, dt_dx), DYY: product(dt_dx, dt_dx), DY: first}
+
+    @cached_property
+    def _gradient_of_t(self) -> tuple[Values, Values]:
+        assert self.lattice.map is not None
+        dt_dy = self.lattice.map.stretch(self.x, self.y, power=-1)
+        return dt_dy, product(-1.0, self.lattice.map.height(self.x, self.y, 1), dt_dy)
+
+    def sample(self, datum: Datum) -> Values:
+        """Return the values of a datum, which is evaluated once."""
+        if datum not in self.samples:
+            values = datum.factored(self)
+            self.samples[datum] = self._evaluate(datum) if values is None else values
+        return self.samples[datum]
+
+    def array(self, datum: Datum) -> Array:
+        """Return the values of a datum at every point."""
+        return expand(self.sample(datum), self.shape)
+
+    def _evaluate(self, datum: Datum) -> Values:
+        return datum.on(self)
+
+    def reference_derivative(self, nodal: Plane, order: Order = VALUE) -> Values:
+        """Return a derivative in (x, t) of the function with these nodal values."""
+        along, across = self.x.values(order[0]), self.y.values(order[1])
+        if isinstance(nodal, Factored):
+            return Factored(along @ nodal.left, across @ nodal.right).rows()
+        return (across @ (along @ nodal.rows()).T).T
+
+    def derivative(self, nodal: Plane, order: Order = VALUE) -> Values:
+        """Return a physical derivative of the function with these nodal values."""
+        return total(
+            product(factor, self.reference_derivative(nodal, part))
+            for part, factor in self.chain(order).items()
+        )
+
+    def integral(self, density: Values) -> float:
+        """Integrate over the part of the domain that the grid stands for."""
+        values, x, y = product(density, self.measure), self.x.weights, self.y.weights
+        if isinstance(values, Factored):
+            return float((x @ values.left) @ (y @ values.right))
+        return float(values * x.sum() * y.sum() if isinstance(values, float) else x @ values @ y)
+
+
+class SideGrid(Grid):
+    """Points on one side: by default its Gauss points, or those of the rule ``along``."""
+
+    def __init__(self, lattice: Lattice, side: str, along: Rule | None = None) -> None:
+        self.side = side
+        self.axis, self.end = SIDES[side]
+        rules = list(lattice.gauss)
+        rules[self.axis] = lattice.axes[self.axis].at(lattice.axes[self.axis].vertices[self.end])
+        if along is not None:
+            rules[1 - self.axis] = along
+        super().__init__(lattice, rules[0], rules[1])
+
+    def sample(self, datum: Datum) -> Values:
+        """Return the values of a datum: a number, or an array."""
+        values = super().sample(datum)
+        return values.rows() if isinstance(values, Factored) else values
+
+    @cached_property
+    def _slope(self) -> Values:
+        fibres = self.lattice.map
+        return 0.0 if fibres is None else fibres.height(self.x, self.y, 1).rows()
+
+    @cached_property
+    def measure(self) -> Values:
+        """The arc length per reference length."""
+        if self.lattice.map is None:
+            return 1.0
+        if self.axis == 0:
+            return self.lattice.map.stretch(self.x, self.y).rows()
+        return np.hypot(1, expand(self._slope, self.shape))
+
+    @property
+    def normal(self) -> tuple[Values, Values]:
+        """The outward unit normal."""
+        sign = -1.0 if self.end == 0 else 1.0
+        if self.axis == 0 or self.lattice.map is None:
+            return (sign, 0.0) if self.axis == 0 else (0.0, sign)
+        scale = sign / expand(self.measure, self.shape)
+        return product(-scale, self._slope), scale
+
+
+class _NotFactoredError(Exception):
+    """A datum has no short factorisation, so the work has to go slab by slab."""
+
+
+class GaussGrid(Grid):
+    """All quadrature points of the domain. Nothing is ever stored for each of them."""
+
+    def __init__(self, lattice: Lattice, points: int | None = None) -> None:
+        rules = lattice.gauss if points is None else [axis.gauss(points) for axis in lattice.axes]
+        super().__init__(lattice, *rules)
+        # Beyond this rank, working with factors is slower than working with every point.
+        self.max_rank = max(8, min(lattice.shape) // 16)
+        self._dense: set[Datum] = set()
+
+    def sample(self, datum: Datum) -> Values:
+        """Return the values of a datum as a number or in factors. For use inside :meth:`visit`."""
+        if datum not in self._dense:
+            try:
+                values = super().sample(datum)
+                if not isinstance(values, Factored) or values.rank <= self.max_rank:
+                    return values
+                del self.samples[datum]
+            except _NotFactoredError:
+                pass
+            self._dense.add(datum)
+        raise _NotFactoredError
+
+    def _evaluate(self, datum: Datum) -> Values:
+        lattice = self.lattice
+        require_memory(
+            40.0 * lattice.x.size * lattice.y.size / lattice.comm.size,
+            f"{datum.name}, which is not given in separable form, on "
+            f"{lattice.x.cells} x {lattice.y.cells} cells",
+        )
+
+        def rows(which: slice | Array) -> Array:
+            return datum.on(Grid(lattice, self.x[which], self.y))
+
+        values = compress(rows, self.shape, min(self.max_rank, 24), lattice.comm)
+        if values is None:
+            raise _NotFactoredError
+        return values
+
+    def reference_derivative(self, nodal: Plane, order: Order = VALUE) -> Values:
+        """Return a derivative in (x, t) in factors. For use inside :meth:`visit`."""
+        if not isinstance(nodal, Factored) or nodal.rank > self.max_rank:
+            raise _NotFactoredError
+        return Factored(self.x.values(order[0]) @ nodal.left, self.y.values(order[1]) @ nodal.right)
+
+    def fork(self) -> GaussGrid:
+        """Return a grid that knows what this one has sampled, and does not add to it."""
+        twin = copy.copy(self)
+        twin.samples, twin._dense = dict(self.samples), set(self._dense)
+        return twin
+
+    def slab(self, cells: slice) -> Grid:
+        """Return the points of a range of axial cells."""
+        per_cell = len(self.x) // self.lattice.x.cells
+        rows = slice(cells.start * per_cell, cells.stop * per_cell)
+        grid = Grid(self.lattice, self.x[rows], self.y, rows.start)
+        for datum, values in self.samples.items():
+            sliced = isinstance(values, Factored) and Factored(values.left[rows], values.right)
+            grid.samples[datum] = sliced or values
+        return grid
+
+    def slabs(self, cells: slice | None = None) -> Iterator[Grid]:
+        """Yield cache-sized slabs that cover these axial cells: by default this rank's."""
+        lattice = self.lattice
+        cells = cells or parallel.share(lattice.x.cells, lattice.comm)
+        for part in slabs(cells, len(self.y) * len(self.x) // lattice.x.cells):
+            yield self.slab(part)
+
+    def visit(self, compute: Callable[[Grid], T]) -> tuple[bool, Iterator[tuple[Grid, T]]]:
+        """Run a computation on the whole grid in factors if its data allow, else slab by slab.
+
+        Returns whether it was whole, and the grids with their results. A whole result is known
+        to every rank; slabs are shared among the ranks.
+        """
+        try:
+            return True, iter([(self, compute(self))])
+        except _NotFactoredError:
+            return False, ((slab, compute(slab)) for slab in self.slabs())
+
+    def integrate(self, density: Callable[[Grid], Values]) -> float:
+        """Integrate a density over the domain, on all ranks together."""
+        whole, parts = self.visit(density)
+        result = sum(grid.integral(values) for grid, values in parts)
+        return result if whole else float(parallel.reduce(self.lattice.comm, result))

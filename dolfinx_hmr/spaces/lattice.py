@@ -1,0 +1,121 @@
+"""The discrete domain: two axes, the fibre map between them, and the quadrature."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..support import parallel
+from ..support.types import Array
+from .axis import Axis, Rule
+from .fibre_map import FibreMap, fit_to_breaks
+
+SIDES = {"left": (0, 0), "right": (0, -1), "bottom": (1, 0), "top": (1, -1)}
+"""For each side, the axis that ends there and the index of that end."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """What a :class:`TensorSpace` consists of. Nodal arrays have the shape :attr:`shape`.
+
+    Attributes:
+        x: The axial space.
+        y: The transverse space, on the reference fibre.
+        map: None on a rectangle without interfaces, where the fibre is the reference fibre.
+        points: The number of Gauss points per cell and direction.
+    """
+
+    x: Axis
+    y: Axis
+    map: FibreMap | None
+    points: int
+    comm: MPI.Comm
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return self.x, self.y
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.x.size, self.y.size
+
+    @cached_property
+    def gauss(self) -> tuple[Rule, Rule]:
+        """The one quadrature that the reference, the reduced system and the bound share."""
+        return self.x.gauss(self.points), self.y.gauss(self.points)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """How the ranks share the axial nodes: each has the first nodes of its cells."""
+        return np.append(
+            parallel.offsets(self.x.cells, self.comm)[:-1] * self.x.degree, self.x.size
+        )
+
+    @cached_property
+    def box(self) -> Array:
+        """The bounding box ``[[x0, x1], [y0, y1]]``."""
+        heights = np.array([0, self.y.length]) if self.map is None else self.map.heights
+        box = np.array([[0, self.x.length], [heights.min(), heights.max()]])
+        return box + np.array([[self.x.origin], [self.y.origin]])
+
+    def outline(self, x: Array) -> Array:
+        """Return the mesh's bottom and top at physical positions, shape (2, points)."""
+        if self.map is None:
+            return np.outer(self.box[1], np.ones(len(x)))
+        return self.y.origin + self.map.profiles(self.x.at(x - self.x.origin))[:, [0, -1]].T
+
+    def locate(self, x: Array, y: Array, precision: float = 0.0) -> tuple[Rule, Rule, Array]:
+        """Return the reference coordinates of points, and which of them are in the domain.
+
+        Points between a curved side and its interpolant count as inside, as do those within
+        round-off of the boundary; ``precision`` is the relative round-off of the input.
+        """
+        slack = 1e-10 * np.diff(self.box)[:, 0] + max(precision, 1e-15) * np.abs(self.box).max(1)
+        inside = (x >= self.box[0, 0] - slack[0]) & (x <= self.box[0, 1] + slack[0])
+        x = np.where(inside, np.clip(x, *self.box[0]), self.box[0, 0])
+        along = self.x.at(np.minimum(x - self.x.origin, self.x.length))
+        bottom, top = self.outline(x)
+        t = y - self.y.origin
+        if self.map is not None:
+            t = self.map.invert(along, t)
+            if ((y < bottom - slack[1]) | (y > top + slack[1])).any():
+                bottom = np.minimum(bottom, self.map.curves[0](x))
+                top = np.maximum(top, self.map.curves[-1](x))
+        inside &= (y >= bottom - slack[1]) & (y <= top + slack[1])
+        return along, self.y.at(np.where(inside, np.clip(t, 0, self.y.length), 0)), inside
+
+    def remeshed(self, cells: tuple[int | None, int | None], degree: int | None = None) -> Lattice:
+        """Return the same domain with even cells, in each layer. None keeps an axis's cells."""
+        breaks = np.array([0, self.y.length]) if self.map is None else self.map.breaks
+        along, across = self.x.vertices, self.y.vertices
+        if cells[0] is not None:
+            along = np.linspace(0, self.x.length, cells[0] + 1)
+        if cells[1] is not None:
+            across = fit_to_breaks(
+                np.linspace(0, self.y.length, max(cells[1], len(breaks)) + 1), breaks
+            )
+        x = Axis(self.x.origin, along, degree or self.x.degree)
+        fibres = self.map
+        if fibres is not None:
+            heights = np.column_stack([curve(x.origin + x.nodes) for curve in fibres.curves])
+            fibres = FibreMap(heights - self.y.origin, breaks, fibres.curves)
+        y = Axis(self.y.origin, across, degree or self.y.degree)
+        return Lattice(x, y, fibres, degree + 1 if degree else self.points, self.comm)
+
+    def matches(self, other: Lattice) -> bool:
+        """Tell whether the two describe the same space."""
+        if other is self:
+            return True
+
+        def description(lattice: Lattice) -> list[Array]:
+            heights = np.empty(0) if lattice.map is None else lattice.map.heights
+            return [lattice.box, lattice.x.nodes, lattice.y.nodes, lattice.y.vertices, heights]
+
+        same_degree = (self.x.degree, self.y.degree) == (other.x.degree, other.y.degree)
+        return same_degree and all(map(np.array_equal, description(self), description(other)))

@@ -1,0 +1,205 @@
+"""The public description of a domain and its tensor-product finite element space."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from ..support import checks, parallel
+from ..support.memory import require_memory
+from ..support.types import Array
+from .axis import Axis
+from .curves import Curve, as_curve
+from .fibre_map import FibreMap, fit_to_breaks, require_ordered
+from .lattice import Lattice
+from .mesh import mesh_of
+
+
+class TensorSpace:
+    """Lagrange elements on a domain between two curves, as a product of two 1D spaces.
+
+    No 2D mesh is built until :attr:`mesh` or :attr:`function_space` is asked for.
+
+    Args:
+        x: The interval in the dominant direction.
+        y: ``(bottom, top)``. Each is a number, a function of an array of x, or surveyed points
+            as ``(xs, ys)`` or as rows ``(x, y)``.
+        cells: Per direction, the number of cells or an ascending array of their boundaries.
+            Between curves, transverse boundaries are fractions of the height, from 0 to 1.
+        degree: The polynomial degree, 1 to 4: one number, or a pair for x and y.
+        quadrature_degree: The degree that Gauss's rule integrates exactly, in each direction. The
+            default, ``2 * degree + 1``, has ``degree + 1`` points.
+        interfaces: Curves, given like ``bottom``, that become mesh lines and cut the domain into
+            layers. They may come in any order.
+        comm: The ranks that share the work.
+        layer_cells: The transverse cells of each layer, from the bottom up. By default layers
+            get cells by their mean thickness, and thin ones somewhat more.
+    """
+
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        cells: Any,
+        degree: int | tuple[int, int] = 1,
+        quadrature_degree: int | None = None,
+        interfaces: Sequence[Any] = (),
+        comm: MPI.Comm = MPI.COMM_WORLD,
+        *,
+        layer_cells: Sequence[int] | None = None,
+    ) -> None:
+        if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL:
+            raise TypeError(f"comm must be an MPI communicator that holds this rank, not {comm!r}")
+        with parallel.collective(comm):
+            pair = _pair(degree, "degree") if np.iterable(degree) else (degree, degree)
+            degrees = [checks.integer(d, "degree", 1, 4) for d in pair]
+            exact = 2 * max(degrees) + 1 if quadrature_degree is None else quadrature_degree
+            # Fewer points would leave functions that the quadrature cannot see.
+            points = checks.integer(exact, "quadrature_degree", 2 * max(degrees), 63) // 2 + 1
+            cells, span = _pair(cells, "cells"), checks.interval(x, "x")
+            axial = Axis(span[0], _vertices(cells[0], span, "cells[0]"), degrees[0])
+            transverse, fibres = _fibres(axial, y, interfaces, cells[1], degrees[1], layer_cells)
+            self._lattice = Lattice(axial, transverse, fibres, points, comm)
+
+    @classmethod
+    def _of(cls, lattice: Lattice) -> TensorSpace:
+        space = cls.__new__(cls)
+        space._lattice = lattice
+        return space
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the work."""
+        return self._lattice.comm
+
+    @property
+    def cells(self) -> tuple[int, int]:
+        """The number of cells in x and in y."""
+        return self._lattice.x.cells, self._lattice.y.cells
+
+    @property
+    def degree(self) -> tuple[int, int]:
+        """The polynomial degree in x and in y."""
+        return self._lattice.x.degree, self._lattice.y.degree
+
+    @property
+    def quadrature_degree(self) -> int:
+        """The degree that the quadrature integrates exactly."""
+        return 2 * self._lattice.points - 1
+
+    @property
+    def bounding_box(self) -> Array:
+        """``[[x0, x1], [y0, y1]]``."""
+        return self._lattice.box.copy()
+
+    @cached_property
+    def coordinate(self) -> Any:
+        """The physical point (x, y) in UFL, for writing data. It builds no mesh."""
+        element = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,))
+        return ufl.SpatialCoordinate(ufl.Mesh(element))
+
+    @property
+    def axial(self) -> Any:
+        """The DOLFINx space along x (the paper's X^H), whole on every rank."""
+        return self._lattice.x.function_space
+
+    @property
+    def transverse(self) -> Any:
+        """The DOLFINx space on the reference fibre (the paper's Y^h), whole on every rank."""
+        return self._lattice.y.function_space
+
+    @property
+    def mesh(self) -> Any:
+        """The distributed 2D mesh. All ranks must ask for it together the first time."""
+        return mesh_of(self._lattice).mesh
+
+    @property
+    def function_space(self) -> Any:
+        """The DOLFINx space on :attr:`mesh`, with the larger of the two degrees."""
+        return mesh_of(self._lattice).function_space
+
+    def __repr__(self) -> str:
+        (x0, x1), (y0, y1) = self._lattice.box
+        fibres = self._lattice.map
+        shape = f"y=({y0:g}, {y1:g})" if fibres is None else f"curved, layers={fibres.layers}"
+        return f"TensorSpace(x=({x0:g}, {x1:g}), {shape}, cells={self.cells}, degree={self.degree})"
+
+
+def _pair(value: Any, name: str) -> tuple[Any, Any]:
+    try:
+        first, second = value
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a pair, not {value!r}") from None
+    return first, second
+
+
+def _vertices(cells: Any, span: tuple[float, float], name: str, fractions: bool = False) -> Array:
+    """Return the offsets of the cell boundaries from a count, or from their positions."""
+    length = span[1] - span[0]
+    if not np.iterable(cells):
+        count = checks.integer(cells, name)
+        require_memory(4000.0 * count, f"an axis of {count} cells")
+        return np.linspace(0, length, count + 1)
+    nodes = checks.finite_array(cells, name)
+    if nodes.ndim != 1 or len(nodes) < 2 or not (np.diff(nodes) > 0).all():
+        raise ValueError(f"{name} must be a number of cells or a strictly ascending array of nodes")
+    precision = np.finfo(np.result_type(np.asarray(cells).dtype, np.float32)).eps
+    for ends in [span, (0, 1)] if fractions else [span]:
+        slack = 1e-9 * (ends[1] - ends[0]) + 2 * precision * np.abs(ends).max()
+        if np.abs(nodes[[0, -1]] - ends).max() <= slack:
+            return (nodes - nodes[0]) / (nodes[-1] - nodes[0]) * length
+    raise ValueError(
+        f"the nodes of {name} must run from {span[0]:.9g} to {span[1]:.9g}, "
+        f"not from {nodes[0]:.9g} to {nodes[-1]:.9g}"
+    )
+
+
+def _fibres(
+    axial: Axis, y: Any, interfaces: Any, cells: Any, degree: int, layer_cells: Any
+) -> tuple[Axis, FibreMap | None]:
+    """Return the transverse space and the fibre map."""
+    if callable(interfaces) or not np.iterable(interfaces):
+        raise TypeError(f"interfaces must be a list of curves, not {interfaces!r}")
+    (bottom, top), interfaces = _pair(y, "y"), list(interfaces)
+    level = isinstance(bottom, numbers.Real) and isinstance(top, numbers.Real)
+    span = checks.interval((bottom, top), "y") if level else (0.0, 1.0)
+    vertices = _vertices(cells, span, "cells[1]", fractions=True)
+    if level and not interfaces and layer_cells is None:
+        return Axis(span[0], vertices, degree), None
+
+    names = [
+        "y[0] (the bottom)",
+        *(f"interfaces[{i}]" for i in range(len(interfaces))),
+        "y[1] (the top)",
+    ]
+    x, ends = axial.origin + axial.nodes, (axial.origin, axial.origin + axial.length)
+    curves: list[Curve] = [
+        as_curve(data, name, ends)
+        for data, name in zip([bottom, *interfaces, top], names, strict=True)
+    ]
+    heights = np.column_stack([curve(x) for curve in curves])
+    # The reference fibre is the mean fibre: the map is then as close to the identity as it can be.
+    means = axial.mass.sum(axis=0) @ (heights - heights[0, 0]) / axial.length + heights[0, 0]
+    order = [0, *(1 + np.argsort(means[1:-1])), len(curves) - 1]
+    curves, names = [curves[i] for i in order], [names[i] for i in order]
+    require_ordered(curves, names, axial)
+    origin, breaks = float(means[0]), means[order] - means[0]
+    count, layers = len(vertices) - 1, len(breaks) - 1
+    if count < layers:
+        raise ValueError(f"cells[1] must be at least the number of layers, {layers}, not {count}")
+    if layer_cells is not None:
+        layer_cells = [checks.integer(n, "layer_cells") for n in np.ravel(layer_cells)]
+        if len(layer_cells) != layers or sum(layer_cells) != count:
+            raise ValueError(f"layer_cells must be {layers} numbers with the sum {count}")
+    vertices = fit_to_breaks(
+        vertices / vertices[-1] * breaks[-1], breaks, np.iterable(cells), layer_cells
+    )
+    return Axis(origin, vertices, degree), FibreMap(heights[:, order] - origin, breaks, curves)
