@@ -1,0 +1,197 @@
+"""A problem with its data frozen into fields, and pulled back to the reference rectangle.
+
+Forms are given as sums of terms ``coefficient * D(test) * D(trial)``, in dicts keyed by the
+derivatives D. The fibre map turns physical derivatives into reference ones, so that every problem
+becomes one on a rectangle; terms that vanish are never formed. ``galerkin/forms.py`` states the
+same equation in UFL.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from ..algebra.planes import Values, is_zero, product, total
+from ..spaces.grid import Grid, SideGrid
+from ..spaces.lattice import SIDES, Lattice
+from ..support.types import DX, DY, VALUE, Order
+from .diffusion import Diffusion
+from .fields import Field
+from .lifting import Lifting
+from .supg import StreamlineTime
+
+Bilinear = dict[tuple[Order, Order], Values]
+"""Coefficients by the derivatives of the test function and of the trial function."""
+
+Linear = dict[Order, Values]
+"""Densities by the derivative of the test function."""
+
+Key = TypeVar("Key")
+
+
+def collect(terms: Iterable[tuple[Key, Values]]) -> dict[Key, Values]:
+    """Add up the terms with equal keys, and leave out zeros."""
+    groups = defaultdict(list)
+    for key, values in terms:
+        if not is_zero(values):
+            groups[key].append(values)
+    return {key: total(group) for key, group in groups.items()}
+
+
+def pull_back(grid: Grid, terms: Bilinear) -> Bilinear:
+    """Express a bilinear form in reference derivatives and the reference measure."""
+    return collect(
+        ((i, j), product(coefficient, grid.measure, first, second))
+        for (test, trial), coefficient in terms.items()
+        for i, first in grid.chain(test).items()
+        for j, second in grid.chain(trial).items()
+    )
+
+
+def pull_back_linear(grid: Grid, terms: Linear) -> Linear:
+    """Express a linear form in reference derivatives and the reference measure."""
+    return collect(
+        (i, product(density, product(grid.measure, factor)))
+        for test, density in terms.items()
+        for i, factor in grid.chain(test).items()
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """Find p, zero on the Dirichlet sides, with ``a(p, v) = f(v) - a(lifting, v)``.
+
+    The methods return terms in *physical* derivatives, for a grid in the interior or on a side.
+
+    Attributes:
+        flux: ``(alpha, g)`` for each side that has no Dirichlet condition.
+        reconstruction: How the profile enters the load. Only "strong" changes the discrete
+            problem; "riesz" and "local" concern RB-HMR's snapshots.
+        tau: The SUPG parameter, if the form is stabilised.
+    """
+
+    lattice: Lattice
+    diffusion: Diffusion
+    advection: tuple[Field, Field]
+    reaction: Field
+    source: Field
+    dirichlet: Mapping[str, Field]
+    flux: Mapping[str, tuple[Field, Field]]
+    lifting: Lifting
+    reconstruction: str = "weak"
+    tau: StreamlineTime | None = None
+
+    @property
+    def symmetric(self) -> bool:
+        return all(component.constant == 0 for component in self.advection)
+
+    @property
+    def strong(self) -> bool:
+        """Whether the diffusion of the profile is integrated by parts."""
+        return self.reconstruction == "strong" and self.lifting.profile is not None
+
+    @property
+    def free(self) -> tuple[slice, slice]:
+        """Per axis, the nodes that carry no Dirichlet condition."""
+        (nx, ny), fixed = self.lattice.shape, [int(side in self.dirichlet) for side in SIDES]
+        return slice(fixed[0], nx - fixed[1]), slice(fixed[2], ny - fixed[3])
+
+    def with_profile(self, profile: Field | None) -> Equation:
+        """Return the same equation with another profile in its lifting."""
+        return replace(self, lifting=Lifting.of(self.lattice, self.dirichlet, profile))
+
+    def on(self, lattice: Lattice) -> Equation:
+        """Return the same equation on another mesh of the same domain."""
+        return replace(self, lattice=lattice).with_profile(self.lifting.profile)
+
+    def sides(self) -> list[SideGrid]:
+        """Return the Gauss points of the sides with a flux condition."""
+        return [SideGrid(self.lattice, side) for side in self.flux]
+
+    def energy(self, grid: Grid) -> Bilinear:
+        """Return the terms of the energy norm: diffusion, reaction and Robin."""
+        if isinstance(grid, SideGrid):
+            return collect([((VALUE, VALUE), grid.sample(self.flux[grid.side][0]))])
+        reaction = (VALUE, VALUE), grid.sample(self.reaction)
+        return collect([*self.diffusion.sample(grid).items(), reaction])
+
+    def transport(self, grid: Grid) -> Bilinear:
+        """Return the other terms of a: advection, and SUPG's weighted residual."""
+        if isinstance(grid, SideGrid) or self.symmetric:
+            return {}
+        velocity = self._velocity(grid)
+        terms = [((VALUE, trial), b) for trial, b in velocity.items()]
+        if self.tau is not None:
+            residual = [*velocity.items(), (VALUE, grid.sample(self.reaction))]
+            residual += self._minus_div_k_grad(grid)
+            terms += [
+                ((test, trial), product(weight, coefficient))
+                for test, weight in self._upwinding(grid).items()
+                for trial, coefficient in residual
+            ]
+        return collect(terms)
+
+    def bilinear(self, grid: Grid) -> Bilinear:
+        """Return all terms of a."""
+        return collect([*self.energy(grid).items(), *self.transport(grid).items()])
+
+    def forcing(self, grid: Grid) -> Linear:
+        """Return the terms of f."""
+        if isinstance(grid, SideGrid):
+            return collect([(VALUE, grid.sample(self.flux[grid.side][1]))])
+        source = grid.sample(self.source)
+        weights: Linear = {VALUE: 1.0, **self._upwinding(grid)}
+        return collect((test, product(weight, source)) for test, weight in weights.items())
+
+    def load(self, grid: Grid) -> Linear:
+        """Return the terms of ``f(v) - a(profile + offset, v)``; the matrix lifts the blend."""
+        terms = list(self.forcing(grid).items())
+        if not self.lifting.has_smooth_part:
+            return dict(terms)
+        lifted = self._strong_energy(grid) if self.strong else self.lifted(grid, self.energy(grid))
+        known = [*lifted.items(), *self.lifted(grid, self.transport(grid)).items()]
+        return collect([*terms, *((test, -values) for test, values in known)])
+
+    def lifted(self, grid: Grid, terms: Bilinear) -> Linear:
+        """Insert ``profile + offset`` as the trial function."""
+        return collect(
+            (test, product(coefficient, self.lifting.smooth_part(grid, trial)))
+            for (test, trial), coefficient in terms.items()
+            if not is_zero(coefficient)
+        )
+
+    def minus_div_flux(self, grid: Grid) -> Values:
+        """Return ``-div(k grad h)``."""
+        terms = collect(((VALUE, order), c) for order, c in self._minus_div_k_grad(grid))
+        return self.lifted(grid, terms).get(VALUE, 0.0)
+
+    def _strong_energy(self, grid: Grid) -> Linear:
+        """Return the energy terms of the profile, with the diffusion integrated by parts."""
+        anchor = self.energy(grid).get((VALUE, VALUE), 0.0)
+        terms = list(self.lifted(grid, collect([((VALUE, VALUE), anchor)])).values())
+        if isinstance(grid, SideGrid):
+            flux = self.lifted(grid, self.diffusion.sample(grid))
+            terms += [
+                product(n, flux.get(i, 0.0)) for i, n in zip((DX, DY), grid.normal, strict=True)
+            ]
+        else:
+            terms.append(self.minus_div_flux(grid))
+        return collect([(VALUE, total(terms))])
+
+    def _velocity(self, grid: Grid) -> Linear:
+        return collect(zip((DX, DY), map(grid.sample, self.advection), strict=True))
+
+    def _upwinding(self, grid: Grid) -> Linear:
+        """Return ``tau b . grad``, which SUPG adds to the test function."""
+        if self.tau is None:
+            return {}
+        return {test: product(grid.sample(self.tau), b) for test, b in self._velocity(grid).items()}
+
+    def _minus_div_k_grad(self, grid: Grid) -> list[tuple[Order, Values]]:
+        second = [
+            ((i[0] + j[0], i[1] + j[1]), k) for (i, j), k in self.diffusion.sample(grid).items()
+        ]
+        terms = [*second, *self.diffusion.divergence(grid).items()]
+        return [(order, product(-1.0, coefficient)) for order, coefficient in terms]

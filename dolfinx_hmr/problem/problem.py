@@ -1,0 +1,169 @@
+"""The public description of a boundary value problem."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..spaces.grid import Grid
+from ..spaces.lattice import Lattice
+from ..spaces.tensor_space import TensorSpace
+from ..support import checks, parallel
+from ..support.errors import PecletWarning
+from .boundary import Dirichlet, Robin, by_side
+from .conversion import as_scalar, as_tensor, as_vector
+from .data import frozen
+from .diffusion import Diffusion
+from .equation import Equation
+from .fields import Field
+from .lifting import Lifting, require_continuous
+from .supg import StreamlineTime
+
+SINGULAR = (
+    "the problem is singular: boundary has only flux (Neumann) conditions and there is no "
+    "reaction, so u is fixed only up to a constant. Give a Dirichlet or Robin side, or a reaction"
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """The equation ``-div(k grad u) + b . grad u + c u = f`` with its boundary conditions.
+
+    Each datum is given in physical coordinates as a number, a ``fem.Constant``, a UFL expression
+    of ``space.coordinate``, a function of points ``x[0], x[1]``, a ``fem.Function`` on any mesh
+    that covers the domain, a :class:`Raster`, a :class:`Separable` or :class:`Layered`. Vectors and
+    tensors may also be nested lists of these. A problem cannot be changed, but Constants and
+    Functions are read anew by each solve.
+
+    Args:
+        space: The domain and its discretisation.
+        boundary: One condition for all sides, or a dict over "left", "right", "bottom" and "top".
+            A side that is left out has no flux.
+        diffusion: k, a scalar or a symmetric 2 x 2 tensor.
+        advection: b, a pair.
+        reaction: c.
+        source: f.
+        lifting: The interface profile h, a continuous function; what it leaves of the Dirichlet
+            data is blended. None is the blend alone (the paper's g_D), and "auto" locates h from
+            the data.
+        reconstruction: How h enters the load: "weak" as ``a(h, v)``; "strong" through
+            ``div(k grad h)``; "riesz" and "local" weakly, and through an L2 representative in the
+            snapshots of :class:`RBHMR`.
+        stabilization: "supg" adds streamline upwinding to the reference and the reduced system.
+    """
+
+    space: TensorSpace
+    _: KW_ONLY
+    boundary: Any
+    diffusion: Any = 1.0
+    advection: Any = None
+    reaction: Any = None
+    source: Any = 0.0
+    lifting: Any = None
+    reconstruction: str = "weak"
+    stabilization: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.space, TensorSpace):
+            raise TypeError(f"space must be a TensorSpace, not {type(self.space).__name__}")
+        with parallel.collective(self.space.comm):
+            object.__setattr__(self, "boundary", by_side(self.boundary))
+            for name in ("diffusion", "advection", "reaction", "source", "lifting"):
+                object.__setattr__(self, name, frozen(getattr(self, name)))
+            checks.choice(
+                self.reconstruction, "reconstruction", ("weak", "strong", "riesz", "local")
+            )
+            checks.choice(self.stabilization, "stabilization", (None, "supg"))
+            if isinstance(self.lifting, str) and self.lifting != "auto":
+                raise ValueError(f"lifting must be None, data or 'auto', not {self.lifting!r}")
+            _inspect(freeze(self))
+
+    def replace(self, **changes: Any) -> Problem:
+        """Return a problem with some arguments changed."""
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        names = ("diffusion", "advection", "reaction", "source", "lifting", "stabilization")
+        data = [
+            f"{name}={_brief(value)}"
+            for name in names
+            if (value := getattr(self, name)) is not None
+        ]
+        sides = ", ".join(f"{side}: {type(c).__name__}" for side, c in self.boundary.items())
+        return f"Problem({self.space!r}, boundary={{{sides}}}, {', '.join(data)})"
+
+
+def _brief(data: Any) -> str:
+    text = repr(data)
+    return text if len(text) <= 40 else f"<{type(data).__name__}>"
+
+
+def freeze(problem: Problem) -> Equation:
+    """Return the equation with the data as they are now; "auto" has no profile yet."""
+    lattice = problem.space._lattice
+    dirichlet, flux = freeze_boundary(problem.boundary, lattice)
+    diffusion = Diffusion(as_tensor(problem.diffusion, "diffusion", lattice))
+    advection = as_vector(
+        (0, 0) if problem.advection is None else problem.advection, "advection", lattice
+    )
+    given = problem.lifting is not None and not isinstance(problem.lifting, str)
+    profile = as_scalar(problem.lifting, "lifting", lattice) if given else None
+    stabilised = problem.stabilization and any(b.constant != 0 for b in advection)
+    return Equation(
+        lattice,
+        diffusion,
+        advection,
+        as_scalar(0 if problem.reaction is None else problem.reaction, "reaction", lattice),
+        as_scalar(problem.source, "source", lattice),
+        dirichlet,
+        flux,
+        Lifting.of(lattice, dirichlet, profile),
+        problem.reconstruction,
+        StreamlineTime(diffusion, advection) if stabilised else None,
+    )
+
+
+def freeze_boundary(
+    boundary: Any, lattice: Lattice
+) -> tuple[dict[str, Field], dict[str, tuple[Field, Field]]]:
+    """Return g of the Dirichlet sides, and (alpha, g) of the others."""
+    dirichlet, flux = {}, {}
+    for side, condition in boundary.items():
+        name = f"boundary[{side!r}] ({type(condition).__name__})"
+        g = as_scalar(condition.g, f"g of {name}", lattice)
+        if isinstance(condition, Dirichlet):
+            dirichlet[side] = g
+        else:
+            alpha = condition.alpha if isinstance(condition, Robin) else 0
+            flux[side] = as_scalar(alpha, f"alpha of {name}", lattice), g
+    return dirichlet, flux
+
+
+def _inspect(equation: Equation) -> None:
+    """Look at the data on some of the quadrature points; assembly checks the rest."""
+    lattice = equation.lattice
+    x, y = (
+        rule[np.unique(np.linspace(0, len(rule) - 1, 48).astype(int))] for rule in lattice.gauss
+    )
+    probe = Grid(lattice, x, y)
+    for grid in (probe, *equation.sides()):
+        equation.bilinear(grid)
+        equation.forcing(grid)
+    anchors = [equation.reaction, *(alpha for alpha, _ in equation.flux.values())]
+    if not equation.dirichlet and all(field.constant == 0 for field in anchors):
+        raise ValueError(SINGULAR)
+    if equation.lifting.profile is not None:
+        require_continuous(equation.lifting.profile)
+    if not equation.symmetric and equation.tau is None:
+        peclet = StreamlineTime(equation.diffusion, equation.advection).peclet(probe)[0].max()
+        if peclet > 1 + 1e-9:
+            warnings.warn(
+                f"the cell Peclet number reaches {peclet:.3g}, so the solution may oscillate: "
+                f"refine the mesh, or pass stabilization='supg'",
+                PecletWarning,
+                stacklevel=4,
+            )
