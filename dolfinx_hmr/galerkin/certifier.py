@@ -1,0 +1,60 @@
+"""The error bounds of one operator, and the work that all its right-hand sides share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..algebra.operator import Operator
+from ..support.errors import NotCoerciveError
+from ..support.memory import memory_limit
+from .minorant import Minorant
+from .riesz import ExactRiesz, Riesz, SeparableRiesz
+
+
+class Certifier:
+    """Chooses between the cheap dual norm of a minorant and the exact one, and keeps both.
+
+    Args:
+        operator: The matrix of a.
+        minorant: Returns a separable form below a, or None. It is called when first needed.
+    """
+
+    def __init__(
+        self, operator: Operator, minorant: Callable[[], Minorant | None] = lambda: None
+    ) -> None:
+        self.operator, self._minorant = operator, minorant
+
+    @cached_property
+    def separable(self) -> SeparableRiesz | None:
+        minorant = self._minorant()
+        return None if minorant is None else SeparableRiesz(self.operator, minorant)
+
+    @cached_property
+    def exact(self) -> ExactRiesz:
+        return ExactRiesz(self.operator)
+
+    def riesz(self, contrast: float = np.inf) -> Riesz:
+        """Return the cheap dual norm, unless it exceeds this contrast and the exact one fits."""
+        cheap = self.separable
+        if cheap is None:
+            return self.exact
+        wanted = cheap.contrast > contrast and ExactRiesz.size(self.operator) < memory_limit() / 2
+        return self.exact if wanted else cheap
+
+    @cached_property
+    def coercive(self) -> bool:
+        """Whether the symmetric part of a is positive definite, so that bounds exist."""
+        try:
+            self.riesz()
+        except NotCoerciveError:
+            return False
+        return True
+
+    @property
+    def round_off(self) -> float:
+        """The relative error that rounding can put into the matrix; bounds allow for it."""
+        nx, ny = self.operator.shape
+        return float(np.finfo(float).eps * (nx**2 + ny**2 + 2000))

@@ -1,0 +1,111 @@
+"""A function ``lifting + finite element function``, as all solutions are."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..algebra.planes import Factored, Plane, Values, expand, slabs, total
+from ..problem.fields import Field, place
+from ..spaces.axis import Rule
+from ..spaces.grid import GaussGrid, Grid
+from ..spaces.lattice import Lattice
+from ..support.types import DX, DY, VALUE, Array, Order
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteFunction:
+    """The function ``profile + offset + sum of nodal values times basis functions``.
+
+    Every rank holds all of it, so that evaluation needs no communication.
+    """
+
+    lattice: Lattice
+    nodal: Plane
+    profile: Field | None = None
+    offset: float = 0.0
+
+    def on(self, grid: Grid, order: Order = VALUE) -> Values:
+        """Return a physical derivative on a grid of its own lattice."""
+        smooth = grid.sample(self.profile.derivative(order)) if self.profile else 0.0
+        return total([grid.derivative(self.nodal, order), smooth, self.offset * (order == VALUE)])
+
+    def at(
+        self,
+        x: Array,
+        y: Array,
+        order: Order = VALUE,
+        nan_outside: bool = False,
+        precision: float = 0.0,
+    ) -> Array:
+        """Return the value or a first derivative at points given by two flat arrays."""
+        result = np.full(len(x), np.nan)
+        width = self.nodal.rank if isinstance(self.nodal, Factored) else 1
+        for part in slabs(slice(0, len(x)), max(width, 8), 1 << 19):
+            along, across, inside = self.lattice.locate(x[part], y[part], precision)
+            if not inside.all():
+                if not nan_outside:
+                    where = place(~inside, x[part], y[part])
+                    raise ValueError(f"points must lie in the domain, but one is outside, {where}")
+                along, across = along[inside], across[inside]
+            values = self._finite_element(along, across, order)
+            if self.profile is not None:
+                at = np.clip([x[part][inside], y[part][inside]], *self.lattice.box.T[:, :, None])
+                values += self.profile.derivative(order)(*at)
+            result[part][inside] = values + self.offset * (order == VALUE)
+        return result
+
+    def _finite_element(self, x: Rule, t: Rule, order: Order) -> Array:
+        fibres = self.lattice.map
+        if fibres is None or order == VALUE:
+            return self._reference(x, t, order)
+        dt_dx, dt_dy = fibres.gradient_of_inverse(x, t)
+        across = self._reference(x, t, DY)
+        return across * dt_dy if order == DY else self._reference(x, t, DX) + across * dt_dx
+
+    def _reference(self, x: Rule, t: Rule, order: Order) -> Array:
+        if isinstance(self.nodal, Factored):
+            left, right = (
+                x.values(order[0]) @ self.nodal.left,
+                t.values(order[1]) @ self.nodal.right,
+            )
+            return np.einsum("pr,pr->p", left, right)
+        cells = self.nodal.block[x.nodes[:, :, None], t.nodes[:, None]]
+        return np.einsum("pa,pab,pb->p", x.table(order[0]), cells, t.table(order[1]))
+
+
+class DiscreteField(Field):
+    """A discrete function, or a first derivative of it, as data on any lattice in its domain."""
+
+    def __init__(
+        self, function: DiscreteFunction, name: str, lattice: Lattice, order: Order = VALUE
+    ) -> None:
+        super().__init__(name, lattice)
+        self.function, self.order, self.continuous = function, order, order == VALUE
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        x, y = np.broadcast_arrays(x, y)
+        return self.function.at(x.ravel(), y.ravel(), self.order).reshape(x.shape)
+
+    def _shares_fibres(self, grid: Grid) -> bool:
+        return grid.lattice.matches(self.function.lattice)
+
+    def factored(self, grid: Grid) -> Factored | float | None:
+        if not isinstance(grid, GaussGrid) or not self._shares_fibres(grid):
+            return None
+        values = self.function.on(grid, self.order)
+        assert not isinstance(values, np.ndarray)
+        return values
+
+    def on(self, grid: Grid) -> Array:
+        if not self._shares_fibres(grid):
+            return super().on(grid)
+        return expand(self.function.on(grid, self.order), grid.shape)
+
+    def differentiate(self, order: Order, name: str) -> Field:
+        if self.order != VALUE:
+            return super().differentiate(order, name)
+        first = DX if order[0] else DY
+        field = DiscreteField(self.function, name, self.lattice, first)
+        return field.derivative((order[0] - first[0], order[1] - first[1]))

@@ -1,0 +1,152 @@
+"""Dual norms of a residual, through its Riesz representative.
+
+With c0 = 1 in the norm of the symmetric part of a, the dual norm in that inner product is the
+paper's estimator, and the dual norm in any smaller inner product lies above it. Each class here
+also sketches the representative, whose transverse directions are what the basis lacks.
+"""
+
+from __future__ import annotations
+
+import weakref
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..algebra import petsc
+from ..algebra.operator import Operator
+from ..algebra.pencil import band_times
+from ..algebra.planes import Dense, Factored, Plane, slabs
+from ..support import parallel
+from ..support.errors import NotCoerciveError
+from ..support.memory import require_memory
+from ..support.types import Array
+from .minorant import Minorant
+
+
+class Measurement(NamedTuple):
+    """A residual's dual norm, and its representative Z as ``Z.T @ probes`` on the free nodes."""
+
+    norm: float
+    sketch: Array
+
+
+class ExactRiesz:
+    """The dual norm in the symmetric part of a, by a sparse Cholesky factorisation in PETSc.
+
+    A direct solver cannot stop early and so underestimate, and its inertia proves coercivity.
+    """
+
+    contrast = 1.0
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        nx, ny = operator.free_shape
+        require_memory(self.size(operator), f"the exact Riesz representative on {nx} x {ny} nodes")
+        rows = operator.owned_rows()
+        matrix = petsc.matrix(rows, rows.shape[0], operator.comm)
+        if not operator.symmetric:
+            transpose = matrix.copy()
+            transpose.transpose()
+            matrix.axpy(1.0, transpose)
+            matrix.scale(0.5)
+            transpose.destroy()
+        self.ksp = petsc.solver(matrix, petsc.direct_options(symmetric=True))
+        matrix.destroy()
+        if operator.comm.size == 1:  # in parallel petsc4py collects it when all ranks have let go
+            weakref.finalize(self, self.ksp.destroy).atexit = False
+        if not petsc.is_positive_definite(self.ksp):
+            raise NotCoerciveError(
+                "the symmetric part of the form is not positive definite (coercive), so there "
+                "is no error bound. The usual causes are advection that enters by a flux side, "
+                "div b > 0, a negative reaction or Robin coefficient, or no Dirichlet side"
+            )
+
+    @staticmethod
+    def size(operator: Operator) -> float:
+        """Estimate the bytes per rank."""
+        nodes = operator.shape[0] * operator.shape[1]
+        entries = len(operator.patterns[0]) * len(operator.patterns[1])
+        return (petsc.factor_size(nodes, True) + 60.0 * entries) / operator.comm.size
+
+    def measure(self, residual: Plane, probes: Array) -> Measurement:
+        """Return the dual norm, and the sketch for probes on the free axial nodes."""
+        operator, comm = self.operator, self.operator.comm
+        rows = operator.free_rows(residual)
+        z = petsc.solve(self.ksp, rows.ravel()).reshape(rows.shape)
+        first = max(operator.owned.start - operator.free[0].start, 0)
+        sketch = parallel.reduce(comm, z.T @ probes[first : first + len(z)])
+        return Measurement(float(np.sqrt(abs(parallel.reduce(comm, np.vdot(rows, z))))), sketch)
+
+
+class SeparableRiesz:
+    """The dual norm in a separable minorant, which needs only 1D solves."""
+
+    def __init__(self, operator: Operator, minorant: Minorant) -> None:
+        self.operator, self.pencils, self.contrast = operator, minorant.pencils, minorant.contrast
+        (x_low, x_high), (y_low, y_high) = (pencil.spectrum for pencil in self.pencils)
+        # Moving a multiple of Mx (x) My from one term to the other puts both spectra above `low`.
+        self.shift, self.low = (y_low - x_low) / 2, (x_low + y_low) / 2
+        self.high = max(x_high + self.shift, y_high - self.shift, self.low)
+
+    def measure(self, residual: Plane, probes: Array) -> Measurement:
+        """Return the dual norm, and the sketch for probes on the free axial nodes."""
+        if isinstance(residual, Dense):
+            return self._diagonalise(residual, probes)
+        x, y = self.operator.free
+        return self._alternate(Factored(residual.left[x], residual.right[y]).compact(), probes)
+
+    def _diagonalise(self, residual: Dense, probes: Array) -> Measurement:
+        """Transform to transverse eigenvectors, and solve one axial system for each."""
+        (x, y), comm = self.pencils, self.operator.comm
+        values, forward, backward = y.eigenbasis
+        lines = parallel.transpose(comm, forward(self.operator.free_rows(residual)))
+        values = np.maximum(values, y.spectrum[0])[parallel.share(y.size, comm)]
+        square, sketch = 0.0, np.empty((len(values), probes.shape[1]))
+        for part in slabs(slice(0, len(values)), x.size):
+            rhs = lines[part].reshape(1, -1)
+            z = x.solver(values[part])(rhs)
+            square += np.vdot(rhs, z)
+            sketch[part] = z.reshape(-1, x.size) @ probes
+        # Computed eigenvalues are accurate only relative to the largest.
+        square = float(parallel.reduce(comm, square)) * (1 + 1e-15 * self.high / self.low)
+        return Measurement(float(np.sqrt(square)), backward(parallel.stack(comm, sketch).T).T)
+
+    @cached_property
+    def _steps(self) -> tuple[list[Any], float]:
+        """The ADI shifts p with their solvers, and the relative error that they leave.
+
+        For eigenvalues a and b of the two axes, the steps sum to ``(1 - q(a) q(b)) / (a + b)``,
+        with ``q(a) = prod (a - p) / (a + p)``. Geometric shifts are nearly the best ones.
+        """
+        span = np.log(self.high / self.low)
+        count = int(span / 1.7) + 2
+        logs = (np.arange(count) + 0.3) / (count - 0.4) * span
+        q = np.tanh((np.linspace(0, span, 64 * count)[:, None] - logs) / 2).prod(axis=1)
+        x, y = self.pencils
+        steps = [
+            (p, x.solver(p + self.shift), y.solver(p - self.shift)) for p in self.low * np.exp(logs)
+        ]
+        return steps, float(1.02 * np.abs(q).max() ** 2)
+
+    def _alternate(self, residual: Factored, probes: Array) -> Measurement:
+        """Run the ADI iteration on the factors, so that no 2D array is formed.
+
+        The ranks share the terms of the residual.
+        """
+        (x, y), comm = self.pencils, self.operator.comm
+        steps, defect = self._steps
+        square, sketch = 0.0, np.zeros((y.size, probes.shape[1]))
+        for part in slabs(parallel.share(residual.rank, comm), x.size + y.size, 1 << 19):
+            u, v = residual.left[:, part].T.copy(), residual.right[:, part].T.copy()
+            for p, solve_x, solve_y in steps:
+                zu, zv = solve_x(u), solve_y(v)
+                square += 2 * p * np.vdot(zu @ residual.left, zv @ residual.right)
+                sketch += zv.T @ (2 * p * (zu @ probes))
+                u -= band_times(2 * p * x.mass, zu)
+                v -= band_times(2 * p * y.mass, zv)
+        square = abs(float(parallel.reduce(comm, square))) / (1 - defect)
+        return Measurement(float(np.sqrt(square)), parallel.reduce(comm, sketch))
+
+
+Riesz = ExactRiesz | SeparableRiesz

@@ -1,0 +1,215 @@
+"""The algebraic problem that the methods work on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+
+from ..algebra.operator import Operator
+from ..algebra.pencil import Pencil
+from ..algebra.planes import Factored, Plane
+from ..problem.equation import Equation
+from ..spaces.axis import Axis
+from ..support import checks
+from ..support.types import Array
+from .certifier import Certifier
+from .riesz import Measurement, Riesz
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """A reduced solution p = ``coefficients @ basis.T``, without the lifting.
+
+    Attributes:
+        coefficients: Nodal values of the axial functions, shape (axial nodes, modes).
+        basis: Nodal values of the modes, orthonormal in L2, shape (transverse nodes, modes).
+        bound: A rigorous bound of the error in the V-norm; infinite if there is none.
+        training: What the method wants to show of its work.
+    """
+
+    coefficients: Array
+    basis: Array
+    bound: float = np.inf
+    training: Any = None
+
+    @property
+    def modes(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def _nodal(self) -> Factored:
+        return Factored(self.coefficients, self.basis)
+
+
+class System:
+    """A problem as a :class:`Method` sees it: Galerkin solves for a basis, and their bounds.
+
+    Functions of one coordinate are columns of nodal values, in the order of :attr:`nodes`.
+    """
+
+    def __init__(
+        self,
+        axes: tuple[Axis, Axis],
+        certifier: Certifier,
+        load: Plane,
+        energy: Callable[[Factored], float],
+        equation: Equation | None = None,
+    ) -> None:
+        self._axes, self._certifier, self._load, self._energy = axes, certifier, load, energy
+        self._operator: Operator = certifier.operator
+        self._equation = equation
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that call each method together. Arguments and results are the same on all."""
+        return self._operator.comm
+
+    @property
+    def nodes(self) -> Array:
+        """The nodes of the reference fibre, from 0 at the bottom to 1 at the top."""
+        return self._axes[1].nodes / self._axes[1].length
+
+    @property
+    def dirichlet(self) -> tuple[bool, bool]:
+        """Whether the modes must vanish at the bottom, and at the top."""
+        free = self._operator.free[1]
+        return free.start > 0, free.stop < self._axes[1].size
+
+    @property
+    def max_modes(self) -> int:
+        """The number of modes with which the reduced solution is the reference."""
+        return self._operator.free_shape[1]
+
+    def galerkin(self, basis: Array) -> Approximation:
+        """Solve in the span of ``basis``, shape (nodes, m). The result has no bound yet.
+
+        The columns are set to zero on Dirichlet sides and orthonormalised in their order; those
+        that add nothing are dropped.
+        """
+        basis = checks.finite_array(basis, "the basis")
+        if basis.ndim != 2 or len(basis) != self._axes[1].size:
+            raise ValueError(
+                f"the basis must have shape ({self._axes[1].size}, modes), not {basis.shape}"
+            )
+        basis = self._orthonormalise(basis)
+        return Approximation(self._solve(basis), basis)
+
+    def bound(self, approximation: Approximation) -> float:
+        """Return a rigorous bound of the V-norm of the error against the reference."""
+        return self._measure(approximation._nodal, self._certifier.riesz(contrast=2.0)).norm
+
+    def norm(self, approximation: Approximation) -> float:
+        """Return the energy norm of the solution, lifting included."""
+        return self._energy(approximation._nodal)
+
+    # The rest serves the package's own methods, which also work along the other axis.
+
+    @cached_property
+    def _is_trivial(self) -> bool:
+        """Whether the lifting alone is the reference."""
+        return self._operator.vanishes(self._load)
+
+    def _empty(self) -> Approximation:
+        x, y = self._axes
+        return Approximation(np.zeros((x.size, 0)), np.zeros((y.size, 0)))
+
+    def _solve(self, basis: Array, axis: int = 0, load: Plane | None = None) -> Array:
+        """Return the Galerkin coefficients along ``axis`` for a basis on the other axis."""
+        coefficients = np.zeros((self._axes[axis].size, basis.shape[1]))
+        free = self._operator.free[axis]
+        if coefficients[free].size:
+            rhs = (load or self._load).contract(basis, axis)[free]
+            coefficients[free] = self._operator.factorise(basis, axis)(rhs)
+        return coefficients
+
+    def _residual(self, nodal: Factored) -> Plane:
+        return self._load - self._operator.apply(nodal) if nodal.rank else self._load
+
+    def _norm(self, nodal: Factored) -> float:
+        """Return the V-norm of a function that vanishes on the Dirichlet sides."""
+        return float(np.sqrt(abs(self._operator.square(nodal))))
+
+    def _measure(
+        self,
+        nodal: Factored,
+        riesz: Riesz,
+        probes: Array | None = None,
+        residual: Plane | None = None,
+    ) -> Measurement:
+        """Return the residual's dual norm plus the allowance for round-off, and a sketch."""
+        if probes is None:
+            probes = np.zeros((self._operator.free_shape[0], 0))
+        norm, sketch = riesz.measure(residual or self._residual(nodal), probes)
+        full = np.zeros((self._axes[1].size, probes.shape[1]))
+        full[self._operator.free[1]] = sketch
+        return Measurement(norm + self._certifier.round_off * max(self._norm(nodal), norm), full)
+
+    def _orthonormalise(self, vectors: Array, axis: int = 1, drop: float = 1e-11) -> Array:
+        """Return L2-orthonormal columns on the free nodes, with the same leading spans.
+
+        A column is dropped if less than ``drop`` of its length is new.
+        """
+        free, (factor, unweight) = self._operator.free[axis], self._mass_factors[axis]
+        weighted = factor(vectors[free])
+        lengths = np.linalg.norm(weighted, axis=0)
+        weighted = weighted[:, lengths > 0] / lengths[lengths > 0]
+        q, r = scipy.linalg.qr(weighted, mode="economic", check_finite=False)
+        if (np.abs(np.diag(r)) <= drop).any():
+            q = _gram_schmidt(weighted, drop)
+        else:
+            q *= np.sign(np.diag(r))
+        result = np.zeros((len(vectors), q.shape[1]))
+        result[free] = unweight(q)
+        return result
+
+    def _principal(self, nodal: Factored, axis: int, drop: float = 0.0) -> Array:
+        """Return the L2 principal directions along ``axis``; the other factor is orthonormal."""
+        free, (factor, unweight) = self._operator.free[axis], self._mass_factors[axis]
+        vectors = (nodal.left, nodal.right)[axis]
+        q, sizes, _ = scipy.linalg.svd(
+            factor(vectors[free]), full_matrices=False, check_finite=False
+        )
+        q = q[:, sizes > drop * sizes.max(initial=0)]
+        result = np.zeros((len(vectors), q.shape[1]))
+        result[free] = unweight(q)
+        return result
+
+    @cached_property
+    def _laplace_pencils(self) -> tuple[Pencil, Pencil]:
+        """The 1D pencils of an H1 norm, to guide a search where a has no minorant."""
+        x, y = (
+            Pencil(
+                *(
+                    axis.pattern.lower_band(e, free)
+                    for e in (axis.entries(1) + axis.mass.data / axis.length**2, axis.mass.data)
+                )
+            )
+            for axis, free in zip(self._axes, self._operator.free, strict=True)
+        )
+        return x, y
+
+    @cached_property
+    def _mass_factors(self) -> list[Any]:
+        return [
+            axis.mass_factor(free)
+            for axis, free in zip(self._axes, self._operator.free, strict=True)
+        ]
+
+
+def _gram_schmidt(vectors: Array, drop: float) -> Array:
+    """Orthonormalise unit columns one by one. Unlike a QR factorisation this can skip some."""
+    q, count = np.empty_like(vectors, order="F"), 0
+    for vector in vectors.T:
+        for _ in range(2):
+            vector = vector - q[:, :count] @ (vector @ q[:, :count])
+        length = np.linalg.norm(vector)
+        if length > drop:
+            q[:, count], count = vector / length, count + 1
+    return q[:, :count]
