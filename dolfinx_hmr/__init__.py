@@ -1,0 +1,61 @@
+"""Hierarchical model reduction for DOLFINx, with a guaranteed error bound.
+
+The public interface is what this module exports, with the modules ``cases`` and ``plot``. The
+subpackages are private.
+"""
+
+from .support import runtime as _runtime  # noqa: F401  (loads MPI before DOLFINx)
+
+# isort: split
+from . import cases
+from .galerkin.basis import Basis
+from .galerkin.errors import error, estimate
+from .galerkin.solution import Reference, Solution
+from .galerkin.system import Approximation, System
+from .methods.alternating import Alternating
+from .methods.method import Goal, Method
+from .problem.boundary import Dirichlet, Neumann, Robin
+from .problem.data import Layered, Raster, Separable
+from .problem.problem import Problem
+from .solve import solve, solve_reference
+from .spaces.tensor_space import TensorSpace
+from .support.errors import (
+    ConvergenceError,
+    NotCoerciveError,
+    PecletWarning,
+    ToleranceError,
+    TooLargeError,
+)
+from .support.reporting import show_progress
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Alternating",
+    "Approximation",
+    "Basis",
+    "ConvergenceError",
+    "Dirichlet",
+    "Goal",
+    "Layered",
+    "Method",
+    "Neumann",
+    "NotCoerciveError",
+    "PecletWarning",
+    "Problem",
+    "Raster",
+    "Reference",
+    "Robin",
+    "Separable",
+    "Solution",
+    "System",
+    "TensorSpace",
+    "ToleranceError",
+    "TooLargeError",
+    "cases",
+    "error",
+    "estimate",
+    "show_progress",
+    "solve",
+    "solve_reference",
+]

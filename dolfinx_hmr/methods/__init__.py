@@ -1,0 +1,1 @@
+"""Interchangeable ways to find the transverse basis."""

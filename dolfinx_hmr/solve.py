@@ -1,0 +1,103 @@
+"""The reduced solve and the reference solve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from .algebra.planes import Dense
+from .galerkin.discrete_function import DiscreteFunction
+from .galerkin.discretisation import Discretisation, require_regular
+from .galerkin.full import solve_full, solve_galerkin
+from .galerkin.solution import Reference, Solution
+from .galerkin.strong_form import require_smooth_flux
+from .galerkin.system import Approximation, System
+from .methods.driver import check_request, run
+from .methods.method import Method
+from .problem.equation import Equation
+from .problem.problem import Problem, freeze
+from .spaces.grid import GaussGrid
+from .spaces.lattice import Lattice
+from .support import checks, parallel
+
+
+def solve(
+    problem: Problem,
+    *,
+    tol: float | None = None,
+    modes: int | None = None,
+    method: Method | None = None,
+    assembly: str = "tuned",
+) -> Solution:
+    """Solve a problem with a few transverse modes.
+
+    Args:
+        problem: The problem.
+        tol: Return only when ``error_bound <= tol * solution.norm("energy")``. If neither ``tol``
+            nor ``modes`` is given, it is 1e-3.
+        modes: Use that many modes, or fewer if no more exist. Beside ``tol``, it is a limit.
+        method: How the modes are found; by default :class:`Alternating`.
+        assembly: "tuned" needs no 2D mesh. With "ufl" the reduced system of the final basis is
+            assembled from the UFL forms and solved by PETSc, which gives the same result slowly.
+
+    Raises:
+        ToleranceError: The tolerance was not met. It carries the best solution.
+        NotCoerciveError: ``tol`` was given, but the problem allows no error bound.
+    """
+    with parallel.collective(lattice_of(problem).comm):
+        tol, modes, method = check_request(tol, modes, method)
+        checks.choice(assembly, "assembly", ("tuned", "ufl"))
+        system = Discretisation(prepare(problem)).system()
+        wrap = Solution._of if assembly == "tuned" else _through_ufl
+        return run(system, tol, modes, method, partial(wrap, system))
+
+
+def _through_ufl(system: System, tuned: Approximation) -> Solution:
+    assert system._equation is not None
+    solved = replace(tuned, coefficients=solve_galerkin(system._equation, tuned.basis))
+    gap = system._norm(replace(tuned, coefficients=solved.coefficients - tuned.coefficients)._nodal)
+    return Solution._of(system, replace(solved, bound=tuned.bound + gap))
+
+
+def solve_reference(problem: Problem, petsc_options: Mapping[str, Any] | None = None) -> Reference:
+    """Solve in the full tensor-product space with DOLFINx and PETSc, distributed over the ranks.
+
+    Args:
+        problem: The problem.
+        petsc_options: Options of PETSc's KSP. Unless they name a ``ksp_type`` or a ``pc_type`` the
+            solver is MUMPS; otherwise ``ksp_rtol`` is 1e-10 by default.
+
+    Raises:
+        ConvergenceError: The solver did not converge.
+    """
+    lattice = lattice_of(problem)
+    with parallel.collective(lattice.comm):
+        if not isinstance(petsc_options, Mapping | None):
+            raise TypeError(f"petsc_options must be a dict, not {type(petsc_options).__name__}")
+        equation = prepare(problem)
+        grid = GaussGrid(lattice)
+        require_regular(equation, grid)
+        for _ in grid.visit(equation.diffusion.sample)[1]:  # checks every point
+            pass
+        lifting = equation.lifting
+        nodal = Dense.whole(solve_full(equation, petsc_options)) + lifting.blend
+        return Reference(
+            DiscreteFunction(lattice, nodal, lifting.profile, lifting.offset), equation
+        )
+
+
+def lattice_of(problem: Any) -> Lattice:
+    """Return the lattice of a problem, after checking that it is one."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    return problem.space._lattice
+
+
+def prepare(problem: Problem) -> Equation:
+    """Freeze the data of a problem, and settle its lifting."""
+    equation = freeze(problem)
+    if equation.strong:
+        require_smooth_flux(equation)
+    return equation

@@ -1,0 +1,43 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import dolfinx_hmr as hmr
+
+ROOT = Path(__file__).parents[1]
+
+hmr.show_progress(False)
+
+
+@pytest.fixture(scope="session")
+def run_python():
+    """Run Python in a new process, on some ranks if asked, and return what it prints."""
+
+    def run(*arguments, ranks=None, cwd=None, timeout=240):
+        launcher = []
+        if ranks is not None:
+            path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+            launcher = [shutil.which("mpiexec", path=path), "-n", str(ranks)]
+        # What this process's own MPI start-up has put into the environment would mislead a new one.
+        inherited = ("PMIX_", "OMPI_COMM", "OMPI_MCA_ess", "OMPI_APP", "OMPI_UNIVERSE", "PMI_")
+        environment = {k: v for k, v in os.environ.items() if not k.startswith(inherited)}
+        package = str(Path(hmr.__file__).parents[1])
+        paths = [package, str(ROOT / "tests"), *filter(None, [environment.get("PYTHONPATH")])]
+        environment["PYTHONPATH"] = os.pathsep.join(paths)
+        result = subprocess.run(
+            [*launcher, sys.executable, *map(str, arguments)],
+            env=environment,
+            cwd=cwd,
+            timeout=timeout,
+            capture_output=True,
+            text=True,
+            stdin=subprocess.DEVNULL,
+        )
+        assert result.returncode == 0, result.stdout + result.stderr
+        return result.stdout
+
+    return run
