@@ -28,6 +28,15 @@ from .support.errors import (
 )
 from .support.reporting import show_progress
 
+# isort: split
+from .drop_in import *  # noqa: F403
+from .groundwater import *  # noqa: F403
+from .interface import *  # noqa: F403
+from .io import *  # noqa: F403
+from .methods.rb_hmr import *  # noqa: F403
+from .studies import *  # noqa: F403
+from .transient import *  # noqa: F403
+
 __version__ = "0.1.0"
 
 __all__ = [

@@ -1,0 +1,3 @@
+"""The twin of DOLFINx's LinearProblem."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The water table, soils, and Richards' equation."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Locating an interface, and the lifting that removes it."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Saved solutions, and files for ParaView."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Convergence studies."""
+
+__all__: list[str] = []

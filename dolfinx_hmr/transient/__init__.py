@@ -1,0 +1,3 @@
+"""Linear time-dependent problems."""
+
+__all__: list[str] = []
