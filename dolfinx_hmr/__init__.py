@@ -4,6 +4,9 @@ The public interface is what this module exports, with the modules ``cases`` and
 subpackages are private.
 """
 
+import importlib
+from types import ModuleType
+
 from .support import runtime as _runtime  # noqa: F401  (loads MPI before DOLFINx)
 
 # isort: split
@@ -18,6 +21,7 @@ from .problem.boundary import Dirichlet, Neumann, Robin
 from .problem.data import Layered, Raster, Separable
 from .problem.problem import Problem
 from .solve import solve, solve_reference
+from .solver import Solver
 from .spaces.tensor_space import TensorSpace
 from .support.errors import (
     ConvergenceError,
@@ -57,6 +61,7 @@ __all__ = [
     "Robin",
     "Separable",
     "Solution",
+    "Solver",
     "System",
     "TensorSpace",
     "ToleranceError",
@@ -68,3 +73,10 @@ __all__ = [
     "solve",
     "solve_reference",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load ``plot`` on first use: it needs the optional plotting libraries."""
+    if name == "plot":
+        return importlib.import_module(f"{__name__}.plot")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

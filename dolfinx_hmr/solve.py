@@ -97,7 +97,11 @@ def lattice_of(problem: Any) -> Lattice:
 
 def prepare(problem: Problem) -> Equation:
     """Freeze the data of a problem, and settle its lifting."""
-    equation = freeze(problem)
+    return settle(freeze(problem), problem)
+
+
+def settle(equation: Equation, problem: Problem) -> Equation:
+    """Return the equation with the lifting that the problem asks for, checked."""
     if equation.strong:
         require_smooth_flux(equation)
     return equation

@@ -44,6 +44,15 @@ class Certifier:
         wanted = cheap.contrast > contrast and ExactRiesz.size(self.operator) < memory_limit() / 2
         return self.exact if wanted else cheap
 
+    def at_hand(self) -> Riesz:
+        """Return the exact dual norm if it has been paid for already, else the cheap one."""
+        return self.riesz(2.0 if "exact" in vars(self) else np.inf)
+
+    def sharp(self) -> Riesz:
+        """Return a dual norm near the exact one, unless that takes a large factorisation."""
+        nx, ny = self.operator.shape
+        return self.riesz(2.0) if nx * ny <= 10**6 else self.at_hand()
+
     @cached_property
     def coercive(self) -> bool:
         """Whether the symmetric part of a is positive definite, so that bounds exist."""

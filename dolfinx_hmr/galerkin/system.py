@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -103,7 +103,7 @@ class System:
 
     def bound(self, approximation: Approximation) -> float:
         """Return a rigorous bound of the V-norm of the error against the reference."""
-        return self._measure(approximation._nodal, self._certifier.riesz(contrast=2.0)).norm
+        return self._measure(approximation._nodal, self._certifier.sharp()).norm
 
     def norm(self, approximation: Approximation) -> float:
         """Return the energy norm of the solution, lifting included."""
@@ -180,6 +180,17 @@ class System:
         result = np.zeros((len(vectors), q.shape[1]))
         result[free] = unweight(q)
         return result
+
+    def _ordered(self, approximation: Approximation) -> Approximation:
+        """Rotate the basis so that the coefficients are L2-orthogonal and fall in size."""
+        coefficients, basis = approximation.coefficients, approximation.basis
+        if not approximation.modes:
+            return approximation
+        weighted = self._mass_factors[0][0](coefficients[self._operator.free[0]])
+        rotation = np.linalg.svd(np.linalg.qr(weighted, mode="r"))[2].T
+        # A lopsided weight fixes the signs of even and of odd modes.
+        rotation *= np.where(np.exp(3 * self.nodes) @ basis @ rotation < 0, -1, 1)
+        return replace(approximation, coefficients=coefficients @ rotation, basis=basis @ rotation)
 
     @cached_property
     def _laplace_pencils(self) -> tuple[Pencil, Pencil]:

@@ -65,8 +65,8 @@ class Alternating(Method):
 
     def approximate(self, system: System, goal: Goal) -> Approximation:
         if goal.tol is None:
-            return _ordered(system, self._for_modes(system, goal.modes))
-        return _ordered(system, self._for_tolerance(system, goal, goal.tol))
+            return system._ordered(self._for_modes(system, goal.modes))
+        return system._ordered(self._for_tolerance(system, goal, goal.tol))
 
     def _for_tolerance(self, system: System, goal: Goal, tol: float) -> Approximation:
         best, spare = None, 2
@@ -230,19 +230,3 @@ def _waves(system: System, count: int) -> Array:
     waves = np.zeros((len(system.nodes), count))
     waves[free] = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(count)) / size)
     return waves
-
-
-def _ordered(system: System, approximation: Approximation) -> Approximation:
-    """Rotate the basis so that the coefficients are L2-orthogonal and fall in size."""
-    if not approximation.modes:
-        return approximation
-    weighted = system._mass_factors[0][0](approximation.coefficients[system._operator.free[0]])
-    rotation = np.linalg.svd(np.linalg.qr(weighted, mode="r"))[2].T
-    rotation *= np.where(
-        np.linspace(1, 2, len(system.nodes)) ** 3 @ approximation.basis @ rotation < 0, -1, 1
-    )
-    return replace(
-        approximation,
-        coefficients=approximation.coefficients @ rotation,
-        basis=approximation.basis @ rotation,
-    )

@@ -1,0 +1,102 @@
+"""Many solves with one operator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .galerkin.basis import Basis
+from .galerkin.discretisation import Discretisation
+from .galerkin.solution import Solution
+from .methods.driver import check_request, run
+from .methods.method import Method
+from .methods.recycling import Recycling
+from .problem.equation import Equation
+from .problem.problem import Problem, freeze
+from .solve import lattice_of, settle
+from .support import parallel
+
+_SAME: Any = object()
+
+
+class Solver:
+    """Keeps the work on a problem's operator, and the basis, for new sources and boundary data.
+
+    The diffusion, advection, reaction and Robin coefficients are read once, here. Each solve tries
+    the modes found so far, and enriches them only if the bound asks for it.
+
+    Args:
+        problem: The problem. Its data are the defaults of :meth:`solve`.
+        tol: The default tolerance, as in :func:`solve`.
+        method: How new modes are found; by default :class:`Alternating`.
+    """
+
+    def __init__(
+        self, problem: Problem, *, tol: float | None = None, method: Method | None = None
+    ) -> None:
+        with parallel.collective(lattice_of(problem).comm):
+            self._tol, _, method = check_request(tol, None, method)
+            self._problem, self._method = problem, Recycling(method)
+            self._discretisation = Discretisation(freeze(problem))
+
+    @property
+    def basis(self) -> Basis:
+        """The modes that are kept."""
+        axis, kept = self._discretisation.equation.lattice.y, self._method.kept
+        return Basis(axis, np.zeros((axis.size, 0)) if kept is None else kept)
+
+    def solve(
+        self,
+        *,
+        source: Any = _SAME,
+        boundary: Any = _SAME,
+        lifting: Any = _SAME,
+        tol: float | None = None,
+    ) -> Solution:
+        """Solve the problem with some of its data replaced.
+
+        Args:
+            source: A new source.
+            boundary: New conditions, as in :class:`Problem`, of the same kinds and with the same
+                Robin coefficients. Sides that a dict leaves out keep the problem's conditions.
+            lifting: A new lifting.
+            tol: The tolerance for this solve.
+        """
+        problem, discretisation = self._problem, self._discretisation
+        with parallel.collective(problem.space.comm):
+            tol = check_request(self._tol if tol is None else tol, None, None)[0]
+            if isinstance(boundary, Mapping):
+                boundary = {**problem.boundary, **boundary}
+            given = {"source": source, "boundary": boundary, "lifting": lifting}
+            # Plain coefficients spare reading and checking the kept ones again.
+            plain = {"diffusion": 1.0, "advection": None, "reaction": 1.0}
+            problem = problem.replace(**plain, **{k: v for k, v in given.items() if v is not _SAME})
+            equation = settle(_with_data(discretisation.equation, freeze(problem)), problem)
+            system = discretisation.system(equation)
+            return run(system, tol, None, self._method, partial(Solution._of, system))
+
+    def __repr__(self) -> str:
+        return f"Solver({len(self.basis)} modes kept, {self._problem!r})"
+
+
+def _with_data(kept: Equation, new: Equation) -> Equation:
+    """Return the kept operator with the source, boundary data and lifting of another equation."""
+    changed = sorted(set(kept.flux) ^ set(new.flux))
+    changed += [
+        side.side
+        for side in kept.sides()
+        if side.side in new.flux
+        and not np.array_equal(*(side.array(e.flux[side.side][0]) for e in (kept, new)))
+    ]
+    if changed:
+        raise ValueError(
+            f"boundary[{changed[0]!r}] changes the kind of condition or the Robin coefficient, and "
+            f"with it the operator: make a new Solver"
+        )
+    return replace(
+        kept, source=new.source, dirichlet=new.dirichlet, flux=new.flux, lifting=new.lifting
+    )
