@@ -1,3 +1,7 @@
 """Convergence studies."""
 
-__all__: list[str] = []
+from ..methods.fixed import FixedBasis
+from ..methods.pgd import PGD
+from .study import ConvergenceStudy, convergence
+
+__all__ = ["PGD", "ConvergenceStudy", "FixedBasis", "convergence"]

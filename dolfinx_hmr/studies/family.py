@@ -1,0 +1,53 @@
+"""The approximations with any number of modes that one run of a method gives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+from ..galerkin.system import Approximation, System
+from ..methods.alternating import Alternating, _ordered
+from ..methods.driver import run
+from ..methods.method import Method
+from ..methods.pgd import PGD
+from ..methods.truncation import Truncation
+
+
+class Family:
+    """Runs a method once for ``modes`` modes, and derives the smaller approximations from that.
+
+    Attributes:
+        richest: The result of the run. It has fewer modes if no more exist.
+    """
+
+    def __init__(self, system: System, method: Method, modes: int) -> None:
+        self.system, self.method = system, method
+        self.richest: Approximation = run(system, None, modes, method, lambda result: result)
+
+    def __call__(self, modes: int) -> Approximation:
+        """Return the approximation with that many modes, and its bound."""
+        if modes >= self.richest.modes:
+            return self.richest
+        result = self._shorten(modes) if modes else self.system._empty()
+        if self.system._certifier.coercive:
+            result = replace(result, bound=self.system.bound(result))
+        return replace(result, training=self.richest.training)
+
+    @cached_property
+    def _shorten(self) -> Callable[[int], Approximation]:
+        system, method, richest = self.system, self.method, self.richest
+        if isinstance(method, Alternating):  # its best m modes are not the first of its best m + 1
+            truncation = Truncation(system, richest)
+            return lambda modes: _ordered(system, system.galerkin(truncation.basis(modes)))
+        if isinstance(method, PGD) and not method.update:  # its sums are not Galerkin solutions
+            steps = method._steps(system)
+            sums: list[Approximation] = []
+
+            def partial_sum(modes: int) -> Approximation:
+                while len(sums) <= modes:
+                    sums.append(next(step for step in steps if step.modes == len(sums)))
+                return sums[modes]
+
+            return partial_sum
+        return lambda modes: system.galerkin(richest.basis[:, :modes])
