@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from ..galerkin.system import Approximation, System
-from ..methods.alternating import Alternating, _ordered
+from ..methods.alternating import Alternating
 from ..methods.driver import run
 from ..methods.method import Method
 from ..methods.pgd import PGD
@@ -39,7 +39,7 @@ class Family:
         system, method, richest = self.system, self.method, self.richest
         if isinstance(method, Alternating):  # its best m modes are not the first of its best m + 1
             truncation = Truncation(system, richest)
-            return lambda modes: _ordered(system, system.galerkin(truncation.basis(modes)))
+            return lambda modes: system._ordered(system.galerkin(truncation.basis(modes)))
         if isinstance(method, PGD) and not method.update:  # its sums are not Galerkin solutions
             steps = method._steps(system)
             sums: list[Approximation] = []
