@@ -90,7 +90,7 @@ def _with_data(kept: Equation, new: Equation) -> Equation:
         side.side
         for side in kept.sides()
         if side.side in new.flux
-        and not np.array_equal(*(side.array(e.flux[side.side][0]) for e in (kept, new)))
+        and (side.array(kept.flux[side.side][0]) != side.array(new.flux[side.side][0])).any()
     ]
     if changed:
         raise ValueError(

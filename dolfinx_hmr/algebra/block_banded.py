@@ -1,12 +1,17 @@
 """The reduced system: one m x m block for each entry of a 1D pattern."""
 
 from collections.abc import Callable
+from functools import partial
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
+from ..support import parallel
 from ..support.errors import NotCoerciveError
 from ..support.types import Array
 from .pattern import Pattern
@@ -16,8 +21,6 @@ from .planes import slabs
 Solve = Callable[[Array], Array]
 """Maps a right-hand side of shape (nodes, m) to the solution of the same shape."""
 
-_CHUNK = 1 << 21
-
 
 def band_size(pattern: Pattern, modes: int, symmetric: bool) -> float:
     """Return the bytes that :func:`factorise` needs."""
@@ -25,49 +28,126 @@ def band_size(pattern: Pattern, modes: int, symmetric: bool) -> float:
 
 
 def factorise(
-    pattern: Pattern, free: slice, modes: int, blocks: Callable[[Array], Array], symmetric: bool
+    pattern: Pattern,
+    free: slice,
+    weights: Array | None,
+    blocks: Array,
+    symmetric: bool,
+    comm: MPI.Comm,
 ) -> Solve:
     """Factorise the block matrix on the ``free`` nodes with LAPACK's band solvers.
 
-    ``blocks(entries)`` returns the blocks of those entries of the pattern, shape (count, m, m).
+    The block of entry e of the pattern is ``sum(weights[e, r] * blocks[r])``, or without weights
+    ``blocks[e]``; ``blocks`` has shape (count, m, m).
     """
-    reach = (pattern.bandwidth + 1) * modes - 1
+    nodes = np.arange(free.start, free.stop)
+    band = partial(_band, pattern, weights, blocks)
     if symmetric:
-        band = _fill(pattern, free, modes, blocks, lower=True)
-        factor, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        width = pattern.bandwidth
+        if comm.size > 1 and len(nodes) > 8 * width:
+            solve = _from_both_ends(band, nodes, width, comm)
+            if solve is not None:
+                return solve
+        factor, info = lapack.dpbtrf(band(nodes, lower=True), lower=1, overwrite_ab=1)
         if info == 0:
             return lambda rhs: lapack.dpbtrs(factor, rhs.ravel(), lower=1)[0].reshape(rhs.shape)
-    band = _fill(pattern, free, modes, blocks, lower=False)
-    lu, pivots, info = lapack.dgbtrf(band, reach, reach, overwrite_ab=1)
+    reach = (pattern.bandwidth + 1) * blocks.shape[1] - 1
+    lu, pivots, info = lapack.dgbtrf(band(nodes, lower=False), reach, reach, overwrite_ab=1)
     if info:
         raise NotCoerciveError("the reduced system is singular: the problem has no unique solution")
     return lambda rhs: lapack.dgbtrs(lu, reach, reach, rhs.ravel(), pivots)[0].reshape(rhs.shape)
 
 
-def _fill(
-    pattern: Pattern, free: slice, m: int, blocks: Callable[[Array], Array], lower: bool
+def _band(
+    pattern: Pattern, weights: Array | None, blocks: Array, nodes: Array, lower: bool
 ) -> Array:
-    """Write the blocks into LAPACK's band storage: the lower half, or all with room for pivots."""
-    width, nodes = pattern.bandwidth, free.stop - free.start
+    """Return LAPACK's band storage for a run of nodes, in ascending or descending order.
+
+    It holds the lower half, or all of the matrix with room for pivoting.
+    """
+    width, m = pattern.bandwidth, blocks.shape[1]
     reach = (width + 1) * m - 1
     height, diagonal, first = (reach + 1, 0, 0) if lower else (3 * reach + 1, 2 * reach, -width)
-    band = np.zeros(nodes * m * height)
-    # view[k, d, a, b] is entry (a, b) of the block in block row k + first + d and block column k.
-    view = as_strided(
-        band[diagonal + first * m :],
-        (nodes, width + 1 - first, m, m),
-        band.itemsize * np.array([m * height, m, 1, height - 1]),
-    )
-    inside = pattern.inside(free)
-    distance = pattern.rows[inside] - pattern.columns[inside]
+    distances = np.arange(first, width + 1)
+    below = np.arange(len(nodes))[:, None] + distances
+    rows = nodes[np.clip(below, 0, len(nodes) - 1)]
+    present = (below >= 0) & (below < len(nodes)) & pattern.holds(rows, nodes[:, None])
+    entries = np.where(present, pattern.index(rows, nodes[:, None]), 0)
+
+    def storage(columns: int) -> tuple[Array, Array]:
+        """Return zeros, and a view whose [k, d] is the block at distance d in block column k."""
+        band = np.zeros((columns, m * height))
+        strides = band.itemsize * np.array([m * height, m, 1, height - 1])
+        return band, as_strided(
+            band[0, diagonal + first * m :], (columns, len(distances), m, m), strides
+        )
+
     # In the lower half the diagonal blocks go first: their upper triangles alias other blocks.
-    for d in range(first, width + 1):
-        entries = inside[distance == d]
-        for part in slabs(slice(0, len(entries)), m * m, _CHUNK):
-            values = blocks(entries[part])
-            columns = pattern.columns[entries[part]] - free.start
-            view[columns, d - first] = np.tril(values) if lower and d == 0 else values
+    def cut(values: Array, d: int) -> Array:
+        return np.tril(values) if lower and d == 0 else values
+
+    if weights is None:
+        band, view = storage(len(nodes))
+        for d in range(len(distances)):
+            columns = np.flatnonzero(present[:, d])
+            for part in slabs(slice(0, len(columns)), m * m):
+                view[columns[part], d] = cut(blocks[entries[columns[part], d]], d)
+    else:  # one matrix product writes the band, from an image of each block at each distance
+        images, view = storage(len(distances) * len(blocks))
+        for d in range(len(distances)):
+            view[d * len(blocks) : (d + 1) * len(blocks), d] = cut(blocks, d)
+        band = (weights[entries] * present[:, :, None]).reshape(len(nodes), -1) @ images
     return band.reshape(-1, height).T
+
+
+def _from_both_ends(
+    band: Callable[..., Array], nodes: Array, width: int, comm: MPI.Comm
+) -> Solve | None:
+    """Let two ranks eliminate from the two ends, and meet in the ``width`` nodes of the middle.
+
+    This twisted factorisation takes no more work than the plain one. Returns None unless the matrix
+    is positive definite.
+    """
+    middle = len(nodes) // 2
+    orders = [np.arange(middle + width), np.arange(len(nodes) - 1, middle - 1, -1)]
+    # The middle's own block is in both halves, and has to be taken out of their sum once.
+    own = band(nodes[middle : middle + width], lower=True)
+    size = own.shape[1]
+    schur, failed = np.zeros((size, size)), False
+    if comm.rank < 2:
+        order = orders[comm.rank]
+        factor, failed = lapack.dpbtrf(band(nodes[order], lower=True), lower=1, overwrite_ab=1)
+        # `corner` is the last diagonal block of the factor, with its rows in ascending node order.
+        corner = (
+            _triangle(factor[:, -size:])
+            .reshape(width, -1, size)[:: 1 - 2 * comm.rank]
+            .reshape(size, size)
+        )
+        schur = corner @ corner.T
+    if parallel.reduce(comm, bool(failed)):
+        return None
+    own = _triangle(own)
+    meeting, info = lapack.dpotrf(parallel.reduce(comm, schur) - own - np.tril(own, -1).T, lower=1)
+
+    def solve(rhs: Array) -> Array:
+        result, share = np.zeros(rhs.shape), np.zeros(size)
+        if comm.rank < 2:
+            y = lapack.dtbtrs(factor, rhs[order].reshape(-1, 1), "L")[0]
+            share = corner @ y[-size:, 0]
+        known = parallel.reduce(comm, share) - rhs[middle : middle + width].ravel()
+        if comm.rank < 2:
+            y[-size:, 0] = lapack.dpotrs(meeting, known, lower=1)[0] @ corner
+            result[order] = lapack.dtbtrs(factor, y, "L", "T")[0].reshape(len(order), -1)
+            result[middle : middle + width] /= 2
+        return parallel.reduce(comm, result)
+
+    return None if info else solve
+
+
+def _triangle(band: Array) -> Array:
+    """Return the lower triangular matrix that a lower band stands for."""
+    size = band.shape[1]
+    return scipy.sparse.dia_array((band, -np.arange(len(band))), (size, size)).toarray()
 
 
 def decouple(pattern: Pattern, free: slice, entries: Array, blocks: Array) -> Solve | None:

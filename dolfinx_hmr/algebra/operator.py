@@ -123,7 +123,7 @@ class Operator:
                 blocks[:, part] = self.stencil.contract(pairs, axis).reshape(
                     len(pattern), -1, modes
                 )
-            return block_banded.factorise(pattern, free, modes, blocks.__getitem__, self.symmetric)
+            return block_banded.factorise(pattern, free, None, blocks, self.symmetric, self.comm)
 
         factors = self.stencil.left, self.stencil.right
         weights, small = factors[axis], _project(other, factors[1 - axis], basis)
@@ -131,9 +131,7 @@ class Operator:
             solve = block_banded.decouple(pattern, free, weights, small)
             if solve is not None:
                 return solve
-        return block_banded.factorise(
-            pattern, free, modes, lambda e: np.tensordot(weights[e], small, 1), self.symmetric
-        )
+        return block_banded.factorise(pattern, free, weights, small, self.symmetric, self.comm)
 
     def owned_rows(self) -> Any:
         """Return this rank's rows of the matrix on the free nodes, numbered with y fastest."""

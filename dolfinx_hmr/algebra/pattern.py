@@ -38,6 +38,10 @@ class Pattern:
         """Return the numbers of entries."""
         return self.starts[rows] + columns - self.first[rows]
 
+    def holds(self, rows: Array, columns: Array) -> Array:
+        """Tell which positions are entries."""
+        return (columns >= self.first[rows]) & (self.index(rows, columns) < self.starts[rows + 1])
+
     def matrix(self, entries: Array) -> Any:
         """Return the SciPy matrix with these entries."""
         return scipy.sparse.csr_array((entries, self.columns, self.starts), (self.size,) * 2)

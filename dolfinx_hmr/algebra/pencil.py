@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.fft
@@ -30,10 +30,12 @@ def band_solver(band: Array) -> Callable[[Array], Array] | None:
     The solver takes right-hand sides as rows, shape (count, size).
     """
     if len(band) == 2 and band.shape[1] > 1:
-        diagonal, below, info = lapack.dpttrf(band[0], band[1, :-1])
-        return None if info else lambda rows: lapack.dpttrs(diagonal, below, rows.T)[0].T
-    factor, info = lapack.dpbtrf(band, lower=1)
-    return None if info else lambda rows: lapack.dpbtrs(factor, rows.T, lower=1)[0].T
+        *factors, info = lapack.dpttrf(band[0], band[1, :-1])
+        substitute = partial(lapack.dpttrs, *factors)
+    else:
+        factor, info = lapack.dpbtrf(band, lower=1)
+        substitute = partial(lapack.dpbtrs, factor, lower=1)
+    return None if info else lambda rows: substitute(rows.T)[0].T if len(rows) else rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import lapack
 
 from ..support import parallel
 from ..support.types import Array
@@ -28,6 +28,23 @@ def slabs(rows: slice, width: int, size: int = SLAB_SIZE) -> Iterator[slice]:
     step = max(1, size // max(width, 1))
     for start in range(rows.start, rows.stop, step):
         yield slice(start, min(start + step, rows.stop))
+
+
+def tall_qr(matrix: Array) -> tuple[Array, Array]:
+    """Return the economic QR factorisation.
+
+    LAPACK's recursive form works in matrix products, and is several times faster on few columns.
+    """
+    size = min(matrix.shape)
+    if size == 0:
+        return matrix[:, :0], matrix[:0]
+    reflectors, t, _ = lapack.dgeqrt(size, matrix)
+    # Q = I - V T V^T, of which only the first columns are formed.
+    r, v = np.triu(reflectors[:size]), reflectors[:, :size]
+    v[:size] = np.tril(v[:size], -1) + np.eye(size)
+    q = v @ -(np.triu(t) @ v[:size].T)
+    q[:size] += np.eye(size)
+    return q, r
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +106,7 @@ class Factored:
         """
         if self.rank == 0:
             return self
-        q, r = scipy.linalg.qr(self.right, mode="economic", check_finite=False)
+        q, r = tall_qr(self.right)
         return Factored(self.left @ r.T, q)
 
     def __add__(self, other: Any) -> Any:

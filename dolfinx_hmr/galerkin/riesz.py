@@ -94,7 +94,41 @@ class SeparableRiesz:
         if isinstance(residual, Dense):
             return self._diagonalise(residual, probes)
         x, y = self.operator.free
-        return self._alternate(Factored(residual.left[x], residual.right[y]).compact(), probes)
+        head, tail = self._split(Factored(residual.left[x], residual.right[y]).compact())
+        norm, sketch = self._alternate(head, probes)
+        return Measurement(norm + tail, sketch)
+
+    def _split(self, residual: Factored) -> tuple[Factored, float]:
+        """Return the few terms that matter, and a bound of the dual norm of the rest.
+
+        With p the geometric mean of ``low`` and ``high``, ``1 / (a + b)`` lies below
+        ``c / ((a + p)(b + p))``, and above it divided by ``slack^2``. That is a product norm, in
+        which an SVD truncates.
+        """
+        if residual.rank < 2:
+            return residual, 0.0
+        p, c = np.sqrt(self.low * self.high), (np.sqrt(self.low) + np.sqrt(self.high)) ** 2 / 2
+        slack, comm = np.sqrt((self.low + self.high) / (2 * p)), self.operator.comm
+        mine = parallel.share(residual.rank, comm)
+        left, right = (
+            parallel.stack(comm, pencil.solver(shift)(factor[:, mine].T) @ factor)
+            for pencil, shift, factor in zip(
+                self.pencils,
+                (p + self.shift, p - self.shift),
+                (residual.left, residual.right),
+                strict=True,
+            )
+        )
+        sizes, vectors = np.linalg.eigh(right)
+        sizes = np.sqrt(np.maximum(sizes, 1e-15 * sizes[-1]))
+        squares, rotation = np.linalg.eigh(sizes[:, None] * (vectors.T @ left @ vectors) * sizes)
+        tails = np.sqrt(c * np.cumsum(np.abs(squares) + 1e-15 * abs(squares[-1])))
+        dropped = int((tails[:-1] <= 0.02 * tails[-1] / slack).sum())
+        head = Factored(
+            residual.left @ (vectors * sizes @ rotation[:, dropped:]),
+            residual.right @ (vectors / sizes @ rotation[:, dropped:]),
+        )
+        return head, float(tails[dropped - 1]) if dropped else 0.0
 
     def _diagonalise(self, residual: Dense, probes: Array) -> Measurement:
         """Transform to transverse eigenvectors, and solve one axial system for each."""

@@ -10,11 +10,10 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
 
 from ..algebra.operator import Operator
 from ..algebra.pencil import Pencil
-from ..algebra.planes import Factored, Plane
+from ..algebra.planes import Factored, Plane, tall_qr
 from ..problem.equation import Equation
 from ..spaces.axis import Axis
 from ..support import checks
@@ -136,6 +135,10 @@ class System:
         """Return the V-norm of a function that vanishes on the Dirichlet sides."""
         return float(np.sqrt(abs(self._operator.square(nodal))))
 
+    def _round_off(self, nodal: Factored) -> float:
+        """Return what rounding may add to the error of a Galerkin solution, which has a = f."""
+        return self._certifier.round_off * float(np.sqrt(abs(self._load.dot(nodal))))
+
     def _measure(
         self,
         nodal: Factored,
@@ -149,7 +152,7 @@ class System:
         norm, sketch = riesz.measure(residual or self._residual(nodal), probes)
         full = np.zeros((self._axes[1].size, probes.shape[1]))
         full[self._operator.free[1]] = sketch
-        return Measurement(norm + self._certifier.round_off * max(self._norm(nodal), norm), full)
+        return Measurement(norm * (1 + self._certifier.round_off) + self._round_off(nodal), full)
 
     def _orthonormalise(self, vectors: Array, axis: int = 1, drop: float = 1e-11) -> Array:
         """Return L2-orthonormal columns on the free nodes, with the same leading spans.
@@ -160,7 +163,7 @@ class System:
         weighted = factor(vectors[free])
         lengths = np.linalg.norm(weighted, axis=0)
         weighted = weighted[:, lengths > 0] / lengths[lengths > 0]
-        q, r = scipy.linalg.qr(weighted, mode="economic", check_finite=False)
+        q, r = tall_qr(weighted)
         if (np.abs(np.diag(r)) <= drop).any():
             q = _gram_schmidt(weighted, drop)
         else:
@@ -169,17 +172,18 @@ class System:
         result[free] = unweight(q)
         return result
 
-    def _principal(self, nodal: Factored, axis: int, drop: float = 0.0) -> Array:
-        """Return the L2 principal directions along ``axis``; the other factor is orthonormal."""
+    def _orthogonal_factor(self, vectors: Array, axis: int) -> tuple[Array, Array]:
+        """Return Q and R with ``vectors = Q @ R``, and L2-orthonormal columns in Q.
+
+        Directions at the level of round-off are left out.
+        """
         free, (factor, unweight) = self._operator.free[axis], self._mass_factors[axis]
-        vectors = (nodal.left, nodal.right)[axis]
-        q, sizes, _ = scipy.linalg.svd(
-            factor(vectors[free]), full_matrices=False, check_finite=False
-        )
-        q = q[:, sizes > drop * sizes.max(initial=0)]
-        result = np.zeros((len(vectors), q.shape[1]))
-        result[free] = unweight(q)
-        return result
+        q, r = tall_qr(factor(vectors[free]))
+        u, sizes, vt = np.linalg.svd(r, full_matrices=False)
+        keep = sizes > 1e-15 * sizes.max(initial=0)
+        result = np.zeros((len(vectors), keep.sum()))
+        result[free] = unweight(q @ u[:, keep])
+        return result, sizes[keep, None] * vt[keep]
 
     def _ordered(self, approximation: Approximation) -> Approximation:
         """Rotate the basis so that the coefficients are L2-orthogonal and fall in size."""
@@ -187,7 +191,7 @@ class System:
         if not approximation.modes:
             return approximation
         weighted = self._mass_factors[0][0](coefficients[self._operator.free[0]])
-        rotation = np.linalg.svd(np.linalg.qr(weighted, mode="r"))[2].T
+        rotation = np.linalg.svd(tall_qr(weighted)[1])[2].T
         # A lopsided weight fixes the signs of even and of odd modes.
         rotation *= np.where(np.exp(3 * self.nodes) @ basis @ rotation < 0, -1, 1)
         return replace(approximation, coefficients=coefficients @ rotation, basis=basis @ rotation)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algebra.planes import Factored, Plane
 from ..galerkin.basis import Basis
 from ..galerkin.minorant import Minorant
 from ..galerkin.riesz import Riesz, SeparableRiesz
@@ -17,16 +16,7 @@ from ..support.errors import TooLargeError
 from ..support.reporting import log
 from ..support.types import Array
 from .method import Goal, Method
-from .truncation import Truncation
-
-
-@dataclass(frozen=True, eq=False)
-class _Sweep:
-    """A rich solution with its residual; ``tight`` tells whether its bound is the error."""
-
-    rich: Approximation
-    residual: Plane
-    tight: bool
+from .truncation import Rich
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +30,8 @@ class Alternating(Method):
     into the rest. So the final bound is sharp even where the cheap dual norm is not.
 
     Args:
-        enrichment: The least number of directions that a sweep adds.
+        enrichment: The number of directions that the first sweep adds. Later sweeps add what the
+            rate of convergence so far predicts.
         max_sweeps: The most sweeps.
         seed: The seed of the randomised range finder.
         start: A basis to begin with, such as that of a similar problem's solution.
@@ -55,178 +46,106 @@ class Alternating(Method):
         checks.integer(self.enrichment, "enrichment")
         checks.integer(self.max_sweeps, "max_sweeps")
         checks.integer(self.seed, "seed", 0)
-        if self.start is not None and not isinstance(self.start, Basis):
-            raise TypeError(
-                f"start must be the basis of a solution, not {type(self.start).__name__}"
-            )
+        if not isinstance(self.start, Basis | None):
+            raise TypeError(f"start must be a solution's basis, not {type(self.start).__name__}")
 
     def basis(self, system: System, modes: int) -> Array:
         return self.approximate(system, Goal(None, min(modes, system.max_modes))).basis
 
     def approximate(self, system: System, goal: Goal) -> Approximation:
-        if goal.tol is None:
-            return system._ordered(self._for_modes(system, goal.modes))
-        return system._ordered(self._for_tolerance(system, goal, goal.tol))
-
-    def _for_tolerance(self, system: System, goal: Goal, tol: float) -> Approximation:
+        if goal.tol is None and goal.modes == system.max_modes:
+            return system._ordered(_completed(system, system._empty(), goal.modes))
         best, spare = None, 2
-        for sweep in self._sweeps(system, goal):
-            rich, target = sweep.rich, tol * system.norm(sweep.rich)
-            if rich.bound <= (0.6 if sweep.tight else 0.3) * target:
-                best, distance = _truncate(system, sweep, goal, target)
-                if sweep.tight or rich.bound <= 2 * distance or not spare:
+        for rich, enough in self._sweeps(system, goal):
+            best = None
+            if enough:
+                best, distance = rich.truncated(goal)
+                # More sweeps make a loose bound sharp, and improve a fixed number of modes.
+                sharp = rich.bound <= 2 * distance or (rich.tight and goal.tol is not None)
+                if sharp or not spare:
                     break
-                spare -= 1  # one more sweep makes the bound sharp
-            elif rich.modes >= 1.5 * goal.modes + self.enrichment:
-                break
-        if best is None and rich.bound <= target:
-            best = _truncate(system, sweep, goal, target)[0]
-        if best is None or best.modes > goal.modes:
-            return (
-                _cut(system, sweep, Truncation(system, rich), goal.modes)[0]
-                if rich.modes > goal.modes
-                else rich
-            )
-        return best
+                spare -= 1
+        best = best or rich.truncated(goal)[0]
+        if goal.tol is None and best.modes < goal.modes:
+            best = _completed(system, best, goal.modes)
+        return system._ordered(best if system._certifier.coercive else replace(best, bound=np.inf))
 
-    def _for_modes(self, system: System, modes: int) -> Approximation:
-        best, spare = system._empty(), 3
-        if modes == system.max_modes:
-            best = system.galerkin(_waves(system, modes))
-        else:
-            wanted = min(modes + max(self.enrichment // 2, modes // 4), system.max_modes)
-            for sweep in self._sweeps(system, Goal(None, wanted)):
-                best = sweep.rich
-                if best.modes >= wanted:
-                    best, distance = _cut(system, sweep, Truncation(system, sweep.rich), modes)
-                    if sweep.rich.bound <= (2 if sweep.tight else 1) * distance or not spare:
-                        break
-                    spare -= 1
-            if best.modes > modes:
-                best = _cut(system, sweep, Truncation(system, sweep.rich), modes)[0]
-            if best.modes == modes:
-                return best if system._certifier.coercive else replace(best, bound=np.inf)
-            # The solution has fewer modes than were asked for; any others complete the basis.
-            padded = system._orthonormalise(
-                np.hstack([best.basis, _waves(system, modes)]), drop=1e-4
-            )
-            best = system.galerkin(padded[:, :modes])
-        return replace(best, bound=system.bound(best)) if system._certifier.coercive else best
-
-    def _sweeps(self, system: System, goal: Goal) -> Iterator[_Sweep]:
-        """Yield ever richer solutions with their bounds, until nothing more can be gained."""
+    def _sweeps(self, system: System, goal: Goal) -> Iterator[tuple[Rich, bool]]:
+        """Yield ever richer solutions, each with whether it is rich enough to be truncated."""
         random = np.random.default_rng(self.seed)
-        operator, certifier = system._operator, system._certifier
-        weights = np.sqrt(system._axes[0].mass.diagonal()[operator.free[0], None])
-        rich = system._empty() if self.start is None else system.galerkin(self.start(system.nodes))
-        previous = np.inf
+        weights = np.sqrt(system._axes[0].mass.diagonal()[system._operator.free[0], None])
+        oversampled = goal.modes + max(4, goal.modes // 4)
+        now = system._empty() if self.start is None else system.galerkin(self.start(system.nodes))
+        before = replace(now, bound=np.inf)
         for number in range(self.max_sweeps + 1):
-            count = max(self.enrichment, rich.modes // 2)
-            if goal.tol is None and rich.modes < goal.modes:
-                count = min(max(count, rich.modes, goal.modes // 2), goal.modes - rich.modes + 2)
-            riesz = _riesz(system, rich.modes, goal)
-            residual = system._residual(rich._nodal)
-            probes = weights * random.standard_normal((len(weights), count))
-            bound, directions = system._measure(rich._nodal, riesz, probes, residual)
-            log(system.comm, "sweep %d: %d modes, error bound %.3e", number, rich.modes, bound)
-            yield _Sweep(
-                replace(rich, bound=bound), residual, operator.symmetric and riesz.contrast < 1.2
-            )
-            if rich.modes == system.max_modes or bound <= 2 * certifier.round_off * system._norm(
-                rich._nodal
-            ):
+            most = max(self.enrichment, now.modes * 2 // 3, 0 if goal.tol else goal.modes // 2)
+            probes = weights * random.standard_normal((len(weights), most))
+            riesz, residual = _riesz(system, now.modes, goal), system._residual(now._nodal)
+            bound, directions = system._measure(now._nodal, riesz, probes, residual)
+            now = replace(now, bound=bound)
+            log(system.comm, "sweep %d: %d modes, error bound %.3e", number, now.modes, bound)
+            rich = Rich(system, now, residual, system._operator.symmetric and riesz.contrast < 1.2)
+            if goal.tol is None:
+                enough, lacking = now.modes >= oversampled, float(oversampled - now.modes)
+            else:
+                # Squares add up if a is symmetric, so less of the tolerance is lost.
+                aim = (0.5 if system._operator.symmetric else 0.25) * goal.tol * rich.norm
+                lacking = _predict(before, now, aim)
+                enough = bound <= aim or now.modes >= 2 * oversampled
+            yield rich, enough
+            if now.modes == system.max_modes or bound <= 2 * rich.round_off:
                 return
+            count = most if enough else int(np.clip(lacking, 4, most))
             try:
-                rich = _sweep(system, rich, directions, keep=bound > 0.8 * previous)
+                before, now = (
+                    now,
+                    _sweep(system, now, directions[:, :count], bound > 0.8 * before.bound),
+                )
             except TooLargeError:
-                if not rich.modes:
+                if not now.modes:
                     raise
                 return
-            previous = bound
 
     def __repr__(self) -> str:
         return f"Alternating(enrichment={self.enrichment}, max_sweeps={self.max_sweeps})"
 
 
-def _sweep(system: System, rich: Approximation, directions: Array, keep: bool) -> Approximation:
+def _sweep(system: System, now: Approximation, directions: Array, keep: bool) -> Approximation:
     """Enrich the basis, and improve it through the transposed problem.
 
     With ``keep`` the enriched basis stays as it is: growing spans are sure to converge.
     """
-    basis = system._orthonormalise(np.hstack([rich.basis, directions]))
+    basis = system._orthonormalise(np.hstack([now.basis, directions]))
     coefficients = system._solve(basis)
     if keep or basis.shape[1] == system.max_modes:
         return Approximation(coefficients, basis)
-    along = system._principal(Factored(coefficients, basis), 0, drop=1e-15)
-    basis = system._principal(Factored(along, system._solve(along, axis=1)), 1, drop=1e-15)
-    return Approximation(system._solve(basis), basis)
+    along = system._orthogonal_factor(coefficients, axis=0)[0]
+    basis, mixing = system._orthogonal_factor(system._solve(along, axis=1), axis=1)
+    return Approximation(along @ mixing.T, basis)
+
+
+def _predict(before: Approximation, now: Approximation, aim: float) -> float:
+    """Return the further modes that bring the bound to ``aim``, if convergence slows a little."""
+    if not before.modes or now.modes <= before.modes or not 0 < aim < now.bound < before.bound:
+        return np.inf
+    rate = np.log(before.bound / now.bound) / (now.modes - before.modes)
+    return 1.5 * np.log(now.bound / aim) / rate + 2
 
 
 def _riesz(system: System, modes: int, goal: Goal) -> Riesz:
     """Use the cheap dual norm until the sweeps that it needs cost as much as the exact one."""
     certifier = system._certifier
-    if goal.tol is None and not system._certifier.coercive:
-        return SeparableRiesz(
-            system._operator, Minorant(system._laplace_pencils, np.inf)
-        )  # a guide, no bound
-    return certifier.riesz(9.0 if modes > 1.5 * system.max_modes ** (2 / 3) else np.inf)
+    if goal.tol is None and not certifier.coercive:  # there is no bound, but a guide is needed
+        return SeparableRiesz(system._operator, Minorant(system._laplace_pencils, np.inf))
+    costly = modes > 1.5 * system.max_modes ** (2 / 3)
+    return certifier.riesz(9.0) if costly else certifier.at_hand()
 
 
-def _cut(
-    system: System, sweep: _Sweep, truncation: Truncation, modes: int
-) -> tuple[Approximation, float]:
-    """Return the Galerkin solution with fewer modes, and its distance d from the rich one.
-
-    If a is symmetric, ``error^2 = d^2 + 2 r(rich - short) + rich error^2`` for the rich residual r;
-    otherwise the triangle inequality serves.
-    """
-    rich = sweep.rich
-    if modes >= rich.modes:
-        return rich, 0.0
-    short = system.galerkin(truncation.basis(modes))
-    overlap = rich.basis.T @ (system._axes[1].mass @ short.basis)
-    gap = Factored(rich.coefficients - short.coefficients @ overlap.T, rich.basis)
-    distance = system._norm(gap)
-    bound = distance + rich.bound
-    if system._operator.symmetric:
-        square = distance**2 + 2 * abs(sweep.residual.dot(gap)) + rich.bound**2
-        bound = min(
-            bound, np.sqrt(square) + system._certifier.round_off * system._norm(rich._nodal)
-        )
-    return replace(short, bound=float(bound)), distance
-
-
-def _truncate(
-    system: System, sweep: _Sweep, goal: Goal, target: float
-) -> tuple[Approximation, float]:
-    """Return the fewest modes that meet the goal, and their distance from the rich solution."""
-    rich, best = sweep.rich, (sweep.rich, 0.0)
-    if not rich.modes:
-        return best
-    room = np.sqrt(target**2 - rich.bound**2) if system._operator.symmetric else target - rich.bound
-    truncation = Truncation(system, rich)
-    # The model norm proposes a count; each true distance corrects its scale.
-    failing, meeting = -1, rich.modes
-    scale = system._norm(rich._nodal) / truncation.error(0)
-    while meeting - failing > 1:
-        modes = max(truncation.fewest(room / scale), failing + 1)
-        if modes >= meeting:
-            modes = meeting - 1
-            if scale * truncation.error(modes) > 1.1 * room and meeting < rich.modes:
-                break
-        short, distance = _cut(system, sweep, truncation, modes)
-        if goal.is_met(system, short):
-            best, meeting = (short, distance), modes
-        else:
-            failing = modes
-        if distance > 0 and truncation.error(modes) > 0:
-            scale = distance / truncation.error(modes)
-    return best
-
-
-def _waves(system: System, count: int) -> Array:
-    """Return cosines that are independent on the free nodes, the smoothest first."""
+def _completed(system: System, best: Approximation, modes: int) -> Approximation:
+    """Add cosines to a basis that the solution has no more modes for."""
     free, size = system._operator.free[1], system.max_modes
-    waves = np.zeros((len(system.nodes), count))
-    waves[free] = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(count)) / size)
-    return waves
+    waves = np.zeros((len(system.nodes), modes))
+    waves[free] = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(modes)) / size)
+    basis = system._orthonormalise(np.hstack([best.basis, waves]), drop=1e-4)
+    full = system.galerkin(basis[:, :modes])
+    return replace(full, bound=system.bound(full)) if system._certifier.coercive else full

@@ -1,13 +1,87 @@
-"""The best few modes inside the span of a richer solution."""
+"""The best few modes inside the span of a richer solution, and their bound."""
 
 from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
 from ..algebra.pencil import Pencil, band_times
+from ..algebra.planes import Factored, Plane, tall_qr
 from ..galerkin.system import Approximation, System
 from ..support.types import Array
+from .method import Goal
+
+
+class Rich:
+    """A solution with more modes than the goal needs, whose bound certifies its truncations.
+
+    Attributes:
+        residual: Its residual r.
+        tight: Whether its bound is close to its error.
+    """
+
+    def __init__(
+        self, system: System, solution: Approximation, residual: Plane, tight: bool
+    ) -> None:
+        self.system, self.solution, self.residual, self.tight = system, solution, residual, tight
+        self.bound = solution.bound
+
+    @cached_property
+    def norm(self) -> float:
+        """The energy norm, lifting included."""
+        return self.system.norm(self.solution)
+
+    @cached_property
+    def round_off(self) -> float:
+        return self.system._round_off(self.solution._nodal)
+
+    @cached_property
+    def _truncation(self) -> Truncation:
+        return Truncation(self.system, self.solution)
+
+    def truncated(self, goal: Goal) -> tuple[Approximation, float]:
+        """Return the truncation that serves the goal best, and its distance from the solution."""
+        most = min(goal.modes, self.solution.modes)
+        target = 0.0 if goal.tol is None else goal.tol * self.norm
+        if target <= self.bound or most == 0:
+            return self._cut(most)
+        symmetric, model = self.system._operator.symmetric, self._truncation
+        room = np.sqrt(target**2 - self.bound**2) if symmetric else target - self.bound
+        # The model norm proposes a count, and each true distance corrects its scale.
+        scale = self.system._norm(self.solution._nodal) / model.error(0)
+        failing, meeting, best = -1, most + 1, None
+        while meeting - failing > 1:
+            modes = int(np.clip(model.fewest(room / scale), failing + 1, meeting - 1))
+            if best and scale * model.error(modes) > 1.1 * room:
+                break
+            short, distance = latest = self._cut(modes)
+            if goal.is_met(self.system, short):
+                best, meeting = latest, modes
+            else:
+                failing = modes
+            if distance > self.round_off and model.error(modes) > 0:
+                scale = distance / model.error(modes)
+        return best or latest
+
+    def _cut(self, modes: int) -> tuple[Approximation, float]:
+        """Return the Galerkin solution with that many modes, and its distance d.
+
+        If a is symmetric, ``error^2 = d^2 + 2 r(rich - short) + rich error^2``; otherwise the
+        triangle inequality serves.
+        """
+        system, rich = self.system, self.solution
+        short = system.galerkin(self._truncation.basis(modes) if modes < rich.modes else rich.basis)
+        overlap = rich.basis.T @ (system._axes[1].mass @ short.basis)
+        gap = Factored(rich.coefficients - short.coefficients @ overlap.T, rich.basis)
+        distance = system._norm(gap)
+        bound = distance + self.bound
+        if system._operator.symmetric:
+            square = distance**2 + 2 * self.residual.dot(gap) + self.bound**2
+            bound = min(bound, np.sqrt(max(square, 0) + 1e-12 * bound**2) + self.round_off)
+        return replace(short, bound=float(bound)), distance
 
 
 class Truncation:
@@ -23,9 +97,7 @@ class Truncation:
         self.rich = rich
         riesz, free = system._certifier.separable, system._operator.free
         pencils = riesz.pencils if riesz else system._laplace_pencils
-        along, factor = scipy.linalg.qr(
-            rich.coefficients[free[0]], mode="economic", check_finite=False
-        )
+        along, factor = tall_qr(rich.coefficients[free[0]])
         lam, x_vectors = _diagonalise(pencils[0], along)
         mu, self.vectors = _diagonalise(pencils[1], rich.basis[free[1]])
         self.core = np.linalg.solve(x_vectors, np.linalg.solve(self.vectors, factor.T).T)
