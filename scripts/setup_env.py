@@ -161,10 +161,15 @@ def create_environment() -> None:
 
 
 def inherit_from(python: dict) -> None:
-    """Pass on what --system-site-packages does not: an outer environment, and its launcher."""
+    """Pass on what --system-site-packages does not: an outer environment, and its MPI."""
     (site,) = VENV.glob("lib/python*/site-packages")
     lines = [f"import site; site.addsitedir({folder!r})\n" for folder in python["venv_sites"]]
     (site / "outer_environment.pth").write_text("".join(lines))
+    for folder in python["venv_sites"]:
+        # mpi4py's wheel looks for MPI in the running environment's lib/.
+        for path in Path(folder).parents[1].glob("*mpi*"):
+            if not (link := VENV / "lib" / path.name).exists():
+                link.symlink_to(path)
     launcher = Path(python["executable"]).with_name("mpiexec")
     if launcher.exists():
         # Not a link, because launchers look for their helper programs beside themselves.
