@@ -1,3 +1,6 @@
-"""Linear time-dependent problems."""
+"""Time-dependent problems."""
 
-__all__: list[str] = []
+from ..interface.timeline import TimeDependent
+from ..interface.water_table import Boussinesq, WaterTable
+
+__all__ = ["Boussinesq", "TimeDependent", "WaterTable"]

@@ -1,0 +1,191 @@
+"""The discrete water balance of an unconfined aquifer, and its solution by PETSc's SNES."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+
+from ..spaces.axis import Axis
+from ..support.errors import ConvergenceError
+from ..support.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The equations ``flow(d) + uptake * d = supply`` for the saturated thickness d at the nodes.
+
+    Attributes:
+        conductivity: At the points of :attr:`Balance.rule`.
+        uptake: What storage and leaky ends take per thickness.
+        supply: Recharge, inflow, and the water that earlier steps have stored.
+        fixed: The thickness at the ends with a given head, by the index of their node.
+    """
+
+    conductivity: Array
+    uptake: Array
+    supply: Array
+    fixed: dict[int, float]
+
+    def storing(self, uptake: Array, stored: Array) -> Terms:
+        """Return the equations with the further term ``uptake * (d - stored)``."""
+        return replace(self, uptake=self.uptake + uptake, supply=self.supply + uptake * stored)
+
+
+class Balance:
+    """The form ``flow(d)(v) = int K d (d + bottom)' v'``, and Newton's method under ``d >= 0``."""
+
+    def __init__(self, axis: Axis, bottom: Array) -> None:
+        self.axis, self.rule = axis, axis.gauss(2 * axis.degree + 1)
+        self.points = axis.origin + self.rule.offsets
+        space = axis.function_space
+        self._thickness, floor = fem.Function(space), fem.Function(space)
+        floor.x.array[axis.dofs] = bottom - bottom[0]
+        self._relief = float(np.ptp(bottom))
+        exact = 1 if axis.degree == 1 else 4 * axis.degree + 1
+        element = basix.ufl.quadrature_element("interval", (), degree=exact)
+        self._conductivity = fem.Function(fem.functionspace(space.mesh, element))
+        self._slots = np.argsort(self._conductivity.function_space.tabulate_dof_coordinates()[:, 0])
+
+        d, v = self._thickness, ufl.TestFunction(space)
+        slope, depth = (d + floor).dx(0), ufl.max_value(d, 0)
+        if axis.degree == 1:
+            # A dry node gives no water. This acts only where d triples downhill within one cell.
+            upstream = d + ufl.sign(slope) * d.dx(0) * ufl.CellDiameter(space.mesh) / 2
+            depth = ufl.min_value(d, 2 * upstream)
+        dx = ufl.dx(metadata={"quadrature_degree": exact})
+        self._form = self._conductivity * depth * slope * v.dx(0) * dx
+
+    @cached_property
+    def _flow(self) -> Any:
+        return fem.form(self._form)
+
+    @cached_property
+    def _jacobian(self) -> Any:
+        return fem.form(ufl.derivative(self._form, self._thickness))
+
+    def _set_conductivity(self, values: Array) -> None:
+        if self.axis.degree == 1:  # the harmonic mean is exact for flow through cells in series
+            resistance = (self.rule.weights / values).reshape(self.axis.cells, -1).sum(axis=1)
+            values = self.axis.widths / resistance
+        self._conductivity.x.array[self._slots] = values
+
+    def residual(self, thickness: Array, terms: Terms) -> Array:
+        """Return the water that each node lacks, per time."""
+        self._set_conductivity(terms.conductivity)
+        self._thickness.x.array[self.axis.dofs] = thickness
+        flow = fem.assemble_vector(self._flow).array[self.axis.dofs]
+        return flow + terms.uptake * thickness - terms.supply
+
+    def _scale(self, terms: Terms, guess: Array) -> float:
+        """Return a typical thickness: that which stores the supply, or carries it to an end."""
+        supply, uptake = np.maximum(terms.supply, 0).sum(), terms.uptake.sum()
+        carried = np.sqrt(2 * supply * (self.rule.weights / terms.conductivity).sum())
+        fed = carried if terms.fixed else supply / uptake
+        if uptake:
+            fed = min(fed, supply / uptake)
+        return float(max(fed, guess.max(), *terms.fixed.values())) or self.axis.length
+
+    def relax(self, terms: Terms) -> Array:
+        """Solve without a guess. Where Newton's method fails, steps in a fictitious time help."""
+        scale = self._scale(terms, np.zeros(1)) + self._relief
+        thickness = np.full(self.axis.size, scale)
+        inertia = self.rule.tests() @ terms.conductivity * scale / self.axis.length**2
+        for _ in range(100):
+            if (result := self.solve(thickness, terms)) is not None:
+                return result
+            result = self.solve(thickness, terms.storing(inertia, thickness))
+            thickness, inertia = (
+                (thickness, 8 * inertia) if result is None else (result, inertia / 4)
+            )
+        raise ConvergenceError("PETSc's SNES found no steady water table")
+
+    def solve(self, guess: Array, terms: Terms) -> Array | None:
+        """Return the thickness at the nodes, or None if Newton's method fails.
+
+        At a dry node the equation becomes an inequality: no more can be taken than arrives.
+        SNES sees the thickness and the equations in units that make them of size one.
+        """
+        dofs, ends, scale = self.axis.dofs, list(terms.fixed), self._scale(terms, guess)
+        # A wetting front advances by one cell in each iteration.
+        patience = 60 + (self.axis.size if self.axis.degree == 1 else 0)
+        heads = np.array(list(terms.fixed.values()))
+        stiffness = (self.rule.pairs(1, 1) @ terms.conductivity)[self._diagonal]
+        weights = np.empty(self.axis.size)
+        weights[dofs] = 1 / (stiffness * scale + terms.uptake)
+        size = np.sqrt(self.axis.size) * (1 + self._relief / scale)
+
+        def function(_: Any, x: Any, out: Any) -> None:
+            thickness = scale * x.array_r[dofs]
+            out.array[dofs] = self.residual(thickness, terms) * weights[dofs] / scale
+            out.array[dofs[ends]] = (thickness[ends] - heads) / scale
+
+        def jacobian(_: Any, x: Any, matrix: Any, __: Any) -> None:
+            self._thickness.x.array[:] = scale * x.array_r
+            matrix.zeroEntries()
+            fem_petsc.assemble_matrix(matrix, self._jacobian)
+            matrix.assemble()
+            # At a dry node the Jacobian vanishes, and a surplus r raises the table by about
+            # sqrt(r / stiffness). This shift says so; it changes the path, not the solution.
+            thickness = scale * x.array_r[dofs]
+            rise = np.sqrt(np.abs(self.residual(thickness, terms)) / stiffness)
+            shift = np.maximum(rise - thickness, 0) + 1e-14 * scale
+            work.array[dofs] = terms.uptake + stiffness * shift
+            matrix.setDiagonal(work, PETSc.InsertMode.ADD_VALUES)
+            work.array[:] = weights
+            matrix.diagonalScale(work)
+            matrix.zeroRows(dofs[ends].astype(PETSc.IntType))
+
+        def converged(_: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+            reasons, (_, step, residual) = PETSc.SNES.ConvergedReason, norms
+            settled = iteration > 0 and step <= 1e-9 * size and residual <= 1e-10 * size
+            if settled or residual <= 1e-16 * size:
+                return reasons.CONVERGED_FNORM_ABS
+            return 0 if iteration < patience and residual < 1e12 else reasons.DIVERGED_MAX_IT
+
+        matrix = fem_petsc.create_matrix(self._jacobian)
+        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        x, out, work, lower, upper = (matrix.createVecRight() for _ in range(5))
+        snes = PETSc.SNES().create(matrix.comm)
+        try:
+            lower.set(0)
+            upper.set(PETSc.INFINITY)
+            x.array[dofs] = guess / scale
+            x.array[dofs[ends]] = heads / scale
+            snes.setType("vinewtonrsls")
+            snes.setFunction(function, out)
+            snes.setJacobian(jacobian, matrix)
+            snes.setVariableBounds(lower, upper)
+            snes.setTolerances(max_it=patience + 1)
+            snes.setConvergenceTest(converged)
+            _use_full_direct_steps(snes)
+            snes.solve(None, x)
+            return scale * np.maximum(x.array[dofs], 0) if snes.getConvergedReason() > 0 else None
+        finally:
+            for item in (snes, matrix, x, out, work, lower, upper):
+                item.destroy()
+
+    @property
+    def _diagonal(self) -> Array:
+        nodes = np.arange(self.axis.size)
+        return self.axis.pattern.index(nodes, nodes)
+
+
+def _use_full_direct_steps(snes: Any) -> None:
+    """Turn the line search off: the residual grows while a front crosses dry cells."""
+    options = {"snes_linesearch_type": "basic", "ksp_type": "preonly", "pc_type": "lu"}
+    options["pc_factor_zeropivot"] = "1e-300"
+    snes.setOptionsPrefix("dolfinx_hmr_table_")
+    database = PETSc.Options(snes.getOptionsPrefix())
+    for key, value in options.items():
+        database[key] = value
+    snes.setFromOptions()
+    for key in options:
+        del database[key]
