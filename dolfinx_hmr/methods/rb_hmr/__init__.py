@@ -1,3 +1,6 @@
 """The paper's RB-HMR: transverse modes by reduced-basis training."""
 
-__all__: list[str] = []
+from .method import RBHMR
+from .record import Training
+
+__all__ = ["RBHMR", "Training"]
