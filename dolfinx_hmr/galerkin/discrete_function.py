@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from ..spaces.axis import Rule
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice
 from ..support.types import DX, DY, VALUE, Array, Order
+
+OUTSIDE = ("raise", "nan", "nearest")
+"""What a point outside the domain can give."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,25 +40,42 @@ class DiscreteFunction:
         x: Array,
         y: Array,
         order: Order = VALUE,
-        nan_outside: bool = False,
+        outside: str = "raise",
         precision: float = 0.0,
+        name: str = "points",
     ) -> Array:
-        """Return the value or a first derivative at points given by two flat arrays."""
+        """Return the value or a first derivative at points given by two flat arrays.
+
+        ``outside`` is one of :data:`OUTSIDE`, and ``precision`` the relative round-off of the
+        points. One between a curved side and the mesh has the value of the mesh's side at its x.
+        """
         result = np.full(len(x), np.nan)
         width = self.nodal.rank if isinstance(self.nodal, Factored) else 1
         for part in slabs(slice(0, len(x)), max(width, 8), 1 << 19):
-            along, across, inside = self.lattice.locate(x[part], y[part], precision)
+            at = self.nearest(x[part], y[part]) if outside == "nearest" else (x[part], y[part])
+            along, across, inside = self.lattice.locate(*at, precision)
             if not inside.all():
-                if not nan_outside:
-                    where = place(~inside, x[part], y[part])
-                    raise ValueError(f"points must lie in the domain, but one is outside, {where}")
+                if outside == "raise":
+                    where = place(~inside, *at)
+                    raise ValueError(f"{name} must lie in the domain, but one is outside, {where}")
+                if not inside.any():
+                    continue
                 along, across = along[inside], across[inside]
             values = self._finite_element(along, across, order)
             if self.profile is not None:
-                at = np.clip([x[part][inside], y[part][inside]], *self.lattice.box.T[:, :, None])
-                values += self.profile.derivative(order)(*at)
+                values += self.profile.derivative(order)(*self.nearest(*(c[inside] for c in at)))
             result[part][inside] = values + self.offset * (order == VALUE)
         return result
+
+    def nearest(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Move points into the mesh: first along x, then along their fibre."""
+        x = np.clip(x, *self.lattice.box[0])
+        return x, np.clip(y, *self.lattice.outline(x))
+
+    def covers(self, lattice: Lattice) -> bool:
+        """Tell whether a lattice's boundary nodes are in the domain. Its edges may cut a bend."""
+        x = lattice.x.origin + lattice.x.nodes
+        return all(self.lattice.locate(x, y)[2].all() for y in lattice.outline(x))
 
     def _finite_element(self, x: Rule, t: Rule, order: Order) -> Array:
         fibres = self.lattice.map
@@ -86,7 +107,14 @@ class DiscreteField(Field):
 
     def evaluate(self, x: Array, y: Array) -> Array:
         x, y = np.broadcast_arrays(x, y)
-        return self.function.at(x.ravel(), y.ravel(), self.order).reshape(x.shape)
+        outside, name = "nearest" if self._covers else "raise", f"the points for {self.name}"
+        return self.function.at(x.ravel(), y.ravel(), self.order, outside, name=name).reshape(
+            x.shape
+        )
+
+    @cached_property
+    def _covers(self) -> bool:
+        return self.function.covers(self.lattice)
 
     def _shares_fibres(self, grid: Grid) -> bool:
         return grid.lattice.matches(self.function.lattice)

@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
-from ..algebra.planes import Factored, product
+from ..algebra.planes import Factored, Plane
+from ..io import export
+from ..io.archive import checked_extras
+from ..io.paths import as_path, require_writable
+from ..io.profile import SampledProfile
+from ..problem.conversion import as_scalar
 from ..problem.equation import Equation
 from ..problem.fields import Field
-from ..spaces.grid import GaussGrid
-from ..spaces.lattice import Lattice
+from ..spaces.grid import Grid, SideGrid
+from ..spaces.lattice import SIDES, Lattice
 from ..spaces.tensor_space import TensorSpace
 from ..support import checks, parallel
+from ..support.errors import NotCoerciveError
 from ..support.types import DX, DY, VALUE, Array, Order
+from . import flux, norms
 from .basis import Basis
-from .discrete_function import DiscreteField, DiscreteFunction
-from .norms import form_square
+from .discrete_function import OUTSIDE, DiscreteField, DiscreteFunction
+from .interpolation import interpolate
+from .record import Record
 from .system import Approximation, System
 
 
@@ -27,34 +37,52 @@ class BaseSolution:
     Evaluation at points works on any one rank; the other methods are called by all together.
     """
 
-    def __init__(self, function: DiscreteFunction, equation: Equation | None = None) -> None:
+    _approximation: Approximation | None = None
+    _system: System | None = None
+    _saved_energy: float | None = None
+
+    def __init__(
+        self,
+        function: DiscreteFunction,
+        equation: Equation | None = None,
+        extra_load: Plane | None = None,
+    ) -> None:
         self._function, self._equation, self._lattice = function, equation, function.lattice
+        self._extra_load = extra_load
 
     @property
     def space(self) -> TensorSpace:
         """The space of the solution."""
         return TensorSpace._of(self._lattice)
 
-    def __call__(self, points: Any, outside: str = "raise") -> Array:
-        """Return the values at points of shape (2 or 3, n).
+    @property
+    def lifting_error(self) -> float:
+        """For a loaded solution, the largest error measured in its sampled lifting; else 0."""
+        profile = self._function.profile
+        return profile.patches.error if isinstance(profile, SampledProfile) else 0.0
 
-        A point outside the domain raises a ValueError, or with ``outside="nan"`` gives NaN.
+    def __call__(self, points: Any, outside: str = "raise") -> Array:
+        """Return the values at points of shape (2 or 3, n). A third coordinate is ignored.
+
+        A point outside the domain raises a ValueError. With ``outside="nan"`` it gives NaN, and
+        with "nearest" it is moved to the boundary, first along x and then along y.
         """
         return self._evaluate(points, VALUE, outside)
 
     def gradient(self, points: Any, outside: str = "raise") -> Array:
-        """Return the gradient at points of shape (2 or 3, n), as shape (2, n)."""
+        """Return the gradient at points of shape (2 or 3, n), as shape (2, n).
+
+        On a mesh line, where it jumps, it is that of one of the cells.
+        """
         return np.array([self._evaluate(points, order, outside) for order in (DX, DY)])
 
     def _evaluate(self, points: Any, order: Order, outside: str) -> Array:
-        checks.choice(outside, "outside", ("raise", "nan"))
+        checks.choice(outside, "outside", OUTSIDE)
         array = checks.finite_array(points, "points")
         if array.ndim == 0 or len(array) not in (2, 3):
             raise ValueError(f"points must have shape (2, n) or (3, n), not {array.shape}")
         precision = 2.0**-23 if np.asarray(points).dtype == np.float32 else 0.0
-        values = self._function.at(
-            array[0].ravel(), array[1].ravel(), order, outside == "nan", precision
-        )
+        values = self._function.at(array[0].ravel(), array[1].ravel(), order, outside, precision)
         return values.reshape(array.shape[1:])
 
     def norm(self, kind: str = "energy") -> float:
@@ -62,37 +90,129 @@ class BaseSolution:
         with parallel.collective(self._lattice.comm):
             if checks.choice(kind, "norm", ("energy", "l2")) == "energy":
                 return self._energy_norm()
-            square = GaussGrid(self._lattice).integrate(
-                lambda grid: product(values := self._function.on(grid), values)
-            )
-            return float(np.sqrt(max(square, 0.0)))
+            return norms.l2_norm(self._lattice, self._function.on)
 
     def _energy_norm(self) -> float:
-        assert self._equation is not None
-        square = form_square(self._equation, self._equation.energy, self._function.on)
-        return float(np.sqrt(max(square, 0.0)))
+        if self._saved_energy is not None:
+            return self._saved_energy
+        equation = self._require_equation("the energy norm")
+        return norms.root(norms.form_square(equation, equation.energy, self._function.on))
 
-    def to_function(self, V: Any = None) -> Any:
-        """Interpolate into a scalar DOLFINx space inside the domain; by default the 2D space."""
-        u = fem.Function(self.space.function_space if V is None else V, name="u")
-        with parallel.collective(u.function_space.mesh.comm):
-            u.interpolate(self)
-        u.x.scatter_forward()
-        return u
+    def _require_equation(self, purpose: str) -> Equation:
+        if self._equation is None:
+            raise ValueError(
+                f"{purpose} needs the coefficients and sides of a Problem, which this solution "
+                f"lacks: it is loaded from a file, or solves another kind of problem"
+            )
+        return self._equation
+
+    def integral(self, weight: Any = 1.0, side: str | None = None) -> float:
+        """Return the integral of ``weight * u`` over the domain, or along a side.
+
+        The weight is data of any kind, and the quadrature is that of the space.
+        """
+        with parallel.collective(self._lattice.comm):
+            checks.choice(side, "side", (None, *SIDES))
+            field = as_scalar(weight, "weight", self._lattice)
+
+            def part(grid: Grid) -> float:
+                return norms.inner(grid, self._function.on(grid), grid.sample(field))
+
+            if side is None:
+                return norms.over_domain(self._lattice, part)
+            return part(SideGrid(self._lattice, side))
+
+    def flux(self, side: str, advective: bool = False) -> float:
+        """Return what leaves through a side: the integral of ``-k grad u . n``, n outwards.
+
+        It is the conservative flux: those of the four sides add up to the integral of
+        ``f - c u - b . grad u``. With ``advective``, the integral of ``u b . n`` is added.
+        """
+        with parallel.collective(self._lattice.comm):
+            checks.choice(side, "side", SIDES)
+            equation = self._require_equation("flux")
+            carried = flux.advective_outflow(equation, self._function, side) if advective else 0.0
+            if side in equation.dirichlet:
+                return self._dirichlet_outflows[side] + carried
+            return flux.prescribed_outflow(equation, self._function, side) + carried
+
+    @cached_property
+    def _dirichlet_outflows(self) -> dict[str, float]:
+        equation = self._require_equation("flux")
+        if self._system is not None and self._approximation is not None:
+            residual = self._system._residual(self._approximation._nodal)
+        else:
+            residual = flux.assemble_residual(equation, self._function)
+            if self._extra_load is not None:
+                residual = residual + self._extra_load
+        return flux.dirichlet_outflows(equation, self._function, residual)
+
+    def to_function(self, V: Any = None, outside: str = "raise") -> Any:
+        """Interpolate into a DOLFINx function. All ranks of its mesh call this together.
+
+        Args:
+            V: A scalar space on any mesh inside the domain; by default ``space.function_space``.
+            outside: What to do where the mesh leaves the domain, as in a call with points.
+        """
+        return interpolate(self._function, V, checks.choice(outside, "outside", OUTSIDE))
+
+    def to_pyvista(self, refine: int | None = None) -> Any:
+        """Return a PyVista grid with the point array "u", whole on every rank.
+
+        Each cell is divided into ``refine * degree`` parts per direction. By default it is divided
+        until the grid shows the solution to 0.5 % of its range, or has two million points.
+        """
+        with parallel.collective(self._lattice.comm):
+            return export.pyvista_grid(self._lattice, "u", self._function.on, refine)
+
+    def export(self, path: Any, name: str = "u", refine: int | None = None) -> None:
+        """Write the grid of :meth:`to_pyvista` for ParaView: VTX to ".bp", XDMF to ".xdmf"."""
+        with parallel.collective(self._lattice.comm):
+            export.export(path, self._lattice, name, self._function.on, refine)
+
+    def save(self, path: Any, accuracy: float = 1e-6) -> None:
+        """Write a file for :func:`load`, atomically and to exactly this path.
+
+        All is stored exactly, except that a lifting's profile is sampled, to ``accuracy`` times
+        its range. If it is too rough for that, a RuntimeWarning tells what was reached.
+        """
+        self._save(path, accuracy, {}, {})
+
+    def _save(
+        self, path: Any, accuracy: float, arrays: Mapping[str, Any], metadata: Mapping[str, Any]
+    ) -> None:
+        comm = self._lattice.comm
+        with parallel.collective(comm):
+            path, accuracy = as_path(path), checks.positive(accuracy, "accuracy")
+            extras = checked_extras(arrays, metadata)
+            if comm.rank == 0:
+                require_writable(path)
+            parallel.checkpoint(comm)
+            energy = self._saved_energy
+            if self._equation is not None or self._system is not None:
+                with suppress(NotCoerciveError):
+                    energy = float(self._energy_norm())
+            Record(self._function, self._approximation, energy, *extras).write(path, accuracy)
 
     def _as_field(self, name: str, lattice: Lattice) -> Field:
         return DiscreteField(self._function, name, lattice)
+
+    def _describe(self, *facts: str) -> str:
+        sampled = [f"lifting_error={self.lifting_error:.1e}"] if self.lifting_error else []
+        return f"{type(self).__name__}({', '.join([*facts, *sampled, repr(self.space)])})"
 
 
 class Reference(BaseSolution):
     """The solution in the full tensor-product space."""
 
     def __repr__(self) -> str:
-        return f"Reference({self.space!r})"
+        return self._describe("{} x {} nodes".format(*self._lattice.shape))
 
 
 class Solution(BaseSolution):
     """A reduced solution ``lifting + sum of u_l(x) phi_l(y)`` with its error bound."""
+
+    _approximation: Approximation
 
     def __init__(
         self, function: DiscreteFunction, approximation: Approximation, system: System | None = None
@@ -136,10 +256,10 @@ class Solution(BaseSolution):
         return self._approximation.training
 
     def _energy_norm(self) -> float:
-        assert self._system is not None
+        if self._system is None:
+            return super()._energy_norm()
         return self._system.norm(self._approximation)
 
     def __repr__(self) -> str:
-        return (
-            f"Solution({self.num_modes} modes, error_bound={self.error_bound:.3g}, {self.space!r})"
-        )
+        modes = f"{self.num_modes} mode{'s' * (self.num_modes != 1)}"
+        return self._describe(modes, f"error_bound={self.error_bound:.3g}")

@@ -1,0 +1,132 @@
+"""All that a file holds of a solution. ``docs/file_format.md`` describes the format."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..algebra.planes import Dense, Factored, Plane
+from ..io.archive import Archive, interpreting, number, read_archive, require, write_archive
+from ..io.geometry import pack_lattice, unpack_lattice
+from ..io.patches import Patches
+from ..io.profile import SampledProfile, sample_profile
+from ..support import parallel
+from ..support.reporting import log
+from ..support.types import Array
+from .discrete_function import DiscreteFunction
+from .system import Approximation
+
+_EXTRA = "extra/"
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A solution without its problem.
+
+    Attributes:
+        approximation: The modes, which the function includes; None for a reference solution.
+        energy: The energy norm, if it is known.
+        arrays, metadata: What else the writer wants back, such as the state of a run in time.
+    """
+
+    function: DiscreteFunction
+    approximation: Approximation | None
+    energy: float | None
+    arrays: dict[str, Array] = field(default_factory=dict)
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def write(self, path: Path, accuracy: float) -> None:
+        """Write the file; ``accuracy`` is that of the profile, relative to its range."""
+        comm = self.function.lattice.comm
+        archive, miss = self._pack(accuracy) if comm.rank == 0 else (Archive({}, {}), None)
+        write_archive(path, archive, comm)
+        if miss := parallel.gather(comm, miss)[0]:
+            warnings.warn(
+                f"the lifting is too rough for accuracy = {accuracy:g}: in '{path}' it has errors "
+                f"up to {miss:.1e}",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+
+    def _pack(self, accuracy: float) -> tuple[Archive, float | None]:
+        """Return the archive, and the error of its profile if that is above the one asked for."""
+        function, reduced = self.function, self.approximation
+        header = {
+            "kind": "reference" if reduced is None else "reduced",
+            "offset": float(function.offset),
+            "energy_norm": self.energy,
+            "error_bound": None,
+            "profile": None,
+            "metadata": self.metadata,
+        }
+        archive, rest, miss = Archive(header, {}), function.nodal, None
+        pack_lattice(function.lattice, archive)
+        if reduced is not None:
+            archive.arrays |= {"coefficients": reduced.coefficients, "basis": reduced.basis}
+            header["error_bound"] = float(reduced.bound) if np.isfinite(reduced.bound) else None
+            rest = _without(rest, reduced._nodal)
+        if isinstance(rest, Factored):
+            archive.arrays |= {"left": rest.left, "right": rest.right}
+        else:
+            archive.arrays["nodal"] = rest.block
+        if function.profile is not None:
+            patches, tolerance = sample_profile(function.profile, function.lattice, accuracy)
+            header["profile"] = patches.pack("profile", archive)
+            log(MPI.COMM_SELF, "the lifting is saved with errors up to %.1e", patches.error)
+            miss = patches.error if patches.error > tolerance else None
+        archive.arrays |= {_EXTRA + name: array for name, array in self.arrays.items()}
+        return archive, miss
+
+    @classmethod
+    def read(cls, path: Path, comm: MPI.Comm) -> Record:
+        """Return the record of a file on all ranks."""
+        archive = read_archive(path, comm)
+        header = archive.header
+        with interpreting(path):
+            lattice = unpack_lattice(archive, comm)
+
+            def factors(left: str, right: str) -> Factored:
+                along = archive.array(left, lattice.x.size, None)
+                return Factored(along, archive.array(right, lattice.y.size, along.shape[1]))
+
+            nodal: Plane
+            if "nodal" in archive.arrays:
+                nodal = Dense.whole(archive.array("nodal", *lattice.shape))
+            else:
+                nodal = factors("left", "right")
+            require(header["kind"] in ("reduced", "reference"), "its kind is unknown")
+            reduced = profile = None
+            if header["kind"] == "reduced":
+                modes, bound = factors("coefficients", "basis"), header["error_bound"]
+                bound = np.inf if bound is None else number(bound)
+                reduced, nodal = Approximation(modes.left, modes.right, bound), modes + nodal
+            if header["profile"] is not None:
+                box = np.array([lattice.x.length, lattice.y.length])
+                patches = Patches.unpack("profile", header["profile"], archive, box)
+                profile = SampledProfile(patches, "the saved lifting", lattice)
+            extras = (name for name in archive.arrays if name.startswith(_EXTRA))
+            return cls(
+                DiscreteFunction(lattice, nodal, profile, number(header["offset"])),
+                reduced,
+                None if header["energy_norm"] is None else number(header["energy_norm"]),
+                {name.removeprefix(_EXTRA): archive.arrays[name] for name in extras},
+                dict(header["metadata"]),
+            )
+
+
+def _without(nodal: Plane, modes: Factored) -> Plane:
+    """Subtract the modes: exactly, if they are the leading terms."""
+    m = modes.rank
+    if (
+        isinstance(nodal, Factored)
+        and np.array_equal(nodal.left[:, :m], modes.left)
+        and np.array_equal(nodal.right[:, :m], modes.right)
+    ):
+        return Factored(nodal.left[:, m:], nodal.right[:, m:])
+    return nodal - modes

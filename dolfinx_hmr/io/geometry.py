@@ -1,0 +1,93 @@
+"""A lattice in a file: its axes, its fibre map, and its curves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..spaces.axis import Axis
+from ..spaces.curves import Curve
+from ..spaces.fibre_map import FibreMap
+from ..spaces.lattice import Lattice
+from ..support import checks
+from ..support.types import Array
+from .archive import Archive, number, require
+from .fitting import fit
+from .patches import Patches
+
+
+@dataclass(frozen=True, eq=False)
+class SampledCurve:
+    """A curve from a file: patches of offsets from the origin.
+
+    The bottom and the top are moved outwards by a ``margin`` above the error of the patches, so
+    that a point on the original curve is still in the domain.
+    """
+
+    patches: Patches
+    origin: tuple[float, float]
+    margin: float
+
+    def __call__(self, x: Array) -> Array:
+        offsets = self.patches(np.reshape(x, (1, -1)) - self.origin[0])
+        return self.origin[1] + (offsets + self.margin).reshape(np.shape(x))
+
+
+def pack_lattice(lattice: Lattice, archive: Archive) -> None:
+    """Put a lattice into an archive."""
+    entry: dict[str, Any] = {"gauss_points": lattice.points, "curves": []}
+    for name, axis in zip("xy", lattice.axes, strict=True):
+        entry[name] = {"origin": float(axis.origin), "degree": int(axis.degree)}
+        archive.arrays[f"space/{name}"] = axis.vertices
+    if lattice.map is not None:
+        archive.arrays["space/heights"] = lattice.map.heights
+        archive.arrays["space/breaks"] = lattice.map.breaks
+        if "sampled curves" not in lattice.cache:  # a run in time saves many solutions
+            lattice.cache["sampled curves"] = [_sample(c, lattice) for c in lattice.map.curves]
+        for i, patches in enumerate(lattice.cache["sampled curves"]):
+            entry["curves"].append(patches.pack(f"space/curves/{i}", archive))
+    archive.header["space"] = entry
+
+
+def _sample(curve: Curve, lattice: Lattice) -> Patches:
+    x, y = lattice.axes
+    if isinstance(curve, SampledCurve) and curve.origin == (x.origin, y.origin):
+        return curve.patches
+    # Map coordinates round both the argument and the value of the curve.
+    slope = np.abs(np.diff(curve(x.origin + x.nodes)) / np.diff(x.nodes)).max()
+    rounding = np.spacing(np.abs(lattice.box).max(axis=1)) @ [slope, 1]
+    return fit(
+        lambda offsets: curve(x.origin + offsets) - y.origin,
+        [[x.vertices]],
+        np.union1d(x.nodes, np.linspace(0, x.length, 2001))[None],
+        1e-11 * y.length + 16 * rounding,
+    )
+
+
+def unpack_lattice(archive: Archive, comm: MPI.Comm) -> Lattice:
+    """Return the lattice of an archive."""
+    entry = archive.header["space"]
+    x, y = (_axis(entry[name], archive.array(f"space/{name}", None)) for name in "xy")
+    fibres, count = None, len(entry["curves"])
+    if count:
+        heights = archive.array("space/heights", x.size, count)
+        breaks = archive.array("space/breaks", count)
+        ordered = count > 1 and (np.diff(heights) > 0).all() and (np.diff(breaks) > 0).all()
+        require(ordered, "the curves are not in order")
+        curves = []
+        for i, curve in enumerate(entry["curves"]):
+            patches = Patches.unpack(f"space/curves/{i}", curve, archive, np.array([x.length]))
+            outwards = (i == count - 1) - (i == 0)
+            curves.append(SampledCurve(patches, (x.origin, y.origin), 2 * outwards * patches.error))
+        fibres = FibreMap(heights, breaks, curves)
+    return Lattice(x, y, fibres, checks.integer(entry["gauss_points"], "gauss_points", 1, 64), comm)
+
+
+def _axis(entry: dict[str, Any], vertices: Array) -> Axis:
+    ascending = len(vertices) > 1 and vertices[0] == 0 and (np.diff(vertices) > 0).all()
+    require(ascending, "the vertices do not ascend from 0")
+    return Axis(number(entry["origin"]), vertices, checks.integer(entry["degree"], "degree", 1, 4))
