@@ -7,6 +7,7 @@ Data at quadrature points, nodal values, loads and stencils are all of this kind
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +20,7 @@ from scipy.linalg import lapack
 from ..support import parallel
 from ..support.types import Array
 
-SLAB_SIZE = 1 << 16
+SLAB_SIZE = 1 << 17
 """Entries handled at a time, so that temporaries stay in the cache."""
 
 
@@ -218,14 +219,18 @@ Values = float | Factored | Array
 
 def is_zero(values: Values) -> bool:
     """Tell whether the values are known to vanish without looking at an array."""
-    return values.rank == 0 if isinstance(values, Factored) else np.ndim(values) == 0 and not values
+    return (
+        values.rank == 0
+        if isinstance(values, Factored)
+        else isinstance(values, float) and not values
+    )
 
 
 def product(*factors: Values) -> Values:
     """Multiply values, skipping the work for zeros and ones."""
     if any(is_zero(factor) for factor in factors):
         return 0.0
-    scale = float(np.prod([factor for factor in factors if isinstance(factor, float)]))
+    scale = float(math.prod(factor for factor in factors if isinstance(factor, float)))
     result: Values = scale
     for factor in factors:
         if not isinstance(factor, float):

@@ -63,7 +63,7 @@ def _integrate_data(equation: Equation, grid: GaussGrid) -> tuple[Plane, Plane, 
     def integrands(part: Grid) -> tuple[Linear, Linear, float]:
         lifted = equation.lifted(part, equation.energy(part)) if lifting.has_smooth_part else {}
         square = total(product(flux, lifting.smooth_part(part, d)) for d, flux in lifted.items())
-        return equation.load(part), lifted, part.integral(square)
+        return equation.load_beside_energy(part), lifted, part.integral(square)
 
     load, cross = Accumulator(lattice), Accumulator(lattice)
 
@@ -82,7 +82,8 @@ def _integrate_data(equation: Equation, grid: GaussGrid) -> tuple[Plane, Plane, 
             cross.use_slabs()
     square = add(parts) if whole else float(parallel.reduce(lattice.comm, add(parts)))
     square += add((side, integrands(side)) for side in equation.sides())
-    return load.result(), cross.result(), square
+    rest, energy = load.result(), cross.result()
+    return rest if equation.strong or not lifting.has_smooth_part else rest - energy, energy, square
 
 
 class EnergyNorm:

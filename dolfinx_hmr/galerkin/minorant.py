@@ -136,6 +136,8 @@ def _advection_terms(
     and per side ``b . n / 2`` of the first part, and the remainders; None if b is not factored
     or the form has SUPG terms.
     """
+    if equation.symmetric:
+        return 0.0, [0.0, 0.0], {}
     whole, parts = grid.visit(lambda part: pull_back(part, equation.transport(part)))
     if equation.tau is not None or not whole:
         return None

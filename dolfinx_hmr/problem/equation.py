@@ -40,6 +40,10 @@ def collect(terms: Iterable[tuple[Key, Values]]) -> dict[Key, Values]:
     return {key: total(group) for key, group in groups.items()}
 
 
+def _difference(first: Linear, second: Linear) -> Linear:
+    return collect([*first.items(), *((test, -values) for test, values in second.items())])
+
+
 def pull_back(grid: Grid, terms: Bilinear) -> Bilinear:
     """Express a bilinear form in reference derivatives and the reference measure."""
     return collect(
@@ -147,12 +151,16 @@ class Equation:
 
     def load(self, grid: Grid) -> Linear:
         """Return the terms of ``f(v) - a(profile + offset, v)``; the matrix lifts the blend."""
-        terms = list(self.forcing(grid).items())
-        if not self.lifting.has_smooth_part:
-            return dict(terms)
-        lifted = self._strong_energy(grid) if self.strong else self.lifted(grid, self.energy(grid))
-        known = [*lifted.items(), *self.lifted(grid, self.transport(grid)).items()]
-        return collect([*terms, *((test, -values) for test, values in known)])
+        if self.strong or not self.lifting.has_smooth_part:
+            return self.load_beside_energy(grid)
+        return _difference(self.load_beside_energy(grid), self.lifted(grid, self.energy(grid)))
+
+    def load_beside_energy(self, grid: Grid) -> Linear:
+        """Return the load, in the weak form without its part ``-e(profile + offset, v)``."""
+        terms = self.forcing(grid)
+        if self.lifting.has_smooth_part:
+            terms = _difference(terms, self.lifted(grid, self.transport(grid)))
+        return _difference(terms, self._strong_energy(grid)) if self.strong else terms
 
     def lifted(self, grid: Grid, terms: Bilinear) -> Linear:
         """Insert ``profile + offset`` as the trial function."""
