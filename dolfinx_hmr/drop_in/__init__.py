@@ -1,3 +1,5 @@
 """The twin of DOLFINx's LinearProblem."""
 
-__all__: list[str] = []
+from .linear_problem import LinearProblem
+
+__all__ = ["LinearProblem"]

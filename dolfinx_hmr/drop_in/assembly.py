@@ -1,0 +1,121 @@
+"""Assemble forms with DOLFINx, and move the entries to their places on the lattice."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, la
+
+from ..algebra.pattern import Pattern
+from ..algebra.planes import Dense
+from ..spaces.axis import Axis
+from ..support import parallel
+from ..support.memory import require_memory
+from ..support.types import Array
+from .numbering import Numbering
+
+
+class Route:
+    """The way from each rank's list of entries to their places in a :class:`Dense` array.
+
+    Args:
+        places: For each entry, ``row * width + column``. No place occurs twice.
+        offsets: How the ranks share the rows.
+    """
+
+    def __init__(self, places: Array, offsets: Array, width: int, comm: MPI.Comm) -> None:
+        self.offsets, self.width, self.comm = offsets, width, comm
+        if comm.size > 1:
+            owners = np.searchsorted(offsets * width, places, "right") - 1
+            self.order = np.argsort(owners, kind="stable")
+            self.sent = np.bincount(owners, minlength=comm.size)
+            self.received = np.array(parallel.gather(comm, self.sent))[:, comm.rank]
+        self.places = self._exchange(places) - offsets[comm.rank] * width
+
+    def _exchange(self, entries: Array) -> Array:
+        if self.comm.size == 1:
+            return entries
+        outgoing, result = entries[self.order], np.empty(self.received.sum(), entries.dtype)
+        parallel.checkpoint(self.comm)
+        self.comm.Alltoallv((outgoing, self.sent), (result, self.received))
+        return result
+
+    def __call__(self, entries: Array) -> Dense:
+        block = np.zeros((np.diff(self.offsets)[self.comm.rank], self.width))
+        block.ravel()[self.places] = self._exchange(entries)
+        return Dense(block, self.offsets, self.comm)
+
+
+class Assembler:
+    """The compiled forms of a problem, with all that stays the same from solve to solve.
+
+    Attributes:
+        patterns: The patterns of the stencil on the two axes.
+        to_nodes: Takes the values at the degrees of freedom that this rank owns to the lattice.
+    """
+
+    def __init__(self, numbering: Numbering, a: Any, L: Any) -> None:
+        self.numbering, self.a, self.L = numbering, a, L
+        lattice = numbering.lattice
+        comm, width = lattice.comm, lattice.y.size
+        wide = fem.IntegralType.interior_facet in a.integral_types
+        x, y = self.patterns = _pattern(lattice.x, wide), _pattern(lattice.y, wide)
+        require_memory(
+            80.0 * len(x) * len(y) / comm.size,
+            f"the matrix of a on {lattice.x.cells} x {lattice.y.cells} cells",
+        )
+        parallel.checkpoint(comm)
+        self._matrix = fem.create_matrix(a)
+        owned = numbering.owned
+        # The matrix has more ghost columns than the space has ghosts.
+        columns = la.vector(self._matrix.index_map(1), dtype=np.int64)
+        columns.array[: len(owned)] = owned
+        columns.scatter_forward()
+        starts = self._matrix.indptr[: len(owned) + 1]
+        self._count, lengths = int(starts[-1]), np.diff(starts)
+        # An entry's place is a sum of one term for its row and one for its column.
+        (i, j), (k, m) = np.divmod(owned, width), np.divmod(columns.array, width)
+        places = np.repeat(x.index(i, 0 * i) * len(y) + y.index(j, 0 * j), lengths)
+        places += (k * len(y) + m)[self._matrix.indices[: self._count]]
+        self._to_stencil = Route(places, x.starts[lattice.offsets], len(y), comm)
+        self.to_nodes = Route(owned, lattice.offsets, width, comm)
+
+    def stencil(self) -> Dense:
+        """Return the matrix of a with its present coefficients, without boundary conditions."""
+        self._matrix.data[:] = 0
+        parallel.checkpoint(self.numbering.lattice.comm)
+        fem.assemble_matrix(self._matrix, self.a)
+        self._matrix.scatter_reverse()
+        entries = self._matrix.data[: self._count]
+        if not (finite := np.isfinite(entries)).all():
+            row = np.searchsorted(self._matrix.indptr, finite.argmin(), "right") - 1
+            raise self._not_finite("a", int(row))
+        return self._to_stencil(entries)
+
+    def load(self) -> Dense:
+        """Return the vector of L with its present coefficients; zero if L is None."""
+        entries = np.zeros(len(self.numbering.owned))
+        if self.L is not None:
+            parallel.checkpoint(self.numbering.lattice.comm)
+            vector = fem.assemble_vector(self.L)
+            vector.scatter_reverse(la.InsertMode.add)
+            entries[:] = vector.array[: len(entries)]
+        if not (finite := np.isfinite(entries)).all():
+            raise self._not_finite("L", int(finite.argmin()))
+        return self.to_nodes(entries)
+
+    def _not_finite(self, name: str, dof: int) -> ValueError:
+        where = self.numbering.position(self.numbering.nodes[dof])
+        return ValueError(f"{name} must be finite, but its data are NaN or infinite near {where}")
+
+
+def _pattern(axis: Axis, wide: bool) -> Pattern:
+    """Return the pattern of an axis. Terms on interior facets make it one cell wider."""
+    if not wide:
+        return axis.pattern
+    first = axis.pattern.first
+    last = first + np.diff(axis.pattern.starts) - 1
+    return Pattern(first[first], last[last])

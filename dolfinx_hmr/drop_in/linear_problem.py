@@ -1,0 +1,201 @@
+"""A reduced solver with the interface of ``dolfinx.fem.petsc.LinearProblem``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..galerkin.certifier import Certifier
+from ..galerkin.solution import Solution
+from ..methods.driver import check_request, run
+from ..methods.method import Method
+from ..support import parallel
+from . import arguments
+from .assembly import Assembler
+from .constraints import Constraints
+from .numbering import Numbering
+from .solution import FormSolution
+from .stencil import Stencil
+from .system import FormSystem, certifier_of, require_coercive
+
+
+class LinearProblem:
+    """Solve ``a(u, v) = L(v)`` with a few modes in y, in place of DOLFINx's ``LinearProblem``.
+
+    The space is a scalar Lagrange space of degree 1 or 2 on a mesh as ``create_rectangle`` gives
+    it, with quadrilaterals or triangles, and graded if need be. The error is bounded against the
+    solution of the same forms in that space, in the norm of the symmetric part of a.
+
+    Args:
+        a: A coercive bilinear form.
+        L: A linear form.
+        bcs: Dirichlet conditions on any nodes. They hold exactly in the result.
+        u: The function that receives the solution. By default it is a new one.
+        tol: Return only when ``solution.error_bound <= tol * solution.norm("energy")``. If
+            neither ``tol`` nor ``modes`` is given, it is 1e-3.
+        form_compiler_options: Passed to ``dolfinx.fem.form``, as are ``jit_options`` and
+            ``entity_maps``.
+        modes: Use that many modes, or fewer if no more exist. Beside ``tol``, it is a limit.
+        method: How the modes are found; by default :class:`Alternating`.
+        petsc_options: Ignored, as are ``petsc_options_prefix``, ``P`` and ``kind``: they set up
+            a solver for the full system, which is never solved.
+
+    Attributes:
+        bcs: The Dirichlet conditions. They may be changed between solves.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        bcs: Iterable[Any] | None = (),
+        u: Any = None,
+        tol: float | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        *,
+        modes: int | None = None,
+        method: Method | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+        P: Any = None,
+        kind: Any = None,
+        entity_maps: Any = None,
+    ) -> None:
+        self._space = space = arguments.space_of(a, u)
+        comm = space.mesh.comm
+        with parallel.collective(comm):
+            if isinstance(tol, Mapping):  # in DOLFINx 0.9, petsc_options has this place
+                tol, petsc_options = None, tol
+            self._request = check_request(tol, modes, method)
+            arguments.options(petsc_options, "petsc_options")
+            options = {
+                "form_compiler_options": arguments.options(
+                    form_compiler_options, "form_compiler_options"
+                ),
+                "jit_options": arguments.options(jit_options, "jit_options"),
+                "entity_maps": entity_maps,
+            }
+            arguments.require_lagrange(space)
+            arguments.require_on_space(space, a, L, u)
+            self.bcs = arguments.conditions(bcs, space)
+            numbering = Numbering(space)
+            parallel.checkpoint(comm)
+            self._form = a
+            self._assembler = Assembler(numbering, _compile(a, options), _compile(L, options))
+            parallel.checkpoint(comm)
+            self._u = fem.Function(space) if u is None else u
+        self._solution: FormSolution | None = None
+        self._kept: tuple[Stencil, Constraints, Certifier] | None = None
+
+    def solve(self) -> Any:
+        """Assemble with the present coefficients and boundary values, solve, and return ``u``.
+
+        If it raises, ``u`` and ``solution`` stay as they were.
+
+        Raises:
+            ToleranceError: The tolerance was not met. It carries the best solution.
+            NotCoerciveError: The form is singular, or its symmetric part is not positive definite.
+        """
+        comm = self._space.mesh.comm
+        with parallel.collective(comm):
+            bcs = arguments.conditions(self.bcs, self._space)
+            if not self._assembler.numbering.is_current():
+                self._assembler = Assembler(Numbering(self._space), self.a, self.L)
+            assembler = self._assembler
+            constraints, load = Constraints(assembler.numbering, bcs), assembler.load()
+            stencil, certifier = self._matrix(constraints)
+            system = FormSystem(stencil, certifier, constraints, load)
+            wrap = partial(FormSolution, assembler, self._form, system)
+            solution = run(system, *self._request, wrap)
+            solution._write(self._u)
+            if comm.size > 1:
+                _release(certifier)
+        self._solution = solution
+        return self._u
+
+    def _matrix(self, constraints: Constraints) -> tuple[Stencil, Certifier]:
+        """Assemble a. If neither it nor the prescribed nodes have changed, keep the old work."""
+        assembler, lattice = self._assembler, self._assembler.numbering.lattice
+        entries = assembler.stencil()
+        if self._kept is not None:
+            stencil, before, certifier = self._kept
+            same_nodes = stencil.lattice is lattice and np.array_equal(
+                before.nodes, constraints.nodes
+            )
+            if same_nodes and stencil.equals(entries):
+                return stencil, certifier
+        stencil = Stencil(entries, assembler.patterns, lattice)
+        certifier = certifier_of(stencil, constraints)
+        require_coercive(stencil, certifier, assembler.numbering)
+        self._kept = stencil, constraints, certifier
+        return stencil, certifier
+
+    @property
+    def solution(self) -> Solution | None:
+        """The reduced solution of the last solve, with its bound; None before the first."""
+        return self._solution
+
+    @property
+    def u(self) -> Any:
+        """The ``dolfinx.fem.Function`` that receives the solution."""
+        return self._u
+
+    @property
+    def a(self) -> Any:
+        """The compiled bilinear form."""
+        return self._assembler.a
+
+    @property
+    def L(self) -> Any:
+        """The compiled linear form; None for a ``ufl.ZeroBaseForm``."""
+        return self._assembler.L
+
+    @property
+    def solver(self) -> _Outcome:
+        """Answers ``getConvergedReason()``, which scripts ask of DOLFINx's KSP."""
+        return _Outcome(self._solution is not None)
+
+    def __repr__(self) -> str:
+        x, y = self._assembler.numbering.lattice.axes
+        tol, modes, method = self._request
+        return (
+            f"LinearProblem(cells=({x.cells}, {y.cells}), degree={x.degree}, tol={tol}, "
+            f"modes={modes}, method={method!r})"
+        )
+
+
+class _Outcome:
+    """Whether a solve has succeeded, in PETSc's terms. One that fails raises an error."""
+
+    def __init__(self, solved: bool) -> None:
+        self._solved = solved
+
+    def getConvergedReason(self) -> int:  # noqa: N802
+        reasons = PETSc.KSP.ConvergedReason
+        return reasons.CONVERGED_RTOL if self._solved else reasons.CONVERGED_ITERATING
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"the reduced LinearProblem has no PETSc KSP, so its solver has no {name}: "
+            f"see problem.solution.error_bound"
+        )
+
+
+def _compile(form: Any, options: Mapping[str, Any]) -> Any:
+    if isinstance(form, ufl.ZeroBaseForm):
+        return None
+    return form if isinstance(form, fem.Form) else fem.form(form, **options)
+
+
+def _release(certifier: Certifier) -> None:
+    """Free a parallel factorisation while all ranks are here; later they may not be."""
+    if "exact" in vars(certifier):
+        vars(certifier).pop("exact").ksp.destroy()
+    PETSc.garbage_cleanup(certifier.operator.comm)

@@ -1,0 +1,140 @@
+"""Find the lattice in a DOLFINx space, and the node of each degree of freedom."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from ..algebra.planes import Factored
+from ..spaces.axis import Axis
+from ..spaces.lattice import Lattice
+from ..support import compat, parallel
+from ..support.types import Array
+
+_SLACK = 1e-6
+"""How far a vertex may lie off its mesh line, relative to the narrowest cell."""
+
+
+class Numbering:
+    """A Lagrange space on a rectangle whose cells are the boxes of a lattice, or their halves.
+
+    Attributes:
+        nodes: For each degree of freedom of this rank, ghosts included, its node
+            ``i * lattice.y.size + j``.
+        rising: On triangles, whether the diagonal of each box runs from lower left to upper
+            right, shape (cells in x, cells in y). None on quadrilaterals.
+    """
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self.space, mesh = space, space.mesh
+        comm, element = mesh.comm, space.ufl_element()
+        self._points = mesh.geometry.x.copy()
+        cells = _vertices_of_cells(mesh)
+        lines, corners = zip(
+            *(_mesh_lines(self._points[:, axis], cells, comm) for axis in (0, 1)), strict=True
+        )
+        x, y = (Axis(float(at[0]), at - at[0], element.degree) for at in lines)
+        self.lattice = Lattice(x, y, None, element.degree + 1, comm)
+        self.lattice.cache["owner"] = mesh  # its communicator is freed with it
+        owned = mesh.topology.index_map(2).size_local
+        self.rising = _tile(self.lattice, corners[0][:owned], corners[1][:owned])
+
+        # Each cell is an affine image of the reference cell in the indices of the nodes, too.
+        s, t = np.rint(element.basix_element.points * element.degree).astype(np.int64).T
+        first, second, third = (corners[0] * y.size + corners[1]).T[:3, :, None]
+        index_map = space.dofmap.index_map
+        self.nodes = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
+        self.nodes[space.dofmap.list] = (
+            element.degree * first + s * (second - first) + t * (third - first)
+        )
+        if index_map.size_global != x.size * y.size:
+            raise _not_a_lattice("neighbouring cells do not share their nodes")
+
+    @property
+    def owned(self) -> Array:
+        """The nodes of the degrees of freedom that this rank owns."""
+        return self.nodes[: self.space.dofmap.index_map.size_local]
+
+    def is_current(self) -> bool:
+        """Tell whether the mesh is still where it was."""
+        moved = not np.array_equal(self._points, self.space.mesh.geometry.x)
+        return not parallel.reduce(self.lattice.comm, moved)
+
+    def position(self, node: int) -> str:
+        """Describe where a node is."""
+        (x, y), (i, j) = self.lattice.axes, divmod(int(node), self.lattice.y.size)
+        return f"(x, y) = ({x.origin + x.nodes[i]:.9g}, {y.origin + y.nodes[j]:.9g})"
+
+    def values(self, nodal: Factored) -> Array:
+        """Return nodal values in the order of the degrees of freedom."""
+        width = self.lattice.y.size
+        first, last = self.nodes.min(initial=width * len(nodal.left)), self.nodes.max(initial=0)
+        rows = nodal.rows(slice(first // width, last // width + 1))
+        return rows.ravel()[self.nodes - first // width * width]
+
+
+def _not_a_lattice(reason: str) -> ValueError:
+    return ValueError(
+        "LinearProblem needs a 2D mesh of a rectangle whose nodes form a lattice along the x and "
+        "y axes, as create_rectangle gives with quadrilaterals or with triangles (any diagonal "
+        f"but 'crossed'), but in the mesh of a {reason}"
+    )
+
+
+def _vertices_of_cells(mesh: Any) -> Array:
+    """Return the geometry nodes at the corners of each cell, shape (3 or 4, cells)."""
+    kind = mesh.topology.cell_type.name
+    if kind not in ("triangle", "quadrilateral") or mesh.geometry.dim != 2:
+        raise _not_a_lattice(f"the cells are of type {kind}, in {mesh.geometry.dim}D")
+    if mesh.ufl_domain().ufl_coordinate_element().degree != 1:
+        raise _not_a_lattice("the geometry is of higher order")
+    if not np.isfinite(mesh.geometry.x).all():
+        raise _not_a_lattice("some coordinates are NaN or infinite")
+    return np.ascontiguousarray(compat.geometry_dofmap(mesh).T)
+
+
+def _mesh_lines(coordinates: Array, cells: Array, comm: MPI.Comm) -> tuple[Array, Array]:
+    """Return the distinct values of one coordinate, and their indices, shape (cells, corners)."""
+    narrowest = np.ptp(coordinates[cells], axis=0).min(initial=np.inf)
+    narrowest, largest = parallel.reduce(
+        comm, [narrowest, -np.abs(coordinates).max(initial=0)], MPI.MIN
+    )
+    slack = _SLACK * narrowest + 8 * np.spacing(-largest)
+
+    def distinct(values: Array) -> Array:
+        values = np.unique(values)
+        return values[np.diff(values, prepend=-np.inf) > slack]
+
+    lines = distinct(parallel.stack(comm, distinct(coordinates)))
+    if len(lines) < 2:
+        raise _not_a_lattice("the cells have no area")
+    return lines, (np.searchsorted(lines, coordinates, "right") - 1)[cells].T
+
+
+def _tile(lattice: Lattice, i: Array, j: Array) -> Array | None:
+    """Check that the cells with these corners fill each box once, and return the diagonals."""
+    comm, shape, count = lattice.comm, (lattice.x.cells, lattice.y.cells), i.shape[1]
+    left, bottom = i.min(axis=1), j.min(axis=1)
+    s, t = i - left[:, None], j - bottom[:, None]
+    cells = int(parallel.reduce(comm, len(i)))
+    if parallel.reduce(comm, (s > 1).any() or (t > 1).any()):
+        raise _not_a_lattice("some cells reach across the mesh lines of other vertices")
+    if cells != shape[0] * shape[1] * (2 if count == 3 else 1):
+        raise _not_a_lattice(f"{cells} cells do not fill the {shape[0]} x {shape[1]} boxes")
+    corners = 2 * s + t
+    if count == 4:
+        proper = (corners[:, 0] ^ corners[:, 3] == 3) & (corners[:, 1] ^ corners[:, 2] == 3)
+        halves = 15.0 * (proper & (corners[:, 0] % 3 == 0) ^ (corners[:, 1] % 3 == 0))
+    else:
+        halves = np.bitwise_or.reduce(1 << corners, axis=1) ^ 15  # the corner that is left out
+    boxes = np.bincount(left * shape[1] + bottom, halves, (shape[0] + 1) * shape[1] + 1)
+    boxes = parallel.reduce(comm, boxes)[: shape[0] * shape[1]].reshape(shape)
+    # The two halves of a box leave out opposite corners: 1 and 2, or 0 and 3.
+    rising, falling = (1 << 1) + (1 << 2), (1 << 0) + (1 << 3)
+    if not np.isin(boxes, [15] if count == 4 else [rising, falling]).all():
+        raise _not_a_lattice("some cells overlap or are degenerate")
+    return None if count == 4 else boxes == rising
