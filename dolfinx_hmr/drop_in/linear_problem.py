@@ -153,7 +153,7 @@ class LinearProblem:
         return self._assembler.a
 
     @property
-    def L(self) -> Any:
+    def L(self) -> Any:  # noqa: N802
         """The compiled linear form; None for a ``ufl.ZeroBaseForm``."""
         return self._assembler.L
 
