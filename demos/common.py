@@ -1,9 +1,11 @@
-"""The command line and the printing that all demos share."""
+"""The command line and the output that all demos share."""
 
 import argparse
 from pathlib import Path
 
 from mpi4py import MPI
+
+import dolfinx_hmr as hmr
 
 
 def command_line(description: str | None) -> argparse.ArgumentParser:
@@ -35,3 +37,11 @@ def report(*items: object) -> None:
     """Print on rank 0. All ranks evaluate the arguments, so these may be collective calls."""
     if MPI.COMM_WORLD.rank == 0:
         print(*items, flush=True)
+
+
+def picture(solution: object, path: Path, title: str) -> None:
+    """Write a PyVista picture. A machine that cannot render still gets the other results."""
+    try:
+        hmr.plot.picture(solution, path, title=title)
+    except RuntimeError as error:
+        report(f"{path} is left out: {error}")

@@ -1,0 +1,90 @@
+"""A solution as a surface in space, rendered off screen by PyVista."""
+
+from __future__ import annotations
+
+import ctypes.util
+import os
+
+import numpy as np
+
+from ..galerkin.solution import BaseSolution
+from ..support import parallel
+from .canvas import as_file
+from .maps import proportion
+
+
+def picture(
+    solution: BaseSolution,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    cmap: str = "viridis",
+) -> None:
+    """Write an image of the solution as a coloured surface with contour lines.
+
+    For an interactive window or another view, start from ``solution.to_pyvista()``.
+
+    Raises:
+        RuntimeError: VTK has no way to render on this machine.
+    """
+    if not isinstance(solution, BaseSolution):
+        raise TypeError(f"solution must be the result of a solve, not {type(solution).__name__}")
+    lattice = solution._lattice
+    with parallel.collective(lattice.comm):
+        file = as_file(path, ("png", "jpg", "jpeg", "tif", "tiff", "bmp"))
+        grid = solution.to_pyvista()
+        if lattice.comm.rank != 0:
+            return
+        import pyvista
+
+        _require_renderer()
+        values = np.asarray(grid["u"])
+        varies = np.ptp(values) > 1e-12 * np.abs(values).max()
+        heights = (values - values.min()) / np.ptp(values) if varies else np.zeros_like(values)
+        # OpenGL works in single precision, so it gets a box of unit size, whatever the units.
+        ratio = proportion(lattice)
+        plane = (grid.points[:, :2] - lattice.box[:, 0]) / np.diff(lattice.box)[:, 0] * [1, ratio]
+        grid.points = np.column_stack([plane, 0.22 * heights])
+        grid["height"] = heights
+
+        plotter = pyvista.Plotter(off_screen=True, window_size=[1100, 700])
+        try:
+            bar = {"title": "u", "position_x": 0.25, "width": 0.5, "height": 0.07, "fmt": "%.4g"}
+            plotter.add_mesh(
+                grid, scalars="u", cmap=cmap, smooth_shading=True, ambient=0.2, scalar_bar_args=bar
+            )
+            if varies:
+                lines = grid.contour(np.arange(0.5, 14) / 14, scalars="height")
+                plotter.add_mesh(lines.translate((0, 0, 1e-3)), color="black", line_width=1)
+            if title:
+                plotter.add_text(title, position="upper_edge", font_size=12)
+            centre = np.array([0.5, ratio / 2, 0.05])
+            eye = centre + np.hypot(1, ratio) * np.array([0.55, -1.15, 0.95])
+            plotter.camera_position = [eye, centre, (0, 0, 1)]
+            plotter.add_axes(zlabel="u", xlabel="x", ylabel="y")
+            file.parent.mkdir(parents=True, exist_ok=True)
+            plotter.screenshot(file)
+        finally:
+            plotter.close()
+
+
+def _require_renderer() -> None:
+    """Raise where VTK would abort the whole process."""
+    import vtkmodules.vtkRenderingOpenGL2  # noqa: F401  (registers the kinds of window)
+    from vtkmodules.vtkCommonCore import vtkVersion
+    from vtkmodules.vtkRenderingCore import vtkRenderWindow
+
+    window = vtkRenderWindow().GetClassName()
+    if window == "vtkXOpenGLRenderWindow" and not os.environ.get("DISPLAY"):
+        raise RuntimeError("this VTK renders only on an X display: run under `xvfb-run -a`")
+    # From 9.4 on, this kind is the last resort, and is chosen even if its library is missing.
+    last_resort = (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) >= (9, 4)
+    if (
+        window == "vtkOSOpenGLRenderWindow"
+        and last_resort
+        and not ctypes.util.find_library("OSMesa")
+    ):
+        raise RuntimeError(
+            "VTK finds no display, EGL or OSMesa to render with. On Debian or Ubuntu: "
+            "apt-get install libegl1 libegl-mesa0"
+        )
