@@ -41,16 +41,15 @@ class Numbering:
         self.lattice = Lattice(x, y, None, element.degree + 1, comm)
         self.lattice.cache["owner"] = mesh  # its communicator is freed with it
         owned = mesh.topology.index_map(2).size_local
-        self.rising = _tile(self.lattice, corners[0][:owned], corners[1][:owned])
+        self.rising = _tile(self.lattice, corners[0][:, :owned], corners[1][:, :owned])
 
         # Each cell is an affine image of the reference cell in the indices of the nodes, too.
-        s, t = np.rint(element.basix_element.points * element.degree).astype(np.int64).T
-        first, second, third = (corners[0] * y.size + corners[1]).T[:3, :, None]
+        steps = np.rint(element.basix_element.points * element.degree).astype(np.int64)
+        first, second, third = corners[0][:3].astype(np.int64) * y.size + corners[1][:3]
         index_map = space.dofmap.index_map
         self.nodes = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
-        self.nodes[space.dofmap.list] = (
-            element.degree * first + s * (second - first) + t * (third - first)
-        )
+        for dofs, (s, t) in zip(space.dofmap.list.T, steps, strict=True):
+            self.nodes[dofs] = (element.degree - s - t) * first + s * second + t * third
         if index_map.size_global != x.size * y.size:
             raise _not_a_lattice("neighbouring cells do not share their nodes")
 
@@ -98,8 +97,8 @@ def _vertices_of_cells(mesh: Any) -> Array:
 
 
 def _mesh_lines(coordinates: Array, cells: Array, comm: MPI.Comm) -> tuple[Array, Array]:
-    """Return the distinct values of one coordinate, and their indices, shape (cells, corners)."""
-    narrowest = np.ptp(coordinates[cells], axis=0).min(initial=np.inf)
+    """Return the distinct values of one coordinate, and their indices at the corners of cells."""
+    narrowest = np.ptp(coordinates.take(cells), axis=0).min(initial=np.inf)
     narrowest, largest = parallel.reduce(
         comm, [narrowest, -np.abs(coordinates).max(initial=0)], MPI.MIN
     )
@@ -112,29 +111,27 @@ def _mesh_lines(coordinates: Array, cells: Array, comm: MPI.Comm) -> tuple[Array
     lines = distinct(parallel.stack(comm, distinct(coordinates)))
     if len(lines) < 2:
         raise _not_a_lattice("the cells have no area")
-    return lines, (np.searchsorted(lines, coordinates, "right") - 1)[cells].T
+    return lines, (np.searchsorted(lines, coordinates, "right") - 1).astype(np.int32).take(cells)
 
 
 def _tile(lattice: Lattice, i: Array, j: Array) -> Array | None:
     """Check that the cells with these corners fill each box once, and return the diagonals."""
-    comm, shape, count = lattice.comm, (lattice.x.cells, lattice.y.cells), i.shape[1]
-    left, bottom = i.min(axis=1), j.min(axis=1)
-    s, t = i - left[:, None], j - bottom[:, None]
-    cells = int(parallel.reduce(comm, len(i)))
-    if parallel.reduce(comm, (s > 1).any() or (t > 1).any()):
-        raise _not_a_lattice("some cells reach across the mesh lines of other vertices")
-    if cells != shape[0] * shape[1] * (2 if count == 3 else 1):
+    comm, shape, triangles = lattice.comm, (lattice.x.cells, lattice.y.cells), len(i) == 3
+    left, bottom = i.min(axis=0), j.min(axis=0)
+    s, t = i - left, j - bottom
+    if parallel.reduce(comm, (s.max(axis=0) != 1).any() or (t.max(axis=0) != 1).any()):
+        raise _not_a_lattice("some cells do not reach from one mesh line to the next")
+    cells = int(parallel.reduce(comm, len(left)))
+    if cells != shape[0] * shape[1] * (2 if triangles else 1):
         raise _not_a_lattice(f"{cells} cells do not fill the {shape[0]} x {shape[1]} boxes")
+    # Each cell adds a mark to its box, with one bit for each of the four corners that it has.
     corners = 2 * s + t
-    if count == 4:
-        proper = (corners[:, 0] ^ corners[:, 3] == 3) & (corners[:, 1] ^ corners[:, 2] == 3)
-        halves = 15.0 * (proper & (corners[:, 0] % 3 == 0) ^ (corners[:, 1] % 3 == 0))
-    else:
-        halves = np.bitwise_or.reduce(1 << corners, axis=1) ^ 15  # the corner that is left out
-    boxes = np.bincount(left * shape[1] + bottom, halves, (shape[0] + 1) * shape[1] + 1)
-    boxes = parallel.reduce(comm, boxes)[: shape[0] * shape[1]].reshape(shape)
-    # The two halves of a box leave out opposite corners: 1 and 2, or 0 and 3.
-    rising, falling = (1 << 1) + (1 << 2), (1 << 0) + (1 << 3)
-    if not np.isin(boxes, [15] if count == 4 else [rising, falling]).all():
+    marks = np.bitwise_or.reduce(1 << corners, axis=0)
+    if not triangles:
+        marks *= corners[0] + corners[3] == 3  # not twisted
+    boxes = np.bincount(left.astype(np.int64) * shape[1] + bottom, marks, shape[0] * shape[1])
+    boxes = parallel.reduce(comm, boxes).reshape(shape)
+    rising, falling = 0b1011 + 0b1101, 0b0111 + 0b1110
+    if not np.isin(boxes, [rising, falling] if triangles else [0b1111]).all():
         raise _not_a_lattice("some cells overlap or are degenerate")
-    return None if count == 4 else boxes == rising
+    return boxes == rising if triangles else None

@@ -8,14 +8,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..galerkin.discrete_function import DiscreteFunction
+from ..galerkin.discrete_function import OUTSIDE, DiscreteFunction
 from ..galerkin.solution import Solution
 from ..galerkin.system import Approximation
+from ..galerkin.triangles import TriangulatedFunction
 from ..problem.conversion import as_scalar
-from ..support import parallel
+from ..support import checks, parallel
 from .assembly import Assembler
 from .system import FormSystem
-from .triangles import TriangulatedFunction
 
 
 class FormSolution(Solution):
@@ -38,10 +38,11 @@ class FormSolution(Solution):
         )
         super().__init__(function, approximation, system)
 
-    def to_function(self, V: Any = None) -> Any:
+    def to_function(self, V: Any = None, outside: str = "raise") -> Any:
         """Interpolate into a scalar DOLFINx space inside the domain; by default that of a."""
         if V is not None and V is not self._numbering.space:
-            return super().to_function(V)
+            return super().to_function(V, outside)
+        checks.choice(outside, "outside", OUTSIDE)
         u = fem.Function(self._numbering.space, name="u")
         self._write(u)
         return u

@@ -5,10 +5,11 @@ from __future__ import annotations
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 
 from ..algebra.operator import Operator
 from ..algebra.pattern import Pattern
-from ..algebra.planes import Dense, Factored
+from ..algebra.planes import Dense, Factored, slabs
 from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.types import Array
@@ -23,7 +24,7 @@ class Stencil:
     Attributes:
         operator: A on all nodes.
         symmetric_part: The stencil of ``S = (A + A.T) / 2``.
-        sizes: The sums of the absolute values in the rows of A and of its transpose, averaged.
+        sizes: The sums of the absolute values in the rows of A, or in its columns if larger.
         row_sums: ``a(1, phi_i)``: the reaction and Robin terms. It is exactly zero where there
             are none, so that a constant in the solution costs no digits.
         symmetric_sums: The row sums of S, likewise.
@@ -33,13 +34,14 @@ class Stencil:
         self.entries, self.patterns, self.lattice = entries, patterns, lattice
         self.owned = slice(*lattice.offsets[lattice.comm.rank : lattice.comm.rank + 2].tolist())
         block, transposed = entries.block, _transposed(entries, patterns)
-        self.sizes = self._sums(np.abs(block) + np.abs(transposed)) / 2
-        skew = self._sums(np.abs(block - transposed)) > _NOISE * self.sizes
-        symmetric = not parallel.reduce(lattice.comm, skew.any())
+        self.sizes = self._sums(np.abs(block))
         self.row_sums = self.symmetric_sums = self._clean(self._sums(block))
+        skew = np.subtract(transposed, block, out=transposed)
+        symmetric = not parallel.reduce(lattice.comm, self._clean(self._sums(np.abs(skew))).any())
         self.symmetric_part = entries
         if not symmetric:
-            self.symmetric_part = Dense((block + transposed) / 2, entries.offsets, entries.comm)
+            self.symmetric_part = Dense(block + skew / 2, entries.offsets, entries.comm)
+            self.sizes = np.maximum(self.sizes, self._sums(np.abs(block + skew)))
             self.symmetric_sums = self._clean(self._sums(self.symmetric_part.block))
         everywhere = slice(0, lattice.x.size), slice(0, lattice.y.size)
         self.operator = Operator(
@@ -48,8 +50,11 @@ class Stencil:
 
     def _sums(self, block: Array) -> Array:
         x, y = self.patterns
-        starts = x.starts[self.owned] - self.entries.owned.start
-        return np.add.reduceat(np.add.reduceat(block, starts), y.starts[:-1], axis=1)
+        starts = x.starts[self.owned.start : self.owned.stop + 1] - self.entries.owned.start
+        # Down the columns a sparse product is several times faster than reduceat.
+        ones = np.ones(len(block)), np.arange(len(block)), starts
+        along = scipy.sparse.csr_array(ones, (len(starts) - 1, len(block))) @ block
+        return np.add.reduceat(along, y.starts[:-1], axis=1)
 
     def _clean(self, sums: Array) -> Array:
         return np.where(np.abs(sums) > _NOISE * self.sizes, sums, 0.0)
@@ -118,4 +123,7 @@ def _transposed(entries: Dense, patterns: tuple[Pattern, Pattern]) -> Array:
     """Return this rank's block of the stencil of the transposed matrix."""
     along, across = (pattern.index(pattern.columns, pattern.rows) for pattern in patterns)
     rows, first = with_halo(entries, int(np.abs(along - np.arange(len(along))).max()))
-    return rows[along[entries.owned] - first].take(across, axis=1)
+    result, sources = np.empty_like(entries.block), along[entries.owned] - first
+    for part in slabs(slice(0, len(result)), len(across)):
+        result[part] = rows[sources[part]].take(across, axis=1)
+    return result

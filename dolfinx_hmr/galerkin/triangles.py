@@ -10,11 +10,11 @@ import basix
 import numpy as np
 
 from ..algebra.planes import Factored, Values, slabs
-from ..galerkin.discrete_function import DiscreteFunction
 from ..spaces.axis import Rule
 from ..spaces.grid import GaussGrid, Grid, _NotFactoredError
 from ..support import parallel
 from ..support.types import VALUE, Array, Order
+from .discrete_function import DiscreteFunction
 
 
 @functools.cache
