@@ -11,8 +11,8 @@ functions return their figure and take:
 from . import extra as _extra  # noqa: F401  (names what is missing)
 
 # isort: split
-from .canvas import save
 from .curves import convergence, modes
+from .figures import save
 from .maps import field, interfaces, mesh, solutions
 from .surface import picture
 from .training import eigenvalues, pod_errors, snapshots, training_grid

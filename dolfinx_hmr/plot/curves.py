@@ -14,12 +14,13 @@ from ..galerkin.solution import Solution
 from ..studies.study import ConvergenceStudy
 from ..support import checks
 from ..support.types import Array
-from .canvas import Destination, labelled, panel
+from .figures import Destination, labelled, panel
 
 Studies = ConvergenceStudy | Mapping[str, ConvergenceStudy]
 
 _MARKERS = "os^Dv<>p"
-_BOUND = {"linewidth": 5, "alpha": 0.25}  # a sharp bound would hide a thin line under the error
+# A sharp bound, drawn as a thin line, would be hidden under the error.
+_BOUND: dict[str, Any] = {"linewidth": 5, "alpha": 0.25}
 _DIVISORS = {"solution": "‖u‖", "paper": "‖p‖", "absolute": None}
 
 

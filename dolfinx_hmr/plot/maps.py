@@ -22,7 +22,7 @@ from ..spaces.lattice import Lattice
 from ..spaces.tensor_space import TensorSpace
 from ..support import checks, parallel
 from ..support.types import Array
-from .canvas import Destination, figure, labelled, panel
+from .figures import Destination, figure, labelled, panel
 
 _PIXELS = 400, 200
 """The least number of samples along and across; a finer mesh gives up to twice as many."""

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import ctypes.util
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
 from ..galerkin.solution import BaseSolution
+from ..spaces.lattice import Lattice
 from ..support import parallel
-from .canvas import as_file
+from .figures import as_file
 from .maps import proportion
 
 
@@ -33,39 +37,59 @@ def picture(
     with parallel.collective(lattice.comm):
         file = as_file(path, ("png", "jpg", "jpeg", "tif", "tiff", "bmp"))
         grid = solution.to_pyvista()
-        if lattice.comm.rank != 0:
-            return
-        import pyvista
+        if lattice.comm.rank == 0:
+            with _renderer() as plotter:
+                _stage(plotter, grid, lattice, cmap)
+                if title:
+                    plotter.add_text(title, position="upper_left", font_size=12)
+                file.parent.mkdir(parents=True, exist_ok=True)
+                plotter.screenshot(file)
 
+
+def _stage(plotter: Any, grid: Any, lattice: Lattice, cmap: str) -> None:
+    """Add the surface, and look at it from its lower side, so that little of it is hidden."""
+    values = np.asarray(grid["u"])
+    varies = np.ptp(values) > 1e-12 * np.abs(values).max()
+    heights = (values - values.min()) / np.ptp(values) if varies else np.zeros_like(values)
+    # OpenGL works in single precision, so it gets a box of unit size, whatever the units.
+    ratio = proportion(lattice)
+    plane = (grid.points[:, :2] - lattice.box[:, 0]) / np.diff(lattice.box)[:, 0] * [1, ratio]
+    grid.points = np.column_stack([plane, 0.35 * min(ratio, 1) * heights])
+    grid["height"] = heights
+
+    bar = {"title": "", "position_x": 0.25, "width": 0.5, "height": 0.07, "fmt": "%.4g"}
+    plotter.add_mesh(
+        grid, scalars="u", cmap=cmap, smooth_shading=True, ambient=0.25, scalar_bar_args=bar
+    )
+    if varies:
+        lines = grid.contour(np.arange(0.6, 14) / 14.1, scalars="height")
+        plotter.add_mesh(lines.translate((0, 0, 5e-4)), color="black", line_width=1)
+    plotter.add_axes(xlabel="x", ylabel="y", zlabel="u")
+
+    trend = heights @ (plane - plane.mean(axis=0)) / len(plane) / plane.std(axis=0)
+    side = np.where(trend > 0.1, -1, np.where(trend < -0.1, 1, [1, -1]))
+    centre = np.array([0.5, ratio / 2, 0.05 * min(ratio, 1)])
+    eye = centre + (0.9 + 0.7 * ratio) * np.array([0.35 * side[0], 0.9 * side[1], 0.85])
+    plotter.camera_position = [eye, centre, (0, 0, 1)]
+
+
+@contextmanager
+def _renderer() -> Iterator[Any]:
+    """Yield an off-screen plotter, without VTK's warning that it has no display."""
+    import pyvista
+    from vtkmodules.vtkCommonCore import vtkObject
+
+    warnings = vtkObject.GetGlobalWarningDisplay()
+    vtkObject.GlobalWarningDisplayOff()
+    try:
         _require_renderer()
-        values = np.asarray(grid["u"])
-        varies = np.ptp(values) > 1e-12 * np.abs(values).max()
-        heights = (values - values.min()) / np.ptp(values) if varies else np.zeros_like(values)
-        # OpenGL works in single precision, so it gets a box of unit size, whatever the units.
-        ratio = proportion(lattice)
-        plane = (grid.points[:, :2] - lattice.box[:, 0]) / np.diff(lattice.box)[:, 0] * [1, ratio]
-        grid.points = np.column_stack([plane, 0.22 * heights])
-        grid["height"] = heights
-
         plotter = pyvista.Plotter(off_screen=True, window_size=[1100, 700])
-        try:
-            bar = {"title": "u", "position_x": 0.25, "width": 0.5, "height": 0.07, "fmt": "%.4g"}
-            plotter.add_mesh(
-                grid, scalars="u", cmap=cmap, smooth_shading=True, ambient=0.2, scalar_bar_args=bar
-            )
-            if varies:
-                lines = grid.contour(np.arange(0.5, 14) / 14, scalars="height")
-                plotter.add_mesh(lines.translate((0, 0, 1e-3)), color="black", line_width=1)
-            if title:
-                plotter.add_text(title, position="upper_edge", font_size=12)
-            centre = np.array([0.5, ratio / 2, 0.05])
-            eye = centre + np.hypot(1, ratio) * np.array([0.55, -1.15, 0.95])
-            plotter.camera_position = [eye, centre, (0, 0, 1)]
-            plotter.add_axes(zlabel="u", xlabel="x", ylabel="y")
-            file.parent.mkdir(parents=True, exist_ok=True)
-            plotter.screenshot(file)
-        finally:
-            plotter.close()
+    finally:
+        vtkObject.SetGlobalWarningDisplay(warnings)
+    try:
+        yield plotter
+    finally:
+        plotter.close()
 
 
 def _require_renderer() -> None:

@@ -15,8 +15,8 @@ from ..galerkin.solution import Solution
 from ..methods.rb_hmr.record import Training
 from ..studies.study import ConvergenceStudy
 from ..support import checks
-from .canvas import Destination, labelled, panel
 from .curves import Studies, across_fibre, against_modes, decay, marker
+from .figures import Destination, labelled, panel
 
 
 def pod_errors(studies: Studies, *, ax: Axes | None = None, path: Destination = None) -> Figure:
@@ -61,7 +61,7 @@ def snapshots(
     training = _training(solution, "solution")
     with panel(solution.space.comm, ax, path) as ax:
         count, span = checks.integer(count, "count"), solution.space.bounding_box[0]
-        wanted = np.linspace(*span, 2 * min(count, len(training.positions)) + 1)[1::2]
+        wanted = np.linspace(span[0], span[1], 2 * min(count, len(training.positions)) + 1)[1::2]
         chosen = sorted({int(np.abs(training.positions - x).argmin()) for x in wanted})
         lines = LineCollection(
             [np.column_stack([training.nodes, training.snapshots[:, i]]) for i in chosen],
