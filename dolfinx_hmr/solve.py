@@ -14,6 +14,7 @@ from .galerkin.full import solve_full, solve_galerkin
 from .galerkin.solution import Reference, Solution
 from .galerkin.strong_form import require_smooth_flux
 from .galerkin.system import Approximation, System
+from .interface.auto import choose_lifting
 from .methods.driver import check_request, run
 from .methods.method import Method
 from .problem.equation import Equation
@@ -102,6 +103,10 @@ def prepare(problem: Problem) -> Equation:
 
 def settle(equation: Equation, problem: Problem) -> Equation:
     """Return the equation with the lifting that the problem asks for, checked."""
+    if isinstance(problem.lifting, str):
+        lifting = choose_lifting(equation)
+        profile = lifting and lifting._as_field("lifting", equation.lattice)
+        return equation.with_profile(profile) if profile else equation
     if equation.strong:
         require_smooth_flux(equation)
     return equation

@@ -1,0 +1,160 @@
+"""What is known of a front before its profile: its frame, and the scales across and along it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..spaces.curves import Curve
+from ..spaces.lattice import Lattice
+from ..support.types import Array
+from . import splines
+from .lifting import Frame
+from .tracks import Track
+
+DEGREE = 5
+"""The degree of a solved profile."""
+
+
+@dataclass(frozen=True, eq=False)
+class Front:
+    """A frame, with the knots that resolve the solution in it.
+
+    Attributes:
+        across: Knots in s, repeated where the solution is less smooth.
+        along: Knots in x, where an even coarse mesh would not do.
+        support: The range of s outside which the data are quiet, if that is known.
+        kinks: The values of s at which the diffusion jumps.
+    """
+
+    frame: Frame
+    across: Array
+    along: Array = field(default_factory=lambda: np.empty(0))
+    support: tuple[float, float] | None = None
+    kinks: tuple[float, ...] = ()
+
+
+def graded(inner: Array, step: float, margins: Sequence[float]) -> Array:
+    """Add knots on both sides, at growing distances, until they cover the two margins."""
+    distances = step * np.cumsum(1.35 ** np.arange(40))
+    below, above = (distances[: max(np.searchsorted(distances, m) + 1, 4)] for m in margins)
+    return np.concatenate([inner[0] - below[::-1], inner, inner[-1] + above])
+
+
+def front_of_tracks(tracks: Sequence[Track]) -> Front:
+    """Return the front of tracks that run side by side, given from the bottom up."""
+    scanner = tracks[0].scanner
+    edges = [track for track in tracks if track.exact]
+    guide = max(edges or tracks, key=lambda track: track.steepness * len(track.x) ** 2)
+    outer = edges if len(edges) > 1 else tracks
+    accuracy = 1e-6 * scanner.size[1]
+    points = {guide: guide.resolved(accuracy)}
+    if len(edges) > 1:
+        points |= {t: t.resolved(accuracy) for t in (edges[0], edges[-1]) if t is not guide}
+    joined = {t: t.joined(*points.get(t, (t.x, t.y))) for t in tracks}
+    width = _width(outer[0], outer[-1], joined, len(edges) > 1)
+    if width is None:
+        width = splines.constant(sum(guide.reach) or 0.05 * scanner.size[1])
+    unit = float(np.median(width(guide.x)))
+
+    x, y = points[guide]
+    for end in (0, -1):
+        # Where the guide has left the domain, another track of the front may still be inside.
+        side = 1 if end else -1
+        other = max(edges if len(edges) > 1 else tracks, key=lambda track: side * track.x[end])
+        more_x, more_y = points.get(other, (other.x, other.y))
+        beyond = side * (more_x - x[end]) > 1e-3 * scanner.size[0]
+        s = (joined[other](x[end]) - y[end]) / width(x[end])
+        x, y = np.append(x, more_x[beyond]), np.append(y, (more_y - s * width(more_x))[beyond])
+        x, y = np.sort(x), y[np.argsort(x)]
+    if guide.exact:
+        curve, along = CubicSpline(x, y), np.linspace(x[0], x[-1], 13)
+    else:
+        curve = splines.fitted(x, y, max(1e-3 * sum(guide.reach), 0.6 * scanner.grain[1]))
+        along = np.union1d(curve.x, x[[0, -1]])
+    frame = Frame(splines.continued(curve, 1), width)
+
+    places = np.array([np.median((t.y - frame.curve(t.x)) / width(t.x)) for t in tracks])
+    for i, track in enumerate(tracks):
+        if track.exact and track in points:
+            places[i] = np.median(frame.coordinate(*points[track])[0, 0])
+    reaches = np.array([track.reach for track in tracks]) / unit
+    low, high = (places - 2 * reaches[:, 0]).min(), (places + 2 * reaches[:, 1]).max()
+    if tracks[0].exact:
+        low = places[0]
+    if tracks[-1].exact:
+        high = places[-1]
+    scales = [1.2 * r.mean() for r, track in zip(reaches, tracks, strict=True) if not track.exact]
+    step = max(min([*scales, (high - low) / 8]), (high - low) / 24) or 0.25
+    # A jump of the source is one of the second derivative; a jump of the diffusion, of the first.
+    repeats = {
+        float(s): DEGREE - 2 + track.sharp + scanner.logarithm
+        for s, track in zip(places, tracks, strict=True)
+        if track.exact
+    }
+    tails = 10 * reaches[0, 0] + 0.02, 10 * reaches[-1, 1] + 0.02
+    least = (0.25 if len(tracks) == 1 and guide.exact else 0.1) * scanner.size[1] / unit
+    return Front(
+        frame,
+        graded(_knots(low, high, step, repeats), step, np.maximum(tails, least).tolist()),
+        along,
+        (low - tails[0], high + tails[1]),
+        tuple(s for s, count in repeats.items() if count == DEGREE),
+    )
+
+
+def _knots(low: float, high: float, step: float, repeats: dict[float, int]) -> Array:
+    """Return knots about a step apart, with the given ones repeated."""
+    breaks = sorted({low, high, *repeats})
+    knots = [np.full(repeats.get(s, 1), s) for s in breaks]
+    for start, stop in pairwise(breaks):
+        knots.append(np.linspace(start, stop, max(round((stop - start) / step), 1) + 1)[1:-1])
+    return np.sort(np.concatenate(knots))
+
+
+def _width(
+    lower: Track, upper: Track, joined: dict[Track, splines.Spline], exact: bool
+) -> splines.Spline | None:
+    """Return the distance of two tracks, continued to all x so that it stays positive."""
+    start, stop = max(lower.x[0], upper.x[0]), min(lower.x[-1], upper.x[-1])
+    if lower is upper or stop <= start:
+        return None
+    x = np.linspace(start, stop, 129)
+    gaps = joined[upper](x) - joined[lower](x)
+    if gaps.min() <= 0:
+        return None
+    typical, grain = float(np.median(gaps)), lower.scanner.grain[1]
+    if np.ptp(gaps) < max((1e-4 if exact else 0.1) * typical, 2 * grain):
+        return splines.constant(typical)
+    accuracy = max((1e-5 if exact else 0.02) * typical, grain)
+    logarithm = splines.continued(splines.fitted(x, np.log(gaps), accuracy / typical), 1)
+
+    def width(at: Array) -> Array:
+        inside = logarithm(np.clip(at, start, stop))
+        return np.exp(inside + np.tanh(logarithm(at) - inside))
+
+    return splines.tabulated(width, splines.even(lower.scanner.box[0], 65), 3)
+
+
+def front_of_curves(curves: Sequence[Curve], lattice: Lattice) -> Front:
+    """Return the front along one curve, or between the outer ones of several."""
+    x = splines.even(lattice.box[0], 129)
+    curves = sorted(curves, key=lambda curve: curve(x).mean())
+    lower, upper = curves[0], curves[-1]
+    curve, height = splines.tabulated(lower, x), float(np.ptp(lattice.box[1]))
+    if len(curves) == 1:
+        step = height / 80
+        across = graded(step * np.arange(-10, 11), step, [0.25 * height] * 2)
+        return Front(Frame(curve, splines.constant(1.0)), across)
+    gaps = upper(x) - lower(x)
+    if gaps.min() <= 0:
+        raise ValueError(
+            f"curves must be the edges of one front, but they meet at x = {x[gaps.argmin()]:.9g}"
+        )
+    width = splines.tabulated(lambda at: upper(at) - lower(at), x)
+    inner = _knots(0.0, 1.0, 0.1, dict.fromkeys([0.0, 1.0], DEGREE - 1))
+    return Front(Frame(curve, width), graded(inner, 0.1, [0.2 * height / gaps.mean()] * 2))

@@ -1,0 +1,115 @@
+"""The public ways to a lifting."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from ..problem.equation import Equation
+from ..problem.problem import Problem, freeze
+from ..spaces.curves import as_curve
+from ..spaces.lattice import Lattice
+from ..support import checks, parallel
+from .auto import choose_lifting
+from .boundary import boundary_band, given_band
+from .coarse_solve import solved_bands
+from .fronts import Front, front_of_curves, front_of_tracks
+from .inflow import constant_advection, inflow_fronts
+from .lifting import InterfaceLifting
+from .locate import Interface
+
+
+def find_lifting(problem: Problem) -> InterfaceLifting | None:
+    """Return the lifting that ``lifting="auto"`` uses for a problem, or None for the blend.
+
+    Fronts are located in the source, the diffusion and the inflow data. Their profiles come from
+    the Dirichlet data or from a coarse solve. A lifting is accepted only if it leaves fewer modes
+    than the blend on a small trial mesh. The problem's own lifting plays no part.
+    """
+    with parallel.collective(_lattice(problem).comm):
+        return choose_lifting(_equation(problem))
+
+
+def interface_lifting(problem: Problem, curves: Any, profile: Any = None) -> InterfaceLifting:
+    """Return the lifting that carries a profile along a curve.
+
+    Args:
+        problem: The problem. Its own lifting plays no part.
+        curves: A result of :func:`locate_interfaces` or a part of it; or any curve that a
+            :class:`TensorSpace` takes, such as a water table; or a list of two functions, the
+            edges of one front, between which the profile is stretched.
+        profile: "boundary" takes it from the Dirichlet data, where the curve meets the boundary.
+            "solve" takes it from a solve that is coarse in x and fine in y, and lets it change
+            along the curve. None is "boundary" if the data show a profile, else "solve". Or a
+            continuous function of an array of ``y - curve(x)``, for a single curve.
+    """
+    lattice = _lattice(problem)
+    with parallel.collective(lattice.comm):
+        several = isinstance(curves, list | tuple) and all(map(callable, curves))
+        curves = list(curves) if several else [curves]
+        if not curves:
+            raise ValueError("curves is empty: there is no front to carry a profile along")
+        if callable(profile):
+            return _given(curves, profile, lattice)
+        checks.choice(profile, "profile", (None, "boundary", "solve"))
+        equation, fronts = _equation(problem), _fronts(curves, lattice)
+        if profile != "solve":
+            bands = [band for front in fronts if (band := boundary_band(equation, front))]
+            if len(bands) == len(fronts):
+                return InterfaceLifting(bands, "profile from the Dirichlet data")
+        if profile == "boundary":
+            raise ValueError(
+                "profile='boundary' needs Dirichlet data that change continuously across each "
+                "curve, and there are none. Use profile='solve', or give a function"
+            )
+        return InterfaceLifting(solved_bands(equation, fronts), "profile from a coarse solve")
+
+
+def advected_lifting(problem: Problem) -> InterfaceLifting:
+    """Return the fronts that steep Dirichlet data on the inflow make along a constant advection.
+
+    Each follows a streamline and widens by diffusion, with the square root of the distance.
+    """
+    with parallel.collective(_lattice(problem).comm):
+        equation = _equation(problem)
+        if constant_advection(equation) is None:
+            raise ValueError("the advection of problem must be constant and not zero")
+        fronts = inflow_fronts(equation)
+        if not fronts:
+            raise ValueError(
+                "problem has no front to advect: the Dirichlet data on its inflow have no steep "
+                "place, or the flow runs across x"
+            )
+        return InterfaceLifting(solved_bands(equation, fronts), "advected from the inflow")
+
+
+def _lattice(problem: Any) -> Lattice:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    return problem.space._lattice
+
+
+def _equation(problem: Problem) -> Equation:
+    return freeze(problem).with_profile(None)
+
+
+def _fronts(curves: list[Any], lattice: Lattice) -> list[Front]:
+    if all(isinstance(curve, Interface) and curve._front for curve in curves):
+        fronts = dict.fromkeys(curve._front for curve in curves)
+        return [front_of_tracks(tracks) for tracks in fronts]
+    return [_plain_front(curves, lattice)]
+
+
+def _plain_front(curves: list[Any], lattice: Lattice) -> Front:
+    span = lattice.box[0, 0], lattice.box[0, 1]
+    return front_of_curves([as_curve(curve, "curves", span) for curve in curves], lattice)
+
+
+def _given(curves: list[Any], profile: Any, lattice: Lattice) -> InterfaceLifting:
+    if len(curves) > 1:
+        raise ValueError(f"a function as profile needs one curve, but curves has {len(curves)}")
+    checked = partial(checks.call_1d, profile, name="profile", variable="y - curve(x)")
+    band = given_band(_plain_front(curves, lattice), checked, lattice)
+    if band is None:
+        raise ValueError("profile must be continuous, but it jumps")
+    return InterfaceLifting([band], "given profile")

@@ -1,0 +1,80 @@
+"""Try liftings on a small copy of the problem, to see how many modes each leaves."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+
+from ..algebra.planes import Factored
+from ..galerkin.discretisation import Discretisation
+from ..problem.equation import Equation
+from ..problem.fields import Field
+from ..spaces.lattice import Lattice
+from ..support.types import Array
+
+_NODES = 101, 83  # prime, so that no front keeps step with the mesh
+_POINTS = 4
+
+
+class Trial:
+    """The full solution of a problem on a small mesh, for one lifting after another.
+
+    Every rank computes all of it. A mesh that is small already is kept as it is.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        self.equation = equation = replace(equation, lattice=_small(equation.lattice))
+        self.discretisation = Discretisation(equation)
+        operator = self.discretisation.operator
+        self.factors = scipy.sparse.linalg.splu(
+            operator.owned_rows().tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}
+        )
+        self.eigen = []
+        for axis, free in zip(equation.lattice.axes, operator.free, strict=True):
+            mass = axis.mass.toarray()[free, free] / axis.length
+            stiffness = axis.pattern.matrix(axis.entries(1)).toarray()[free, free] * axis.length
+            values, vectors = scipy.linalg.eigh(stiffness, mass)
+            self.eigen.append(((values + 1) / axis.length**2, mass @ vectors))
+
+    def errors(self, profile: Field | None) -> Array:
+        """Estimate the error with 0, 1, 2, ... modes, relative to the norm of the solution.
+
+        The solution without its lifting is cut by an SVD in a product norm that is close to H1.
+        """
+        system = self.discretisation.system(self.equation.with_profile(profile))
+        operator = system._operator
+        load = operator.free_rows(system._load)
+        free = self.factors.solve(load.ravel()).reshape(load.shape)
+        nodal = np.zeros(operator.shape)
+        nodal[operator.free] = free
+        whole = Factored(nodal, np.eye(nodal.shape[1]))
+        (along, left), (across, right) = self.eigen
+        core, weights = left.T @ free @ right, np.add.outer(along, across)
+        balance = np.outer(along, across) ** 0.25
+        u, sizes, v = np.linalg.svd(core * balance, full_matrices=False)
+        squares = [(weights * core**2).sum()]
+        for term in range(len(sizes)):
+            core = core - sizes[term] * np.outer(u[:, term], v[term]) / balance
+            squares.append((weights * core**2).sum())
+        norm = system._energy(whole)
+        if not squares[0] or not norm:
+            return np.zeros(len(squares))
+        size = np.sqrt(abs(self.discretisation.energy.square(whole))) / norm
+        return size * np.sqrt(np.minimum.accumulate(squares) / squares[0])
+
+
+def modes_for(errors: Array, tol: float) -> int:
+    """Return the number of modes whose error is at most ``tol``."""
+    return int(np.count_nonzero(errors > tol))
+
+
+def _small(lattice: Lattice) -> Lattice:
+    if lattice.x.size * lattice.y.size <= np.prod(_NODES) and max(lattice.shape) <= 300:
+        return replace(lattice, comm=MPI.COMM_SELF)
+    cells = [min(axis.size - 1, most) for axis, most in zip(lattice.axes, _NODES, strict=True)]
+    return replace(lattice.remeshed((cells[0], cells[1]), 1), points=_POINTS, comm=MPI.COMM_SELF)
