@@ -13,6 +13,7 @@ from ..spaces.axis import Rule
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice
 from ..support.types import DX, DY, VALUE, Array, Order
+from .norms import l2_square
 
 OUTSIDE = ("raise", "nan", "nearest")
 """What a point outside the domain can give."""
@@ -66,6 +67,12 @@ class DiscreteFunction:
                 values += self.profile.derivative(order)(*self.nearest(*(c[inside] for c in at)))
             result[part][inside] = values + self.offset * (order == VALUE)
         return result
+
+    def moment(self, power: int) -> float:
+        """Return the integral of the function (1) or of its square (2), on all ranks together."""
+        if power == 2:
+            return l2_square(self.lattice, self.on)
+        return GaussGrid(self.lattice).integrate(self.on)
 
     def nearest(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Move points into the mesh: first along x, then along their fibre."""

@@ -58,10 +58,9 @@ def _square(grid: Grid, terms: Bilinear, function: Derivatives) -> float:
     return sum(inner(grid, derivative(i), derivative(j), c) for (i, j), c in terms.items())
 
 
-def l2_norm(lattice: Lattice, function: Derivatives, points: int | None = None) -> float:
-    """Return the L2 norm of a function."""
-    square = over_domain(lattice, lambda g: _square(g, {(VALUE, VALUE): 1.0}, function), points)
-    return float(np.sqrt(max(square, 0.0)))
+def l2_square(lattice: Lattice, function: Derivatives, points: int | None = None) -> float:
+    """Return the integral of the square of a function."""
+    return over_domain(lattice, lambda g: _square(g, {(VALUE, VALUE): 1.0}, function), points)
 
 
 def form_square(

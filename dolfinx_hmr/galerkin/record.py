@@ -21,6 +21,7 @@ from ..support.reporting import log
 from ..support.types import Array
 from .discrete_function import DiscreteFunction
 from .system import Approximation
+from .triangles import TriangulatedFunction
 
 _EXTRA = "extra/"
 
@@ -31,13 +32,13 @@ class Record:
 
     Attributes:
         approximation: The modes, which the function includes; None for a reference solution.
-        energy: The energy norm, if it is known.
+        norms: Those of "energy" and "l2" that are known.
         arrays, metadata: What else the writer wants back, such as the state of a run in time.
     """
 
     function: DiscreteFunction
     approximation: Approximation | None
-    energy: float | None
+    norms: dict[str, float]
     arrays: dict[str, Array] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
 
@@ -60,7 +61,7 @@ class Record:
         header = {
             "kind": "reference" if reduced is None else "reduced",
             "offset": float(function.offset),
-            "energy_norm": self.energy,
+            "norms": self.norms,
             "error_bound": None,
             "profile": None,
             "metadata": self.metadata,
@@ -75,6 +76,8 @@ class Record:
             archive.arrays |= {"left": rest.left, "right": rest.right}
         else:
             archive.arrays["nodal"] = rest.block
+        if isinstance(function, TriangulatedFunction):
+            archive.arrays["space/rising"] = np.asarray(function.rising, dtype=bool)
         if function.profile is not None:
             patches, tolerance = sample_profile(function.profile, function.lattice, accuracy)
             header["profile"] = patches.pack("profile", archive)
@@ -110,11 +113,19 @@ class Record:
                 box = np.array([lattice.x.length, lattice.y.length])
                 patches = Patches.unpack("profile", header["profile"], archive, box)
                 profile = SampledProfile(patches, "the saved lifting", lattice)
+            offset = number(header["offset"])
+            function = DiscreteFunction(lattice, nodal, profile, offset)
+            if "space/rising" in archive.arrays:
+                x, y = lattice.axes
+                plain = lattice.map is None and profile is None and isinstance(nodal, Factored)
+                require(plain and x.degree == y.degree, "its space cannot be cut into triangles")
+                rising = archive.array("space/rising", x.cells, y.cells) != 0
+                function = TriangulatedFunction(lattice, nodal, None, offset, rising=rising)
             extras = (name for name in archive.arrays if name.startswith(_EXTRA))
             return cls(
-                DiscreteFunction(lattice, nodal, profile, number(header["offset"])),
+                function,
                 reduced,
-                None if header["energy_norm"] is None else number(header["energy_norm"]),
+                {kind: number(value) for kind, value in dict(header["norms"]).items()},
                 {name.removeprefix(_EXTRA): archive.arrays[name] for name in extras},
                 dict(header["metadata"]),
             )

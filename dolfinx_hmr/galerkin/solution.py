@@ -13,7 +13,7 @@ from ..algebra.planes import Factored, Plane
 from ..io import export
 from ..io.archive import checked_extras
 from ..io.paths import as_path, require_writable
-from ..io.profile import SampledProfile
+from ..io.profile import sampling_error
 from ..problem.conversion import as_scalar
 from ..problem.equation import Equation
 from ..problem.fields import Field
@@ -23,7 +23,7 @@ from ..spaces.tensor_space import TensorSpace
 from ..support import checks, parallel
 from ..support.errors import NotCoerciveError
 from ..support.types import DX, DY, VALUE, Array, Order
-from . import flux, norms
+from . import distance, flux, norms
 from .basis import Basis
 from .discrete_function import OUTSIDE, DiscreteField, DiscreteFunction
 from .interpolation import interpolate
@@ -39,7 +39,6 @@ class BaseSolution:
 
     _approximation: Approximation | None = None
     _system: System | None = None
-    _saved_energy: float | None = None
 
     def __init__(
         self,
@@ -49,6 +48,7 @@ class BaseSolution:
     ) -> None:
         self._function, self._equation, self._lattice = function, equation, function.lattice
         self._extra_load = extra_load
+        self._saved_norms: dict[str, float] = {}
 
     @property
     def space(self) -> TensorSpace:
@@ -58,8 +58,7 @@ class BaseSolution:
     @property
     def lifting_error(self) -> float:
         """For a loaded solution, the largest error measured in its sampled lifting; else 0."""
-        profile = self._function.profile
-        return profile.patches.error if isinstance(profile, SampledProfile) else 0.0
+        return sampling_error(self._function.profile)
 
     def __call__(self, points: Any, outside: str = "raise") -> Array:
         """Return the values at points of shape (2 or 3, n). A third coordinate is ignored.
@@ -88,13 +87,11 @@ class BaseSolution:
     def norm(self, kind: str = "energy") -> float:
         """Return the "energy" norm (diffusion, reaction and Robin terms) or the "l2" norm."""
         with parallel.collective(self._lattice.comm):
-            if checks.choice(kind, "norm", ("energy", "l2")) == "energy":
-                return self._energy_norm()
-            return norms.l2_norm(self._lattice, self._function.on)
+            if checks.choice(kind, "norm", ("energy", "l2")) in self._saved_norms:
+                return self._saved_norms[kind]
+            return self._energy_norm() if kind == "energy" else norms.root(self._function.moment(2))
 
     def _energy_norm(self) -> float:
-        if self._saved_energy is not None:
-            return self._saved_energy
         equation = self._require_equation("the energy norm")
         return norms.root(norms.form_square(equation, equation.energy, self._function.on))
 
@@ -105,6 +102,14 @@ class BaseSolution:
                 f"lacks: it is loaded from a file, or solves another kind of problem"
             )
         return self._equation
+
+    def _error(self, reference: Any, norm: str) -> float:
+        """Return :func:`error`, whose arguments are checked."""
+        mine = distance.Operand(self._function, self._equation)
+        if not isinstance(reference, BaseSolution):
+            return distance.to_data(mine, reference, norm)
+        theirs = distance.Operand(reference._function, reference._equation)
+        return distance.between(mine, theirs, norm)
 
     def integral(self, weight: Any = 1.0, side: str | None = None) -> float:
         """Return the integral of ``weight * u`` over the domain, or along a side.
@@ -118,6 +123,8 @@ class BaseSolution:
             def part(grid: Grid) -> float:
                 return norms.inner(grid, self._function.on(grid), grid.sample(field))
 
+            if side is None and field.constant is not None:
+                return field.constant * self._function.moment(1)
             if side is None:
                 return norms.over_domain(self._lattice, part)
             return part(SideGrid(self._lattice, side))
@@ -188,11 +195,11 @@ class BaseSolution:
             if comm.rank == 0:
                 require_writable(path)
             parallel.checkpoint(comm)
-            energy = self._saved_energy
-            if self._equation is not None or self._system is not None:
+            known = self._saved_norms | {"l2": self.norm("l2")}
+            if "energy" not in known and (self._equation or self._system):
                 with suppress(NotCoerciveError):
-                    energy = float(self._energy_norm())
-            Record(self._function, self._approximation, energy, *extras).write(path, accuracy)
+                    known["energy"] = float(self._energy_norm())
+            Record(self._function, self._approximation, known, *extras).write(path, accuracy)
 
     def _as_field(self, name: str, lattice: Lattice) -> Field:
         return DiscreteField(self._function, name, lattice)

@@ -48,5 +48,5 @@ def restore(
         record = Record.read(as_path(path), comm)
     function, reduced = record.function, record.approximation
     solution = Reference(function) if reduced is None else Solution(function, reduced)
-    solution._saved_energy = record.energy
+    solution._saved_norms = record.norms
     return solution, record.arrays, record.metadata

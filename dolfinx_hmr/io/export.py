@@ -36,8 +36,8 @@ def prepare_export(path: Any, comm: MPI.Comm) -> Path:
 def export(path: Any, lattice: Lattice, name: str, quantity: Quantity, refine: Any) -> None:
     """Write one function to a VTX or an XDMF file."""
     comm = lattice.comm
-    if not isinstance(name, str) or not name or "/" in name:
-        raise ValueError(f"name must be a string that is not empty and has no '/', not {name!r}")
+    if not isinstance(name, str) or not name or set(name) & set("/:"):
+        raise ValueError(f"name must be a string, not empty and without / or :, not {name!r}")
     path = prepare_export(path, comm)
     if comm.rank == 0 and path.suffix == ".xdmf":
         require_writable(path.with_suffix(".h5"))

@@ -13,7 +13,7 @@ from ..support.types import Array
 from .patches import LEAF, Patches, halves, series
 
 _DEGREE = 7
-_MOST_PATCHES = 1 << 15
+_MOST_PATCHES = 1 << 16
 
 # A patch interpolates at every second one of these points, and is checked at the others.
 _POINTS = -np.cos(np.pi * np.arange(2 * _DEGREE + 1) / (2 * _DEGREE))

@@ -48,12 +48,17 @@ class SampledProfile(Field):
         return field.derivative((order[0] - first[0], order[1] - first[1]))
 
 
+def sampling_error(profile: Field | None) -> float:
+    """Return how far a profile is from the one that it was sampled from, if any."""
+    return profile.patches.error if isinstance(profile, SampledProfile) else 0.0
+
+
 def sample_profile(profile: Field, lattice: Lattice, accuracy: float) -> tuple[Patches, float]:
     """Return patches of a profile, and the error they aim at: ``accuracy`` times its range."""
-    x, y = (rule[:: 1 + len(rule) // _WITNESSES] for rule in lattice.gauss)
-    values = profile(*Grid(lattice, x, y).mesh_points)
     if isinstance(profile, SampledProfile) and profile.lattice.matches(lattice):
         return profile.patches, np.inf
+    x, y = (rule[:: 1 + len(rule) // _WITNESSES] for rule in lattice.gauss)
+    values = profile(*Grid(lattice, x, y).mesh_points)
     # The profile itself is no more accurate than its values and its arguments are.
     sizes = np.abs(lattice.box).max(axis=1) / np.array([lattice.x.length, lattice.y.length])
     rounding = 64 * np.finfo(float).eps * (np.abs(values).max() + np.ptp(values) * sizes.max())

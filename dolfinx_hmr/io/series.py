@@ -51,6 +51,8 @@ class Series(ABC):
         """Add a step. Times ascend, and all steps have the same names."""
         with parallel.collective(self.lattice.comm):
             time = float(checks.finite_array(time, "time"))
+            if self._time == np.inf:
+                raise ValueError(f"the series '{self.path}' is closed")
             if time <= self._time:
                 raise ValueError(f"time must ascend, but {time:g} follows {self._time:g}")
             if not quantities or (self._names and sorted(quantities) != self._names):
@@ -112,7 +114,7 @@ class _XDMFSeries(Series):
 
     def __init__(self, path: Path, lattice: Lattice, append: bool, refine: int | None) -> None:
         super().__init__(path, lattice, refine)
-        self._folder = path.with_name(f"{path.stem}_data")
+        self._folder = path.with_name(f"{path.stem}_xdmf")
         self._steps: list[tuple[float, str]] = []
         self._mesh: list[Element] = []
         if lattice.comm.rank == 0:
