@@ -14,6 +14,7 @@ from . import cases
 from .galerkin.basis import Basis
 from .galerkin.errors import error, estimate
 from .galerkin.solution import Reference, Solution
+from .galerkin.storage import load
 from .galerkin.system import Approximation, System
 from .methods.alternating import Alternating
 from .methods.method import Goal, Method
@@ -36,7 +37,6 @@ from .support.reporting import show_progress
 from .drop_in import *  # noqa: F403
 from .groundwater import *  # noqa: F403
 from .interface import *  # noqa: F403
-from .io import *  # noqa: F403
 from .methods.rb_hmr import *  # noqa: F403
 from .studies import *  # noqa: F403
 from .transient import *  # noqa: F403
@@ -69,6 +69,7 @@ __all__ = [
     "cases",
     "error",
     "estimate",
+    "load",
     "show_progress",
     "solve",
     "solve_reference",

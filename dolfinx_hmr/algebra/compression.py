@@ -41,10 +41,18 @@ def compress(
     return None
 
 
+def _has_one_sign(sample: Array) -> bool:
+    """Tell whether values keep away from zero, as a coefficient does and a pulse does not."""
+    low, high = sample.min(), sample.max()
+    return bool(low > 1e-20 * high > 0 or high < 1e-20 * low < 0)
+
+
 def _interpolate_columns(sample: Array, max_rank: int) -> tuple[Array, Array] | None:
     """Return columns and weights with ``sample = sample[:, columns] @ weights``."""
+    # A coefficient of one sign is matched column by column; other data relative to their peak.
     scale = np.abs(sample).max(axis=0)
-    scale[scale == 0] = 1
+    if not _has_one_sign(sample):
+        scale[:] = scale.max() or 1
     r, order = scipy.linalg.qr(sample / scale, mode="r", pivoting=True, check_finite=False)
     rank = np.count_nonzero(np.abs(np.diag(r)) > _ACCURACY / 8 * abs(r[0, 0]))
     if rank > max_rank:
@@ -67,7 +75,7 @@ def _verify(
     left = np.empty((mine.stop - mine.start, len(columns)))
     misses = []
     # A coefficient of one sign must be right where it is small, too: that is where it matters.
-    signed = sample.min() > 0 or sample.max() < 0
+    signed = _has_one_sign(sample)
     size = np.abs(sample).max()
     least = np.abs(sample).min() if signed else size
     for slab in slabs(mine, sample.shape[1]):

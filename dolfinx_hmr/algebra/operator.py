@@ -78,16 +78,14 @@ class Operator:
     def _apply_dense(self, stencil: Dense, nodal: Factored) -> Dense:
         (x, y), owned = self.patterns, self.owned
         block = np.empty((owned.stop - owned.start, y.size))
-        first = x.starts[owned.start]
+        first, across = x.starts[owned.start], _row_sums(y.starts)
         for nodes in slabs(owned, len(y) * (2 * x.bandwidth + 1)):
             starts = x.starts[nodes.start : nodes.stop + 1]
             columns = x.columns[starts[0] : starts[-1]]
             values = nodal.rows(slice(columns[0], columns[-1] + 1))[:, y.columns]
             values = values[columns - columns[0]]
             values *= stencil.block[starts[0] - first : starts[-1] - first]
-            sums = np.add.reduceat(
-                np.add.reduceat(values, starts[:-1] - starts[0]), y.starts[:-1], 1
-            )
+            sums = (across @ (_row_sums(starts - starts[0]) @ values).T).T
             block[nodes.start - owned.start : nodes.stop - owned.start] = sums
         return Dense(block, self.offsets, self.comm)
 
@@ -161,6 +159,11 @@ class Operator:
             x, y = self.free
             return Factored(plane.left[x], plane.right[y]).pruned().rank == 0
         return not parallel.reduce(self.comm, self.free_rows(plane).any())
+
+
+def _row_sums(starts: Array) -> Any:
+    """Return the matrix that adds up the entries of each row of a pattern."""
+    return scipy.sparse.csr_array((np.ones(starts[-1]), np.arange(starts[-1]), starts))
 
 
 def _project(pattern: Pattern, entries: Array, basis: Array) -> Array:

@@ -43,8 +43,14 @@ def factor_size(unknowns: int, symmetric: bool) -> float:
     return (40.0 if symmetric else 75.0) * unknowns * math.log2(unknowns + 1)
 
 
+def collect_garbage(comm: Any) -> None:
+    """Free the parallel objects that all ranks have let go of; petsc4py only sets them aside."""
+    PETSc.garbage_cleanup(comm)
+
+
 def solver(operator: Any, options: Mapping[str, Any]) -> Any:
     """Return a KSP that is set up with the options, and leaves none in PETSc's database."""
+    collect_garbage(operator.comm)
     ksp = PETSc.KSP().create(operator.comm)
     prefix = f"dolfinx_hmr_{next(_numbers)}_"
     database = PETSc.Options(prefix)

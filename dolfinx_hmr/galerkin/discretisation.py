@@ -50,7 +50,7 @@ class Discretisation:
         if extra_load is not None:
             load = load + extra_load
         energy = EnergyNorm(self.energy, equation.lifting.blend, cross, square)
-        return System(equation.lattice.axes, self.certifier, load, energy, equation)
+        return System(equation.lattice.axes, self.certifier, load, energy, equation, extra_load)
 
 
 def _integrate_data(equation: Equation, grid: GaussGrid) -> tuple[Plane, Plane, float]:

@@ -60,10 +60,11 @@ class System:
         load: Plane,
         energy: Callable[[Factored], float],
         equation: Equation | None = None,
+        extra_load: Plane | None = None,
     ) -> None:
         self._axes, self._certifier, self._load, self._energy = axes, certifier, load, energy
         self._operator: Operator = certifier.operator
-        self._equation = equation
+        self._equation, self._extra_load = equation, extra_load
 
     @property
     def comm(self) -> MPI.Comm:
