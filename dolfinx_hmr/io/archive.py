@@ -97,7 +97,9 @@ def write_archive(path: Path, archive: Archive, comm: MPI.Comm) -> None:
             for name, array in archive.arrays.items():
                 info = _member(f"{name}.npy", _compresses(array))
                 with members.open(info, "w", force_zip64=array.nbytes > 1 << 30) as member:
-                    np.lib.format.write_array(member, array, allow_pickle=False)
+                    np.lib.format.write_array(
+                        member, np.asarray(array, order="C"), allow_pickle=False
+                    )
     parallel.checkpoint(comm)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -14,7 +15,7 @@ import numpy as np
 from ..spaces.lattice import Lattice
 from ..support import parallel
 from .canvas import Canvas, Quantity
-from .paths import as_path, require_writable
+from .paths import as_path, replacing, require_writable
 
 
 def prepare_export(path: Any, comm: MPI.Comm) -> Path:
@@ -50,6 +51,26 @@ def export(path: Any, lattice: Lattice, name: str, quantity: Quantity, refine: A
         with dolfinx.io.XDMFFile(comm, path, "w") as file:
             file.write_mesh(function.function_space.mesh)
             file.write_function(function)
+        if comm.rank == 0:
+            _simplify_xdmf(path)
+
+
+def _simplify_xdmf(path: Path) -> None:
+    """Make DOLFINx's XML one grid that declares its doubles.
+
+    As it is, VTK's Xdmf2 reader crashes on its include, and the Xdmf3 reader rounds to single
+    precision, which leaves nothing of map coordinates.
+    """
+    document = ElementTree.parse(path)
+    domain = document.getroot()[0]
+    mesh, steps = domain
+    mesh.extend(item for item in steps[0] if item.tag in ("Time", "Attribute"))
+    domain.remove(steps)
+    for item in mesh.iter("DataItem"):
+        item.attrib = {"NumberType": "Float", "Precision": "8"} | item.attrib
+    ElementTree.indent(document)
+    with replacing(path) as file:
+        document.write(file, "UTF-8", xml_declaration=True)
 
 
 def vtx_writer(path: Path, functions: list[Any], comm: MPI.Comm) -> Any:
