@@ -86,13 +86,16 @@ class POD:
 
 
 def _svd(matrix: Array) -> tuple[Array, Array]:
-    """Return the left singular vectors and the singular values above machine precision."""
+    """Return the left singular vectors and the singular values, but for negligible ones."""
     scale = np.abs(matrix).max(initial=0)
     if scale == 0:
         return matrix[:, :0], np.zeros(0)
     matrix = matrix / scale
-    if matrix.shape[1] > len(matrix):  # the right singular vectors are not needed
-        matrix = scipy.linalg.qr(matrix.T, mode="r", check_finite=False)[0][: len(matrix)].T
+    # SLEPc finds all vectors on both sides, so it gets the square factor of a QR decomposition.
+    if matrix.shape[1] > len(matrix):
+        frame, matrix = np.eye(len(matrix)), np.linalg.qr(matrix.T, mode="r").T
+    else:
+        frame, matrix = scipy.linalg.qr(matrix, mode="economic", check_finite=False)
     with ExitStack() as stack:
         operator = PETSc.Mat().createDense(
             matrix.shape, array=np.asfortranarray(matrix), comm=PETSc.COMM_SELF
@@ -103,14 +106,15 @@ def _svd(matrix: Array) -> tuple[Array, Array]:
         solver.setOperators(operator)
         solver.setType(SLEPc.SVD.Type.LAPACK)
         solver.solve()
-        if solver.getConverged() < min(matrix.shape):
+        if solver.getConverged() < len(matrix):
             raise ConvergenceError("SLEPc's SVD of the snapshots did not converge")
-        sizes = np.array([solver.getValue(i) for i in range(min(matrix.shape))])
-        sizes = sizes[sizes > 1e-14 * sizes[0]]
+        sizes = np.array([solver.getValue(i) for i in range(len(matrix))])
+        sizes = sizes[sizes > _NOISE / 10 * sizes[0]]
         vectors = np.empty((len(matrix), len(sizes)), order="F")
         for i in range(len(sizes)):
             solver.getSingularTriplet(i, left)
             vectors[:, i] = left.array_r
+    vectors = frame @ vectors
     # The sign is free. Ramped weights fix it for odd modes too, where the plain sum vanishes.
     moments = np.linspace(1, 2, len(vectors)) ** 2 @ vectors
     return vectors * np.where(moments < 0, -1, 1), scale * sizes

@@ -25,16 +25,17 @@ class RBHMR(Method):
 
     Args:
         points: The number of quadrature points in a parameter (Q-bar).
-        initial_cells: The cells per direction of the first training grid (G_0). By default there
-            are about 100 cells in all.
+        initial_cells: The cells per direction of the first training grid (G_0). By default one
+            bisection of them gives about 200 cells.
         samples: The random parameters in each cell (n_Xi).
         training_modes: The steps of the training, each for one more mode (m_max). It does not
             limit the modes of a solution.
         refinements: The refinements in each step (i_max).
         theta: The share of the cells that is marked for its small estimator. By default it is
-            what doubles the number of cells over the training.
+            what would double the number of cells over the training.
         sigma_threshold: A cell is also marked when its diameter, relative to the domain's, times
-            the number of refinements that have passed it by exceeds this (sigma_thres).
+            the number of refinements that have passed it by exceeds this (sigma_thres). By default
+            each first cell that is left after three quarters of the training is marked.
         coarse_cells: The axial cells on which the estimator is computed (N_H').
         pod_tolerance: If ``solve`` gets neither ``tol`` nor ``modes``, use the fewest modes whose
             relative POD error is within this (epsilon_tol). It says nothing certain of the error.
@@ -54,7 +55,7 @@ class RBHMR(Method):
     training_modes: int = 20
     refinements: int = 1
     theta: float | None = None
-    sigma_threshold: float = 2.0
+    sigma_threshold: float | None = None
     coarse_cells: int = 10
     pod_tolerance: float | None = None
     coupled_ends: bool | None = None
@@ -71,7 +72,7 @@ class RBHMR(Method):
         checks.integer(self.seed, "seed", 0)
         if self.initial_cells is not None:
             checks.integer(self.initial_cells, "initial_cells")
-        if self.sigma_threshold != np.inf:
+        if self.sigma_threshold not in (None, np.inf):
             checks.positive(self.sigma_threshold, "sigma_threshold")
         for name in ("theta", "pod_tolerance"):
             if (share := getattr(self, name)) is not None and checks.positive(share, name) > 1:
@@ -83,50 +84,41 @@ class RBHMR(Method):
         """Return the leading modes of the POD, shape (nodes, modes); fewer if no more exist."""
         with parallel.collective(system.comm):
             modes = checks.integer(modes, "modes")
-            return self._modes(self._train(system), modes, self.points > 1)
+            return self._train(system).basis(system, modes)
 
     def approximate(self, system: System, goal: Goal) -> Approximation:
         """Train once, and take as many modes from the POD as the goal asks for."""
-        trainer = self._train(system)
+        trained = self._train(system, insist=goal.tol is not None)
         if isinstance(goal, _PodGoal):
-            modes = trainer.pod.modes(trainer.pod.modes_for(goal.pod_tolerance))
-            result = certified(system, modes, goal)
+            pod = trained.trainer.pod
+            result = certified(system, pod.modes(pod.modes_for(goal.pod_tolerance)), goal)
         else:
-            # One point stands for the uncoupled method, and only a tolerance overrules that.
-            result = _Trained(self, trainer, self.points > 1 or goal.tol is not None).approximate(
-                system, goal
-            )
-        return replace(result, training=trainer.record())
+            result = trained.approximate(system, goal)
+        return replace(result, training=trained.trainer.record())
 
     def _own_goal(self, system: System) -> Goal:
         if self.pod_tolerance is None:
             return super()._own_goal(system)
         return _PodGoal(None, system.max_modes, self.pod_tolerance)
 
-    def _train(self, system: System) -> Trainer:
+    def _train(self, system: System, insist: bool = False) -> _Trained:
         if system._equation is None:
             raise ValueError(
-                "method=RBHMR() needs a Problem, since it evaluates the data on transverse lines; "
-                "a UFL form does not allow that. Use another method"
+                "RBHMR needs the data of a Problem, which the forms of a LinearProblem do not "
+                "give: use Alternating, PGD or FixedBasis as the method"
             )
         trainer = Trainer(system, self._settings())
         trainer.train()
-        return trainer
-
-    def _modes(self, trainer: Trainer, count: int, may_couple: bool) -> Array:
-        """Return the leading modes, after adding snapshots if there are too few for them."""
-        count = min(count, trainer.system.max_modes)
-        while trainer.pod.count < 3 * count or trainer.pod.rank < count:
-            exhausted = trainer.pod.count >= 3 * count
-            if not trainer.enlarge(exhausted and may_couple and self.coupled_ends is None):
-                break
-        return trainer.pod.modes(count)
+        # One point stands for the method without coupling, and only a tolerance overrules that.
+        return _Trained(trainer, self.coupled_ends is None and (self.points > 1 or insist))
 
     def _settings(self) -> Settings:
         values = {field.name: getattr(self, field.name) for field in fields(Settings)}
-        values["initial_cells"] = self.initial_cells or max(round(100 ** (1 / self.points)), 2)
-        growth = 2 ** (1 / (self.training_modes * self.refinements)) - 1
-        values["theta"] = self.theta or growth / (2 ** min(self.points, 64) - 1)
+        cells = self.initial_cells or max(round(200 ** (1 / self.points) / 2), 1)
+        rounds = self.training_modes * self.refinements
+        values["initial_cells"] = cells
+        values["theta"] = self.theta or (2 ** (1 / rounds) - 1) / (2 ** min(self.points, 64) - 1)
+        values["sigma_threshold"] = self.sigma_threshold or 0.72 * rounds / cells
         return Settings(**values)
 
     def __repr__(self) -> str:
@@ -145,9 +137,8 @@ class _PodGoal(Goal):
 class _Trained(Method):
     """The modes of one training, so that the search for a tolerance does not start anew."""
 
-    method: RBHMR
     trainer: Trainer
     may_couple: bool
 
     def basis(self, system: System, modes: int) -> Array:
-        return self.method._modes(self.trainer, modes, self.may_couple)
+        return self.trainer.modes(modes, self.may_couple)

@@ -77,22 +77,5 @@ class ParameterGrid:
         self.ages = np.append(self.ages[kept] + 1, np.zeros(len(born), dtype=int))
 
 
-def expected_cells(
-    dimension: int, cells: int, rounds: int, share: float, threshold: float
-) -> float:
-    """Estimate the cells after some rounds of refinement: the more of what eta and sigma cause."""
-    split = math.prod([2.0] * min(dimension, 1024))  # unlike a power, a product may overflow
-    by_eta = by_sigma = math.prod([float(cells)] * min(dimension, 1024))
-    width, age = 1 / cells, 0
-    for _ in range(rounds):
-        by_eta += max(share * by_eta, 1.0) * (split - 1)
-        age += 1
-        if width * (age - 1) > threshold:
-            by_sigma, width, age = by_sigma * split, width / 2, 0
-        if math.isinf(by_eta):
-            break
-    return max(by_eta, by_sigma)
-
-
 def _lattice_points(count: int, dimension: int) -> Array:
     return np.indices((count,) * dimension).reshape(dimension, -1).T

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import scipy.linalg
+import numpy as np
 
+from ...algebra.pencil import band_solver
 from ...galerkin.system import System
 from ...support.types import Array
 
@@ -19,14 +20,18 @@ def reconstruct(system: System, offsets: Array, reach: int | None = None) -> Arr
     """
     axis, free = system._axes[0], system._operator.free[0]
     rule = axis.at(offsets)
-    weights = rule.values().T.toarray()
-    for line, cell in enumerate(rule.cells):
-        nodes = free
-        if reach is not None:
+    values = rule.values().T.toarray()
+
+    def solve(nodes: slice, lines: slice | list[int]) -> None:
+        solver = band_solver(axis.pattern.lower_band(axis.mass.data, nodes))
+        assert solver is not None  # a mass matrix is positive definite
+        weights[nodes, lines] = solver(values[nodes, lines].T).T
+
+    weights = np.zeros_like(values)
+    if reach is None:
+        solve(free, slice(None))
+    else:
+        for line, cell in enumerate(rule.cells):
             first, stop = (cell - reach) * axis.degree + 1, (cell + 1 + reach) * axis.degree
-            nodes = slice(max(first, free.start), min(stop, free.stop))
-        band = axis.pattern.lower_band(axis.mass.data, nodes)
-        solution = scipy.linalg.solveh_banded(band, weights[nodes, line], lower=True)
-        weights[:, line] = 0
-        weights[nodes, line] = solution
+            solve(slice(max(first, free.start), min(stop, free.stop)), [line])
     return system._load.contract(weights, 1).T

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ...support.errors import TooLargeError
 from ...support.memory import require_memory
-from .parameter_grid import expected_cells
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,17 @@ class Settings:
 
     @property
     def expected_cells(self) -> float:
-        """An estimate of the number of cells at the end of the training."""
-        rounds = self.training_modes * self.refinements
-        return expected_cells(
-            self.points, self.initial_cells, rounds, self.theta, self.sigma_threshold
-        )
+        """An estimate of the cells at the end of the training; infinite if it overflows."""
+        rounds, levels = self.training_modes * self.refinements, 0
+        # Sigma refines evenly, and each level waits twice as long as the one before.
+        wait = waited = self.sigma_threshold * self.initial_cells
+        while waited + levels + 1 < rounds:
+            levels, wait = levels + 1, 2 * wait
+            waited += wait
+        with np.errstate(over="ignore"):
+            first, split = np.array([self.initial_cells, 2], dtype=float) ** self.points
+            growth = (1 + self.theta * (split - 1)) ** rounds - 1
+            return float(first * split**levels + max(first * growth, rounds * (split - 1)))
 
     def require_room(self, cells: float, nodes: int, samples: int | None = None) -> None:
         """Refuse a training grid with too many cells, or with too many snapshots for the memory."""

@@ -21,6 +21,9 @@ from .settings import Settings
 _RESOLUTION = 1e-6
 """Estimates are rounded to this share of the load's norm, so that round-off marks no cell."""
 
+_OVERSAMPLING = 3
+"""The least number of snapshots for each mode that is asked for."""
+
 
 class Trainer:
     """The state of a training, which is the same on all ranks. They share the work for it.
@@ -65,16 +68,31 @@ class Trainer:
                 log(comm, "mode %d: %d training cells, eta %.3e", m, len(grid), eta.min())
                 bar.update()
 
-    def enlarge(self, couple_ends: bool) -> bool:
-        """Draw one more parameter in each cell, and tell whether that gave new modes."""
-        samples, rank = len(self.snapshots) // len(self.grid) + 1, self.pod.rank
+    def modes(self, count: int, may_couple: bool) -> Array:
+        """Return the leading modes, after drawing more parameters if there are too few for them.
+
+        If the snapshots repeat themselves before they span enough, ``may_couple`` lets the new ones
+        be coupled to the ends. Each distance from an end then gives another transverse operator.
+        """
+        count = min(count, self.system.max_modes)
+        while self.pod.rank < count or self.pod.count < _OVERSAMPLING * count:
+            rank = self.pod.rank
+            can_couple = may_couple and rank < count and not self.coupled_ends
+            if can_couple and self.pod.count >= _OVERSAMPLING * rank:
+                self.coupled_ends, can_couple = True, False
+            self._enlarge()
+            if self.pod.rank <= rank and not can_couple:
+                break
+        return self.pod.modes(count)
+
+    def _enlarge(self) -> None:
+        """Draw one more parameter in each cell."""
+        samples = len(self.snapshots) // len(self.grid) + 1
         self.settings.require_room(len(self.grid), self.pod.axis.size, samples)
-        self.coupled_ends |= couple_ends
         self._solve(self.grid.fill(samples))
         self._estimate(first=len(self.estimates))
         self._decompose()
         log(self.system.comm, "%d snapshots span %d modes", self.pod.count, self.pod.rank)
-        return self.pod.rank > rank
 
     def _refine(self, marked: Array) -> None:
         cells = len(marked) + np.count_nonzero(marked) * (2**self.settings.points - 1)
