@@ -46,10 +46,16 @@ class CoupledSystem:
     functions. They are linear whatever the axial degree: with one point in a cell, a polynomial of
     higher degree could take any value there, and the lines would not be coupled. Solving involves
     no communication.
+
+    Attributes:
+        reconstructed: Whether the load is left to a reconstruction, and not sampled on the lines.
     """
 
     def __init__(self, equation: Equation) -> None:
         self.equation, self.forms = equation, transverse_forms(equation.lattice)
+        self.reconstructed = (
+            equation.reconstruction in ("riesz", "local") and equation.lifting.profile is not None
+        )
         pattern, self.free = equation.lattice.y.pattern, equation.free[1]
         self._entries = pattern.inside(self.free)
         self._rows, self._columns = (
@@ -59,8 +65,8 @@ class CoupledSystem:
     def snapshots(self, quadrature: Quadrature, loads: Array | None = None) -> Array:
         """Return the solution on each line of the quadrature, shape (lines, transverse nodes).
 
-        ``loads``, of the same shape, holds a reconstruction of the load on each line, tested with
-        the transverse basis. It replaces the equation's own load.
+        ``loads``, of the same shape, holds a reconstructed load on each line, tested with the
+        transverse basis. It is added to what is sampled.
         """
         dirichlet = self.equation.dirichlet
         left, right = (
@@ -69,9 +75,9 @@ class CoupledSystem:
         )
         unknown = slice(left, quadrature.rule.axis.size - right)
         values = quadrature.hats()[0, :, unknown]
-        blocks, rhs = self._assemble(list(self._lines(quadrature, unknown)), loads is None)
+        blocks, rhs = self._assemble(list(self._lines(quadrature, unknown)))
         if loads is not None:
-            rhs = (loads.T * quadrature.rule.weights) @ values
+            rhs += (loads.T * quadrature.rule.weights) @ values
         solution = np.zeros_like(rhs)
         if rhs[self.free].any():
             solution[self.free] = self._solve(blocks[self._entries], rhs[self.free])
@@ -93,7 +99,7 @@ class CoupledSystem:
                 weight = np.array([quadrature.end_weight(end)])
                 yield _Lines(SideGrid(lattice, side), weight, trace[..., unknown], inside)
 
-    def _assemble(self, parts: list[_Lines], with_load: bool) -> tuple[Array, Array]:
+    def _assemble(self, parts: list[_Lines]) -> tuple[Array, Array]:
         """Return the matrix, shape (entries, hats, hats), and the load, shape (nodes, hats).
 
         The sums over the lines go into the coefficients, so each block is assembled once.
@@ -109,18 +115,20 @@ class CoupledSystem:
                 if trial[0] < 2:
                     pairs = tests[test[0]][:, k] * hats[trial[0]][:, i]
                     c[:, test[1], trial[1], columns] += pairs.T @ expand(values, grid.shape)
-            for test, values in self._load(grid, terms).items() if with_load else ():
+            for test, values in self._load(grid, terms).items():
                 f[:, test[1], columns] += tests[test[0]].T @ expand(values, grid.shape)
 
         blocks, rhs = np.zeros((len(fibre.pattern), size, size)), np.zeros((fibre.size, size))
         for row, column, block in zip(k, i, c, strict=True):
             blocks[:, row, column] = self.forms.matrix(block[..., 1:-1], block[0, 0, [0, -1]])
-        for hat, densities in enumerate(f if with_load else ()):
-            rhs[:, hat] = self.forms.vector(densities[:, 1:-1], densities[0, [0, -1]])
+        for hat in np.flatnonzero(f.any(axis=(1, 2))):
+            rhs[:, hat] = self.forms.vector(f[hat, :, 1:-1], f[hat, 0, [0, -1]])
         return blocks, rhs
 
     def _load(self, grid: Grid, bilinear: Bilinear) -> Linear:
         """Return ``f(v) - a(lifting, v)`` in reference derivatives, the blend included."""
+        if self.reconstructed:
+            return {}
         terms = list(pull_back_linear(grid, self.equation.load(grid)).items())
         blend = self.equation.lifting.blend
         for (test, trial), values in bilinear.items() if blend.rank else ():

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ...algebra.pencil import band_solver
+from ...algebra.planes import Plane
 from ...galerkin.system import System
 from ...support.types import Array
 
 
-def reconstruct(system: System, offsets: Array, reach: int | None = None) -> Array:
-    """Return the L2 representative R of the load on some lines, on all ranks together.
+def reconstruct(system: System, load: Plane, offsets: Array, reach: int | None = None) -> Array:
+    """Return the L2 representative R of a nodal load on some lines, on all ranks together.
 
     R solves ``(R, v) = load(v)`` for all v of the tensor-product space or, with ``reach``, for
     those that vanish outside a strip of that many cells to either side of the line. The mass matrix
@@ -34,4 +35,4 @@ def reconstruct(system: System, offsets: Array, reach: int | None = None) -> Arr
         for line, cell in enumerate(rule.cells):
             first, stop = (cell - reach) * axis.degree + 1, (cell + 1 + reach) * axis.degree
             solve(slice(max(first, free.start), min(stop, free.stop)), [line])
-    return system._load.contract(weights, 1).T
+    return load.contract(weights, 1).T

@@ -114,13 +114,18 @@ class Trainer:
         self.snapshots = np.concatenate([self.snapshots, parallel.stack(comm, mine)])
 
     def _loads(self, rules: list[Quadrature]) -> list[Array] | list[None]:
-        """Return the reconstructed load on the lines of each rule, if the problem asks for it."""
-        kind = self.equation.reconstruction
-        if kind not in ("riesz", "local") or self.equation.lifting.profile is None:
+        """Return, on the lines of each rule, the part of the load that is not sampled there.
+
+        That is all of it for the "riesz" and "local" reconstructions, and otherwise what has no
+        data to sample, such as the previous step in time.
+        """
+        system = self.system
+        load = system._load if self.coupled.reconstructed else system._extra_load
+        if load is None:
             return [None] * len(rules)
         offsets = [rule.offsets for rule in rules]
-        reach = self.settings.strip if kind == "local" else None
-        loads = reconstruct(self.system, np.concatenate(offsets), reach)
+        reach = self.settings.strip if self.equation.reconstruction == "local" else None
+        loads = reconstruct(system, load, np.concatenate(offsets), reach)
         return np.split(loads, np.cumsum([len(part) for part in offsets])[:-1])
 
     def _estimate(self, first: int) -> None:
