@@ -139,6 +139,9 @@ def _as_array(result: Any, name: str) -> Array:
     """Return what a function gave as an array; ``(x[1], 0)`` mixes arrays and numbers."""
     if isinstance(result, list | tuple) and 0 < len(result) <= 4:
         parts = [_as_array(part, name) for part in result]
+        # Where one part has an axis for the points, the others get one, last.
+        depth = max(part.ndim for part in parts)
+        parts = [part.reshape(part.shape + (1,) * (depth - part.ndim)) for part in parts]
         try:
             return np.array(np.broadcast_arrays(*parts))
         except ValueError:

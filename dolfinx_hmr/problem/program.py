@@ -15,6 +15,8 @@ import ufl.classes as nodes
 from ufl.algorithms import expand_indices
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 
 from ..algebra.planes import Factored
 from ..support.types import Array, Order
@@ -88,6 +90,19 @@ class _Step(NamedTuple):
     rank: int
 
 
+class _SaturateTanh(MultiFunction):
+    """Limit the argument of tanh where it is 1 to all digits: UFL's derivative overflows there."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def tanh(self, _: Any, argument: Any) -> Any:
+        if not (isinstance(argument, nodes.MinValue) and argument.ufl_operands[1] == 25):
+            argument = nodes.MinValue(
+                nodes.MaxValue(argument, nodes.IntValue(-25)), nodes.IntValue(25)
+            )
+        return nodes.Tanh(argument)
+
+
 class Program:
     """The steps that evaluate a scalar UFL expression; the last one is the result.
 
@@ -96,7 +111,8 @@ class Program:
     """
 
     def __init__(self, scalar: Any) -> None:
-        self.expression = expand_indices(apply_derivatives(apply_algebra_lowering(scalar)))
+        lowered = map_expr_dag(_SaturateTanh(), apply_algebra_lowering(scalar))
+        self.expression = expand_indices(apply_derivatives(lowered))
         self.steps: list[_Step] = []
         self._add(self.expression, {})
         self.inputs = [step.action for step in self.steps if isinstance(step.action, Input)]

@@ -118,6 +118,7 @@ class LatticeMesh:
 
     def function(self, nodal: Plane) -> Any:
         """Return the DOLFINx function with these nodal values."""
+        parallel.checkpoint(self.lattice.comm)
         (i, j), (x, y) = self._dof_nodes, map(self._raise_degree, self.lattice.axes)
         u = fem.Function(self.function_space)
         if isinstance(nodal, Factored):
@@ -181,6 +182,7 @@ class LatticeMesh:
             part = slice(*np.searchsorted(i, [first, slab.x.cells[-1] + 1]))
             picked = values(slab)[(i[part, None] - first) * count + a, j[part, None] * count + b]
             u.x.array[u.function_space.dofmap.list[order[part]]] = picked
+        parallel.checkpoint(self.lattice.comm)
         return u
 
     def at_side_points(self, side: str, values: Callable[[SideGrid], Array]) -> Any:
