@@ -28,6 +28,9 @@ def run_python():
         package = str(Path(hmr.__file__).parents[1])
         paths = [package, str(ROOT / "tests"), *filter(None, [environment.get("PYTHONPATH")])]
         environment["PYTHONPATH"] = os.pathsep.join(paths)
+        # Tests may start more ranks than there are cores, and waiting ranks would spin.
+        environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
+        environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "200"
         result = subprocess.run(
             [*launcher, sys.executable, *map(str, arguments)],
             env=environment,

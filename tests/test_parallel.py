@@ -1,0 +1,9 @@
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_agree_with_a_serial_run_and_fail_together(run_python, ranks):
+    script = Path(__file__).with_name("parallel_checks.py")
+    assert run_python("-m", "mpi4py", script, ranks=ranks).count("passed") == ranks
