@@ -13,7 +13,7 @@ from ..support.types import Array
 
 SCHEMES = ("euler", "bdf2")
 
-_LARGEST_RATIO = 2.0  # BDF2 is unstable if steps keep growing by more than 1 + sqrt(2)
+_LARGEST_RATIO = 1.5  # steps that grow faster cost BDF2 its stability, and its error bound sooner
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ def steps(times: Array, scheme: str, previous: float | None = None) -> list[Step
     """Return the steps between checked times; ``previous`` is the length of the one before.
 
     Lengths that differ by rounding alone become equal, so that they share one matrix. BDF2 takes
-    a backward Euler step at the start, and where a step is more than twice as long as the last.
+    a backward Euler step at the start, and where a step is over 1.5 times as long as the last.
     """
     checks.choice(scheme, "scheme", SCHEMES)
     result, slack = [], rounding(times).max()

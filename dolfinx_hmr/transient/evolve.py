@@ -1,0 +1,172 @@
+"""Runs of a parabolic problem: reduced, and in the full space."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..galerkin.storage import restore
+from ..interface.timeline import SCHEMES, Step, checked_times, steps
+from ..methods.driver import check_request
+from ..methods.method import DEFAULT_TOL, Method
+from ..spaces.grid import Grid
+from ..support import checks, parallel
+from ..support.reporting import progress
+from .frames import Frames, naming
+from .ledger import Ledger
+from .problem import TransientProblem
+from .states import Past, State, TransientReference, TransientSolution, interpolated, revived
+from .steppers import ReducedStepper, reference_step
+
+Kind = TypeVar("Kind", TransientSolution, TransientReference)
+
+
+def evolve(
+    problem: TransientProblem,
+    times: Any,
+    *,
+    tol: float | None = None,
+    modes: int | None = None,
+    method: Method | None = None,
+    scheme: str = "bdf2",
+    start: Any = None,
+) -> Iterator[TransientSolution]:
+    """Yield the reduced solution at each of the ``times``, as it is computed.
+
+    The first is the initial value, which is not truncated. The basis goes from step to step, and
+    is enriched and truncated as the tolerance asks.
+
+    Args:
+        problem: The problem.
+        times: Ascending times, from the initial one on. Each interval is one step.
+        tol: Each solution has ``accumulated_bound <= tol * accumulated_norm``. If neither ``tol``
+            nor ``modes`` is given, it is 1e-3.
+        modes: Use that many modes in each step. Beside ``tol``, it is a limit.
+        method: How new modes are found; by default :class:`Alternating`.
+        scheme: "bdf2" (second order) or "euler" (backward Euler).
+        start: A solution of an earlier run, or the file that it was saved to. The run goes on
+            from it with its history and its bounds, and leaves out the earlier ``times``.
+
+    Raises:
+        ToleranceError: The tolerance was not met. It carries the solution of that step.
+        NotCoerciveError: ``tol`` was given, but the problem and the steps allow no error bound.
+    """
+    with parallel.collective(_checked(problem).space.comm):
+        tol, modes, method = check_request(tol, modes, method)
+        frames, state, plan = _begin(TransientSolution, problem, times, scheme, start)
+        if not plan:
+            return iter([state])
+        request = DEFAULT_TOL if tol is None and modes is None else tol, modes, method
+        stepper = ReducedStepper(frames, state, plan, request)
+    return _march(state, plan, lambda _, __: stepper())
+
+
+def evolve_reference(
+    problem: TransientProblem,
+    times: Any,
+    *,
+    scheme: str = "bdf2",
+    petsc_options: Mapping[str, Any] | None = None,
+    start: Any = None,
+) -> Iterator[TransientReference]:
+    """Yield the full solution at each of the ``times``, by DOLFINx and PETSc.
+
+    The arguments are those of :func:`evolve` and :func:`solve_reference`.
+    """
+    with parallel.collective(_checked(problem).space.comm):
+        if not isinstance(petsc_options, Mapping | None):
+            raise TypeError(f"petsc_options must be a dict, not {type(petsc_options).__name__}")
+        frames, state, plan = _begin(TransientReference, problem, times, scheme, start)
+        if plan:
+            frames.survey_storage([state.time, *(step.time for step in plan)])
+    return _march(
+        state, plan, lambda last, step: reference_step(frames, last._past, step, petsc_options)
+    )
+
+
+def _checked(problem: Any) -> TransientProblem:
+    if not isinstance(problem, TransientProblem):
+        raise TypeError(f"problem must be a TransientProblem, not {type(problem).__name__}")
+    return problem
+
+
+def _march(state: Kind, plan: list[Step], advance: Callable[[Kind, Step], Kind]) -> Iterator[Kind]:
+    comm = state._lattice.comm
+    yield state
+    with progress(comm, "time steps", len(plan)) as bar:
+        for step in plan:
+            with parallel.collective(comm), naming(step.time):
+                state = advance(state, step)
+            bar.update()
+            yield state
+
+
+def _begin(
+    kind: Any, problem: TransientProblem, times: Any, scheme: str, start: Any
+) -> tuple[Frames, Any, list[Step]]:
+    """Return the frames, the first state, which is of that class, and the steps of a run."""
+    times = checked_times(times)
+    checks.choice(scheme, "scheme", SCHEMES)
+    if start is None:
+        time = float(times[0])
+        with naming(time):
+            frames = Frames(problem, time)
+            equation = frames(time).equation
+            level, modes = interpolated(frames.field(problem.initial, "initial", time), equation)
+        past = Past((time, time), (level, level))
+        reduced = () if kind is TransientReference else (modes, Ledger(time), 0.0)
+        return frames, kind(past, equation, *reduced), steps(times, scheme)
+
+    saved = isinstance(start, str | os.PathLike)
+    state = _read(start, problem) if saved else start
+    if not isinstance(state, kind):
+        raise TypeError(
+            f"start must be a {kind.__name__} or the path of a saved one, not a "
+            f"{type(state).__name__}. Any other solution can be the problem's initial"
+        )
+    if not problem.space._lattice.matches(state._lattice):
+        raise ValueError("start belongs to another space. It can be the problem's initial")
+    first = int(np.abs(times - state.time).argmin())
+    if abs(times[first] - state.time) > 1e-6 * np.diff(times).min() + 4 * np.spacing(
+        abs(state.time)
+    ):
+        raise ValueError(f"times must hold the time of start, {state.time!r}")
+    frames = Frames(problem, state.time)
+    if saved:
+        _restore_profiles(state, frames)
+    rest = np.append(state.time, times[first + 1 :])
+    return frames, state, steps(rest, scheme, state._past.length) if len(rest) > 1 else []
+
+
+def _read(path: Any, problem: TransientProblem) -> State:
+    solution, arrays, metadata = restore(path, problem.space.comm)
+    if "transient" not in metadata:
+        raise ValueError(f"start must be a saved step of a run, but '{path}' is not")
+    return revived(solution, arrays, metadata["transient"])
+
+
+def _restore_profiles(state: State, frames: Frames) -> None:
+    """Replace the sampled profile of a loaded state by the problem's own, which is exact."""
+    lattice, past = frames.lattice, state._past
+    equations = [frames(time).equation for time in past.times]
+    x, y = (rule[:: 1 + len(rule) // 200] for rule in lattice.gauss)
+    points = Grid(lattice, x, y).points
+    old, new = (
+        profile(*points) if profile else np.zeros(1)
+        for profile in (state._function.profile, equations[0].lifting.profile)
+    )
+    if (
+        np.abs(new - old).max()
+        > 10 * state.lifting_error + 1e-2 * np.ptp(old) + 1e-12 * abs(old).max()
+    ):
+        raise ValueError("start was saved from a problem with another lifting")
+    last, before = (
+        replace(level, lattice=lattice, profile=equation.lifting.profile)
+        for level, equation in zip(past.levels, equations, strict=True)
+    )
+    state._past, state._function = replace(past, levels=(last, before)), last
+    state._lattice, state._equation = lattice, equations[0]

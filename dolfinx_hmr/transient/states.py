@@ -1,0 +1,163 @@
+"""The solutions that a run yields, and what a run needs to go on from one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..algebra.compression import compress
+from ..algebra.planes import Dense, Factored
+from ..galerkin.discrete_function import DiscreteFunction
+from ..galerkin.solution import BaseSolution, Reference, Solution
+from ..galerkin.system import Approximation
+from ..problem.equation import Equation
+from ..problem.fields import Field
+from ..spaces.grid import Grid
+from ..support.memory import require_memory
+from ..support.types import Array
+from .ledger import Ledger
+
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """The last two time levels, newest first, and the length of the step between them."""
+
+    times: tuple[float, float]
+    levels: tuple[DiscreteFunction, DiscreteFunction]
+    length: float | None = None
+
+    def then(self, time: float, level: DiscreteFunction, length: float) -> Past:
+        return Past((time, self.times[0]), (level, self.levels[0]), length)
+
+
+class State(BaseSolution):
+    """What reduced and reference solutions at one time share."""
+
+    _past: Past
+
+    @property
+    def time(self) -> float:
+        """The time of the solution."""
+        return self._past.times[0]
+
+    def _quantities(self) -> dict[str, Any]:
+        """Return what a time series shows."""
+        return {"u": self._function.on}
+
+    def _checkpoint(self, path: Any) -> None:
+        """Save quickly: a run that goes on takes the exact profile from its problem."""
+        self.save(path, accuracy=1e-3)
+
+    def _notes(self) -> dict[str, Any]:
+        past = self._past
+        return {"times": past.times, "length": past.length, "offset": past.levels[1].offset}
+
+    def _save(
+        self, path: Any, accuracy: float, arrays: Mapping[str, Any], metadata: Mapping[str, Any]
+    ) -> None:
+        """Add the level before; the profiles of both are found again from the problem."""
+        nodal = self._past.levels[1].nodal
+        before = {"before": nodal.block} if isinstance(nodal, Dense) else vars(nodal)
+        notes = {**metadata, "transient": self._notes()}
+        super()._save(path, accuracy, {**arrays, **before}, notes)
+
+
+class TransientReference(State, Reference):
+    """The full solution at one time."""
+
+    def __init__(self, past: Past, equation: Equation | None) -> None:
+        super().__init__(past.levels[0], equation)
+        self._past = past
+
+    def __repr__(self) -> str:
+        return self._describe(f"time={self.time:g}")
+
+
+class TransientSolution(State, Solution):
+    """The reduced solution at one time.
+
+    Its bounds are against :func:`evolve_reference` with the same problem, times and scheme, and
+    hold the errors of all steps so far. They say nothing of the error of the time steps
+    themselves. ``error_bound`` is that of the V-norm at this time; ``tol`` limits
+    :attr:`accumulated_bound`.
+    """
+
+    def __init__(
+        self,
+        past: Past,
+        equation: Equation | None,
+        approximation: Approximation,
+        ledger: Ledger,
+        l2_bound: float,
+    ) -> None:
+        super().__init__(past.levels[0], approximation)
+        self._past, self._equation, self._ledger, self._l2_bound = past, equation, ledger, l2_bound
+
+    @property
+    def l2_bound(self) -> float:
+        """A rigorous bound of the L2 norm of the error at this time."""
+        return self._l2_bound
+
+    @property
+    def accumulated_bound(self) -> float:
+        """A rigorous bound of ``sqrt(sum of dt ||error||_V^2)`` over the steps so far."""
+        return self._ledger.accumulated_bound
+
+    @property
+    def accumulated_norm(self) -> float:
+        """``sqrt(sum of dt norm("energy")^2)`` over the steps so far."""
+        return math.sqrt(self._ledger.norm_square)
+
+    def _notes(self) -> dict[str, Any]:
+        notes = asdict(self._ledger) | {"l2_bound": self._l2_bound}
+        # JSON has no infinity.
+        return super()._notes() | {key: v for key, v in notes.items() if v != math.inf}
+
+    def __repr__(self) -> str:
+        facts = f"{self.num_modes} modes", f"accumulated_bound={self.accumulated_bound:.3g}"
+        return self._describe(f"time={self.time:g}", *facts)
+
+
+def revived(saved: BaseSolution, arrays: Mapping[str, Array], notes: Mapping[str, Any]) -> State:
+    """Return the state that a file holds. The level before has no profile yet."""
+    function = saved._function
+    nodal = Dense.whole(arrays["before"]) if "before" in arrays else Factored(**arrays)
+    before = DiscreteFunction(function.lattice, nodal, None, notes["offset"])
+    past = Past((notes["times"][0], notes["times"][1]), (function, before), notes["length"])
+    if saved._approximation is None:
+        return TransientReference(past, None)
+    numbers = (notes.get(key, math.inf) for key in ("weight", "total", "rise", "norm_square"))
+    ledger = Ledger(notes["origin"], tuple(notes["gram"]), *numbers)
+    l2_bound = notes.get("l2_bound", math.inf)
+    return TransientSolution(past, None, saved._approximation, ledger, l2_bound)
+
+
+def interpolated(initial: Field, equation: Equation) -> tuple[DiscreteFunction, Approximation]:
+    """Return the lifting plus the interpolant of the rest, with all modes above round-off."""
+    lattice, lifting = equation.lattice, equation.lifting
+    x, y = (axis.at(axis.nodes) for axis in lattice.axes)
+
+    def rows(which: slice | Array) -> Array:
+        points = Grid(lattice, x[which], y).mesh_points
+        given = initial(*points)
+        lifted = lifting.blend.rows(which) + (lifting.profile(*points) if lifting.profile else 0)
+        rest = given - lifting.offset - lifted
+        noise = 16 * np.spacing(np.abs(given).max() + abs(lifting.offset))
+        return np.where(np.abs(rest) > noise, rest, 0)
+
+    rest = compress(rows, lattice.shape, 24, lattice.comm)
+    if rest is None:
+        require_memory(40.0 * len(x) * len(y), "initial, which has no low rank,")
+        rest = Factored(rows(slice(None)), np.eye(len(y)))
+    weight, unweight = lattice.y.mass_factor(slice(0, len(y)))
+    modes = Factored(rest.left, weight(rest.right)).compact()
+    left, sizes, rotation = np.linalg.svd(modes.left, full_matrices=False)
+    keep = sizes > 1e-14 * sizes.max(initial=0)
+    reduced = Approximation(left[:, keep] * sizes[keep], unweight(modes.right @ rotation[keep].T))
+    nodal = reduced._nodal + lifting.blend
+    function = DiscreteFunction(lattice, nodal, lifting.profile, lifting.offset)
+    return function, replace(reduced, bound=0.0)
