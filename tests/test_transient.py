@@ -27,12 +27,11 @@ def manufactured(stabilization=None):
     """The solution is in the space at all times, so that only the steps make an error."""
     space = rectangle((4, 4), degree=2)
     x, t = space.coordinate, ufl.variable(clock := fem.Constant(space.axial.mesh, 0.0))
-    u = ufl.sin(3 * t) * x[0] ** 2 * x[1] + ufl.exp(-t) * (x[1] ** 2 + x[0])
+    wave, decay = ufl.sin(3 * t), ufl.exp(-t)
+    u = wave * x[0] ** 2 * x[1] + decay * (x[1] ** 2 + x[0])
     s, k, b, c = (1 + x[1]) * (1 + t / 2), 1 + t, ufl.as_vector([2 + t, 1]), 1 + ufl.cos(t)
-    gradient = ufl.as_vector(
-        [2 * ufl.sin(3 * t) * x[0] * x[1] + ufl.exp(-t), ufl.sin(3 * t) * x[0] ** 2 + 2 * ufl.exp(-t) * x[1]]
-    )  # fmt: skip
-    laplacian = 2 * ufl.sin(3 * t) * x[1] + 2 * ufl.exp(-t)
+    gradient = ufl.as_vector([2 * wave * x[0] * x[1] + decay, wave * x[0] ** 2 + 2 * decay * x[1]])
+    laplacian = 2 * wave * x[1] + 2 * decay
     problem = hmr.TransientProblem(
         space,
         boundary=dict.fromkeys(["left", "bottom"], hmr.Dirichlet(u))

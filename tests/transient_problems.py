@@ -72,7 +72,7 @@ def check_bounds(problem, times, tol, scheme, **options):
         states = list(hmr.evolve(problem, times, tol=tol, scheme=scheme, **options))
         references = list(hmr.evolve_reference(problem, times, scheme=scheme))
     assert [state.time for state in states] == list(times)
-    assert hmr.error(states[0], references[0], "l2") <= 1e-12 * references[0].norm("l2")
+    assert hmr.error(states[0], references[0], "l2") <= 1e-12
     errors = norms = 0.0
     for state, full, length in zip(states[1:], references[1:], np.diff(times), strict=True):
         error = hmr.error(state, full)

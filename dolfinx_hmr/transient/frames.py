@@ -76,6 +76,8 @@ class Frames:
         self.fixed_storage = not varies(problem.storage, clock)
         self.fixed_operator = not varies((*coefficients, problem.reaction, *robin), clock)
         self._fixed = not varies((self._data, self._boundary), clock)
+        others = self._data | {"source": None}, self._boundary
+        self._only_source = not varies(others, clock) and not isinstance(problem.lifting, str)
         self._last: Frame | None = None
 
     def _read(self, data: Any, name: str) -> Any:
@@ -90,6 +92,9 @@ class Frames:
         """Return the frame of a time; the same object, if nothing varies."""
         if self._last is not None and self._fixed:
             return self._last
+        if self._last is not None and self._only_source:
+            source = self.field(self.problem.source, "source", time)
+            return replace(self._last, equation=replace(self._last.equation, source=source))
         # A copy spares each step the inspection of a new Problem; sampling checks the data.
         steady = copy.copy(self._template)
         with clock_at(self.problem.time, time):

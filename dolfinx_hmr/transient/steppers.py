@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -41,6 +41,18 @@ def _solved(frame: Frame, past: Past, step: Step, new: DiscreteFunction) -> Equa
     """Return the steady equation that a new level solves, which gives its fluxes."""
     itself = -step.rate, DiscreteField(new, "the solution", new.lattice)
     return frame.adding(source=[itself, *_earlier(past, step, step.rate)])
+
+
+def _remembering(norm: Callable[[Factored], float]) -> Callable[[Factored], float]:
+    """Spare a norm the repetition of its last call, which is a good part of a plain step."""
+    last: list[Any] = [None, None, 0.0]
+
+    def remembered(nodal: Factored) -> float:
+        if nodal.left is not last[0] or nodal.right is not last[1]:
+            last[:] = nodal.left, nodal.right, norm(nodal)
+        return last[2]
+
+    return remembered
 
 
 def reference_step(
@@ -106,7 +118,7 @@ class ReducedStepper:
             ledger.storage_bound() / math.sqrt(self.least_storage[self.taken]),
         )
         if matrices.norm_of(self.shift, self.least_shift) is None:
-            self.state._saved_energy = norm
+            self.state._saved_norms["energy"] = norm
         if entry is not None and self.tol is not None:
             self._settle(system, reduced, norm, entry)
         self.taken += 1
@@ -184,7 +196,7 @@ class ReducedStepper:
             energy = shifted.system(adopted.adding(self.shift))._energy
         equation = adopted.adding(step.rate, _earlier(self.state._past, step, step.rate))
         return System(
-            steady._axes, matrices.stepping(step.rate, self.shift), load, energy, equation
+            steady._axes, matrices.stepping(step.rate, self.shift), load, _remembering(energy), equation
         )
 
     def _approximate(self, system: System) -> Approximation:
