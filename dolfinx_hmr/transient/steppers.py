@@ -196,7 +196,11 @@ class ReducedStepper:
             energy = shifted.system(adopted.adding(self.shift))._energy
         equation = adopted.adding(step.rate, _earlier(self.state._past, step, step.rate))
         return System(
-            steady._axes, matrices.stepping(step.rate, self.shift), load, _remembering(energy), equation
+            steady._axes,
+            matrices.stepping(step.rate, self.shift),
+            load,
+            _remembering(energy),
+            equation,
         )
 
     def _approximate(self, system: System) -> Approximation:
