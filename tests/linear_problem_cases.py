@@ -70,6 +70,52 @@ class General:
         self.L = self.f * (v + self.tau * along_v) * ufl.dx + self.flux * v * ufl.ds
 
 
+def demo_poisson(comm):
+    """No head at the ends, a flux at the bottom and the top, and a narrow source."""
+    V = rectangle(cells=(32, 16), comm=comm)
+    facets = mesh.locate_entities_boundary(V.mesh, 1, ends)
+    bc = fem.dirichletbc(np.float64(0), fem.locate_dofs_topological(V, 1, facets), V)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    f = 10 * ufl.exp(-((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2) / 0.02)
+    L = f * v * ufl.dx + ufl.sin(5 * x[0]) * v * ufl.ds
+    return ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, L, [bc]
+
+
+def tags(domain, dim, places):
+    """Return mesh tags 1, 2, ... for the entities in these places."""
+    found = [mesh.locate_entities(domain, dim, place) for place in places]
+    entities = np.concatenate(found)
+    values = np.repeat(np.arange(1, len(found) + 1, dtype=np.int32), [len(f) for f in found])
+    order = np.argsort(entities)
+    domain.topology.create_connectivity(dim, 2)
+    return mesh.meshtags(domain, dim, entities[order], values[order])
+
+
+def tutorial_materials(comm):
+    """Two tagged materials, one anisotropic, with a Robin, a flux and a Dirichlet side."""
+    V = rectangle("quadrilateral", 2, (16, 12), comm)
+    domain = V.mesh
+    materials = tags(domain, 2, [lambda x: x[1] < 0.51, lambda x: x[1] > 0.49])
+    sides = tags(domain, 1, [lambda x: np.isclose(x[1], 1), lambda x: np.isclose(x[0], 2)])
+    dx = ufl.Measure("dx", domain, subdomain_data=materials)
+    ds = ufl.Measure("ds", domain, subdomain_data=sides)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    k, r = fem.Constant(domain, ((0.1, 0.03), (0.03, 0.2))), fem.Constant(domain, 50.0)
+    a = ufl.dot(ufl.grad(u), ufl.grad(v)) * dx(1) + ufl.dot(k * ufl.grad(u), ufl.grad(v)) * dx(2)
+    L = x[0] * v * dx(2) + r * (1 + x[0]) * v * ds(1) - x[1] * v * ds(2)
+    return a + r * u * v * ds(1), L, [dirichlet(V, left, lambda x: x[1] ** 2)]
+
+
+def interior_penalty(comm):
+    """Advection that a penalty on the jumps of the gradient keeps stable."""
+    V = rectangle("left", 1, (24, 24), comm, graded=True)
+    u, v, h = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.CellDiameter(V.mesh)
+    jumps = ufl.avg(h) ** 2 * ufl.dot(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(v)))
+    a = (0.02 * ufl.dot(ufl.grad(u), ufl.grad(v)) + u.dx(0) * v) * ufl.dx + 0.05 * jumps * ufl.dS
+    bc = dirichlet(V, left, lambda x: np.tanh(8 * x[1] - 4))
+    return a, General(V).L, [bc]
+
+
 def full_solve(a, L, bcs):
     prefixed = "petsc_options_prefix" in inspect.signature(LinearProblem).parameters
     prefix = {"petsc_options_prefix": "test_"} if prefixed else {}

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -104,7 +105,7 @@ class LinearProblem:
             NotCoerciveError: The form is singular, or its symmetric part is not positive definite.
         """
         comm = self._space.mesh.comm
-        with parallel.collective(comm):
+        with self._releasing(), parallel.collective(comm):
             bcs = arguments.conditions(self.bcs, self._space)
             if not self._assembler.numbering.is_current():
                 self._assembler = Assembler(Numbering(self._space), self.a, self.L)
@@ -115,10 +116,20 @@ class LinearProblem:
             wrap = partial(FormSolution, assembler, self._form, system)
             solution = run(system, *self._request, wrap)
             solution._write(self._u)
-            if comm.size > 1:
-                _release(certifier)
         self._solution = solution
         return self._u
+
+    @contextmanager
+    def _releasing(self) -> Iterator[None]:
+        """Free a parallel factorisation at the end: that takes all ranks, and here they all are."""
+        try:
+            yield
+        finally:
+            comm = self._space.mesh.comm
+            if comm.size > 1:
+                if self._kept is not None and "exact" in vars(self._kept[2]):
+                    vars(self._kept[2]).pop("exact").ksp.destroy()
+                PETSc.garbage_cleanup(comm)
 
     def _matrix(self, constraints: Constraints) -> tuple[Stencil, Certifier]:
         """Assemble a. If neither it nor the prescribed nodes have changed, keep the old work."""
@@ -192,10 +203,3 @@ def _compile(form: Any, options: Mapping[str, Any]) -> Any:
     if isinstance(form, ufl.ZeroBaseForm):
         return None
     return form if isinstance(form, fem.Form) else fem.form(form, **options)
-
-
-def _release(certifier: Certifier) -> None:
-    """Free a parallel factorisation while all ranks are here; later they may not be."""
-    if "exact" in vars(certifier):
-        vars(certifier).pop("exact").ksp.destroy()
-    PETSc.garbage_cleanup(certifier.operator.comm)

@@ -75,7 +75,7 @@ class FormSolution(Solution):
         else:
             gap = u - self._on_mesh(reference)
         if norm == "l2":
-            square = gap**2 * ufl.dx(space.mesh, degree=2 * self._lattice.x.degree + 6)
+            square = gap**2 * ufl.dx(domain=space.mesh, degree=2 * self._lattice.x.degree + 6)
         elif isinstance(self._form, ufl.Form) and self._stencil.equals(self._assembler.stencil()):
             square = ufl.replace(self._form, dict.fromkeys(self._form.arguments(), gap))
         else:

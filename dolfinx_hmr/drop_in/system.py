@@ -14,7 +14,7 @@ from ..galerkin.certifier import Certifier
 from ..galerkin.riesz import Measurement
 from ..galerkin.system import System
 from ..support import parallel
-from ..support.errors import NotCoerciveError
+from ..support.errors import ConvergenceError, NotCoerciveError
 from .constraints import Constraints
 from .minorant import stencil_minorant
 from .numbering import Numbering
@@ -72,8 +72,20 @@ def require_coercive(stencil: Stencil, certifier: Certifier, numbering: Numberin
             f"{diagonal.flat[bad[0]]:.3g} for the basis function at {where}"
         )
     parallel.checkpoint(operator.comm)
-    if 0 not in operator.free_shape:
-        certifier.riesz()
+    if 0 in operator.free_shape or certifier.separable is not None:
+        return
+    # Round-off can make the last pivot of a singular matrix positive. It cannot make the matrix
+    # balance a positive load on a part of the domain that nothing holds.
+    try:
+        load = Dense(diagonal, operator.offsets, operator.comm)
+        certifier.exact.measure(load, np.zeros((operator.free_shape[0], 0)))
+    except (ConvergenceError, NotCoerciveError):
+        raise NotCoerciveError(
+            "a is singular or not coercive: its symmetric part is not positive definite to working "
+            "precision, so there is no error bound. The usual causes are a negative reaction or "
+            "Robin term, advection that enters where bcs give no value, div b > 0, too small a "
+            "penalty, or a part of the domain that no Dirichlet value reaches"
+        ) from None
 
 
 class FormSystem(System):

@@ -1,0 +1,121 @@
+"""LinearProblem on several ranks. Run as a script, this file is what the ranks execute."""
+
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import mesh
+from linear_problem_cases import (
+    General,
+    check,
+    demo_poisson,
+    dirichlet,
+    ends,
+    full_solve,
+    interior_penalty,
+    left,
+    rectangle,
+    tutorial_materials,
+)
+from linear_problem_loop import require_no_leak
+
+import dolfinx_hmr as hmr
+
+WORLD = MPI.COMM_WORLD
+POINTS = np.array([[0.0, 0.77, 1.31, 2.0], [0.4, 0.93, 0.12, 1.0]])
+
+
+def pinned(comm):
+    V = rectangle("right", 1, (20, 14), comm, graded=True)
+    forms = General(V)
+    forms.b.value = (3, 0)
+    places = [left, lambda x: np.abs(x[0] - 2 * x[1]) + (x[0] > 1.5) < 0.07]
+    return forms.a, forms.L, [dirichlet(V, at, lambda x: 1 + x[0] * x[1]) for at in places]
+
+
+def ranks_agree_with_one():
+    for script in (demo_poisson, tutorial_materials, interior_penalty, pinned):
+        a, L, bcs = script(WORLD)
+        problem, error = check(a, L, bcs, tol=1e-2)
+        shared, alone = problem.solution, check(*script(MPI.COMM_SELF), tol=1e-2)[0].solution
+        assert shared.num_modes == alone.num_modes
+        assert np.allclose(shared(POINTS), alone(POINTS), rtol=0, atol=1e-7)
+        assert shared.error_bound == pytest.approx(alone.error_bound, rel=1e-5)
+        assert shared.norm("l2") == pytest.approx(alone.norm("l2"), rel=1e-7)
+        assert hmr.estimate(shared) == pytest.approx(hmr.estimate(alone), rel=1e-5)
+        assert hmr.error(shared, full_solve(a, L, bcs)) == pytest.approx(error, rel=1e-8)
+
+
+def ranks_without_cells():
+    for cells in [(1, 1), (1, 6), (2, 1)]:
+        V = rectangle("quadrilateral", 2, cells)
+        forms = General(V)
+        for where in (ends, lambda x: np.hypot(x[0], x[1]) < 1e-9):
+            check(forms.a, forms.L, [dirichlet(V, where, lambda x: x[0] + x[1] ** 2)])
+        if cells == (1, 1):
+            assert 0 in WORLD.allgather(V.mesh.topology.index_map(2).size_local)
+
+
+def sub_communicator():
+    """The last rank does something else meanwhile."""
+    comm = WORLD.Split(WORLD.rank == WORLD.size - 1)
+    if WORLD.rank < WORLD.size - 1:
+        check(*pinned(comm))
+    comm.Free()
+
+
+def one_rank_fails():
+    V = rectangle()
+    forms, last = General(V), WORLD.rank == WORLD.size - 1
+    bc = dirichlet(V, lambda x: x[1] < 1e-9, lambda x: x[0])
+    problem = hmr.LinearProblem(forms.a, forms.L, [bc])
+    before = problem.solve().x.array.copy()
+    corner = np.hypot(*(V.tabulate_dof_coordinates()[:, :2] - [2, 0]).T) < 1e-9
+    cell = mesh.locate_entities(V.mesh, 2, lambda x: x[0] + x[1] > 2.85)
+    for name, array, at in [("a", forms.k, cell), ("L", forms.f, corner), ("bcs", bc.g, corner)]:
+        good, array.x.array[at] = array.x.array[at], np.nan
+        with pytest.raises(ValueError, match=rf"^{name}\S* must be finite"):
+            problem.solve()
+        array.x.array[at] = good
+    with pytest.raises(ValueError, match="tol must be positive"):
+        hmr.LinearProblem(forms.a, forms.L, [bc], tol=-1 if last else 1)
+
+    class Faulty(hmr.Method):
+        def basis(self, system, modes):
+            if last:
+                raise KeyError("on the last rank")
+            return np.ones((len(system.nodes), 1))
+
+    with pytest.raises(KeyError, match="on the last rank"):
+        hmr.LinearProblem(forms.a, forms.L, [bc], method=Faulty()).solve()
+    with pytest.raises(hmr.NotCoerciveError, match="singular"):
+        hmr.LinearProblem(forms.a, forms.L).solve()
+    assert np.array_equal(problem.solve().x.array, before)
+    V.mesh.geometry.x[:, 0] += 1e-3 * last
+    with pytest.raises(ValueError, match="form a lattice"):
+        problem.solve()
+
+
+def no_leak():
+    require_no_leak(6)
+
+
+def test_two_ranks(run_python):
+    checks = ["ranks_agree_with_one", "ranks_without_cells", "one_rank_fails", "no_leak"]
+    assert run_python(__file__, *checks, ranks=2).count("passed") == 2
+
+
+def test_three_ranks(run_python):
+    assert run_python(__file__, "sub_communicator", ranks=3).count("passed") == 3
+
+
+def test_no_leak():
+    require_no_leak(20)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        globals()[name]()
+    print("passed")
