@@ -30,8 +30,10 @@ def rectangle(kind="right", degree=1, cells=(24, 16), comm=MPI.COMM_WORLD, grade
 
 
 def function(V, formula):
+    # Function.interpolate leaves a reference cycle, which would keep the mesh's communicators.
     u = fem.Function(V)
-    u.interpolate(formula)
+    u.x.array[:] = formula(V.tabulate_dof_coordinates().T)
+    u.x.scatter_forward()
     return u
 
 

@@ -99,7 +99,7 @@ def one_rank_fails():
 
 
 def no_leak():
-    require_no_leak(6)
+    require_no_leak(10)
 
 
 def test_two_ranks(run_python):
@@ -111,8 +111,8 @@ def test_three_ranks(run_python):
     assert run_python(__file__, "sub_communicator", ranks=3).count("passed") == 3
 
 
-def test_no_leak():
-    require_no_leak(20)
+def test_one_rank_leaks_nothing(run_python):
+    assert "passed" in run_python(__file__, "no_leak")
 
 
 if __name__ == "__main__":
