@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from ..algebra import petsc
 from ..galerkin.certifier import Certifier
 from ..galerkin.solution import Solution
 from ..methods.driver import check_request, run
@@ -129,7 +130,7 @@ class LinearProblem:
             if comm.size > 1:
                 if self._kept is not None and "exact" in vars(self._kept[2]):
                     vars(self._kept[2]).pop("exact").ksp.destroy()
-                PETSc.garbage_cleanup(comm)
+                petsc.collect_garbage(comm)
 
     def _matrix(self, constraints: Constraints) -> tuple[Stencil, Certifier]:
         """Assemble a. If neither it nor the prescribed nodes have changed, keep the old work."""
