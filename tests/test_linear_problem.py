@@ -298,6 +298,16 @@ def test_other_units(kind, length, k, origin, level):
     assert np.allclose(second(origin + length * at) - level, first(at), rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize(("stretch", "contrast"), [(3e4, 1), (1, 1e9), (1, 1e-9)])
+def test_bound_allows_for_a_bad_condition(stretch, contrast):
+    V = rectangle("quadrilateral", cells=(40, 30))
+    forms, bcs = General(V), [dirichlet(V, ends, lambda x: x[0])]
+    forms.k.interpolate(lambda x: np.where(disc(x), contrast, 1))
+    V.mesh.geometry.x[:, 0] *= stretch
+    check(forms.a, forms.L, bcs, tol=None, modes=30)
+    check(forms.a, forms.L, bcs, tol=1e-2)
+
+
 @pytest.mark.parametrize("cells", [(1, 1), (1, 5), (5, 1), (2, 200)])
 @pytest.mark.parametrize("where", [left, ends, outline, lambda x: x[0] > -1])
 def test_thin_lattices(cells, where):

@@ -49,7 +49,7 @@ def l_shape():
 )
 @pytest.mark.parametrize("degree", [1, 2])
 def test_other_meshes(domain, degree):
-    with pytest.raises(ValueError, match="form a lattice .* create_rectangle"):
+    with pytest.raises(ValueError, match=r"form a lattice .* create_rectangle"):
         hmr.LinearProblem(*projection(fem.functionspace(domain(), ("Lagrange", degree))))
 
 

@@ -13,18 +13,18 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..algebra import petsc
-from ..galerkin.certifier import Certifier
 from ..galerkin.solution import Solution
 from ..methods.driver import check_request, run
 from ..methods.method import Method
 from ..support import parallel
 from . import arguments
 from .assembly import Assembler
+from .certifier import FormCertifier
 from .constraints import Constraints
 from .numbering import Numbering
 from .solution import FormSolution
 from .stencil import Stencil
-from .system import FormSystem, certifier_of, require_coercive
+from .system import FormSystem
 
 
 class LinearProblem:
@@ -94,7 +94,7 @@ class LinearProblem:
             parallel.checkpoint(comm)
             self._u = fem.Function(space) if u is None else u
         self._solution: FormSolution | None = None
-        self._kept: tuple[Stencil, Constraints, Certifier] | None = None
+        self._kept: tuple[Stencil, Constraints, FormCertifier] | None = None
 
     def solve(self) -> Any:
         """Assemble with the present coefficients and boundary values, solve, and return ``u``.
@@ -132,7 +132,7 @@ class LinearProblem:
                     vars(self._kept[2]).pop("exact").ksp.destroy()
                 petsc.collect_garbage(comm)
 
-    def _matrix(self, constraints: Constraints) -> tuple[Stencil, Certifier]:
+    def _matrix(self, constraints: Constraints) -> tuple[Stencil, FormCertifier]:
         """Assemble a. If neither it nor the prescribed nodes have changed, keep the old work."""
         assembler, lattice = self._assembler, self._assembler.numbering.lattice
         entries = assembler.stencil()
@@ -144,8 +144,7 @@ class LinearProblem:
             if same_nodes and stencil.equals(entries):
                 return stencil, certifier
         stencil = Stencil(entries, assembler.patterns, lattice)
-        certifier = certifier_of(stencil, constraints)
-        require_coercive(stencil, certifier, assembler.numbering)
+        certifier = FormCertifier(stencil, constraints, assembler.numbering)
         self._kept = stencil, constraints, certifier
         return stencil, certifier
 

@@ -1,0 +1,108 @@
+"""The error bounds of an assembled matrix with its Dirichlet conditions."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..algebra.operator import Operator
+from ..algebra.planes import Dense
+from ..galerkin.certifier import Certifier
+from ..galerkin.riesz import Riesz
+from ..support import parallel
+from ..support.errors import ConvergenceError, NotCoerciveError
+from .constraints import Constraints
+from .minorant import stencil_minorant
+from .numbering import Numbering
+from .stencil import Stencil
+
+
+class FormCertifier(Certifier):
+    """The bounds of a matrix that is refused unless its symmetric part is positive definite.
+
+    Attributes:
+        diagonal: That of the constrained matrix, on this rank's nodes.
+        noise: The error that the rounding of the matrix can cause in a solution of height one.
+    """
+
+    def __init__(self, stencil: Stencil, constraints: Constraints, numbering: Numbering) -> None:
+        operator, pinned = _constrain(stencil, constraints), bool(len(constraints.pinned[0]))
+        super().__init__(operator, partial(stencil_minorant, stencil, constraints.free, pinned))
+        assert isinstance(operator.stencil, Dense)
+        self.diagonal = operator.stencil.block[stencil.diagonal]
+        anchored = parallel.reduce(operator.comm, stencil.symmetric_sums.any())
+        if not anchored and not len(constraints.nodes):
+            raise NotCoerciveError(
+                "the problem is singular: bcs prescribe no value and a(1, 1) = 0, so u is fixed "
+                "only up to a constant. Give a Dirichlet condition, a Robin term or a reaction"
+            )
+        self._require_positive_diagonal(numbering)
+        self.noise = 0.0
+        if 0 in operator.free_shape:
+            return
+        try:
+            self.noise, relative = self._amplified_noise(self.riesz())
+            if relative > 100 * self.round_off:  # a loose minorant may be to blame
+                self.noise, relative = self._amplified_noise(self.riesz(9.0))
+        except (ConvergenceError, NotCoerciveError):
+            relative = np.inf
+        if not relative < 1:
+            raise NotCoerciveError(
+                "a is singular or not coercive: its symmetric part is not positive definite to "
+                "working precision, so there is no error bound. The usual causes are a negative "
+                "reaction or Robin term, advection that enters where bcs give no value, div b > 0, "
+                "too small a penalty, a part of the domain that no Dirichlet value reaches, or an "
+                "extreme contrast or shape of the cells"
+            )
+
+    def _require_positive_diagonal(self, numbering: Numbering) -> None:
+        operator = self.operator
+        free = np.zeros(operator.shape, dtype=bool)
+        free[operator.free] = True
+        bad = np.flatnonzero(free[operator.owned] & (self.diagonal <= 0))
+        if bad.size:
+            where = numbering.position(operator.owned.start * operator.shape[1] + bad[0])
+            raise NotCoerciveError(
+                f"a is singular or not coercive (positive definite): a(v, v) = "
+                f"{self.diagonal.flat[bad[0]]:.3g} for the basis function at {where}"
+            )
+        parallel.checkpoint(operator.comm)
+
+    def _amplified_noise(self, riesz: Riesz) -> tuple[float, float]:
+        """Return the dual norm of a few roundings of the diagonal, and their relative effect.
+
+        The latter is eps times the condition number, as one step of inverse iteration from the
+        constant gives it. Thin cells and stiff inclusions raise it far above what the size of the
+        lattice suggests, and it exposes a singular matrix whose last pivot came out positive.
+        """
+        operator = self.operator
+        load = Dense(self.diagonal, operator.offsets, operator.comm)
+        size = riesz.measure(load, np.zeros((operator.free_shape[0], 0))).norm
+        trace = parallel.reduce(operator.comm, operator.free_rows(load).sum())
+        noise = float(4 * np.finfo(float).eps * size)
+        return noise, float(noise * size / trace)
+
+
+def _constrain(stencil: Stencil, constraints: Constraints) -> Operator:
+    """Cut the pinned nodes loose: of their rows and columns only a diagonal entry remains.
+
+    A product of 1D functions cannot vanish at chosen nodes. In this matrix it need not: the error
+    splits into that of the other nodes and a sum of squares at the pinned ones. So setting the
+    pinned values afterwards makes the error smaller, and any bound stays one.
+    """
+    operator = replace(stencil.operator, free=constraints.free)
+    if not len(constraints.pinned[0]):
+        return operator
+    (x, y), entries = stencil.patterns, stencil.entries
+    pinned = np.zeros(operator.shape, dtype=bool)
+    pinned[constraints.pinned] = True
+    cut = pinned[x.rows[entries.owned]][:, y.rows] | pinned[x.columns[entries.owned]][:, y.columns]
+    block = np.where(cut, 0.0, entries.block)
+    sizes = stencil.sizes
+    # Where a has no terms at all, any positive entry serves.
+    total, count = parallel.reduce(operator.comm, [sizes.sum(), np.count_nonzero(sizes)])
+    weights = np.where(sizes > 0, sizes, total / count if count else 1.0)
+    block[stencil.diagonal] += pinned[stencil.owned] * weights
+    return replace(operator, stencil=Dense(block, entries.offsets, entries.comm))
