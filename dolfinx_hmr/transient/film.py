@@ -11,7 +11,7 @@ import numpy as np
 from ..algebra.planes import expand
 from ..io.paths import replacing, require_writable
 from ..plot import maps  # comes first: it names the extra that is missing
-from ..plot.canvas import as_file
+from ..plot.figures import as_file
 from ..problem.fields import Field
 from ..spaces.grid import Grid
 from ..support import checks
