@@ -104,6 +104,12 @@ def test_curves_come_back(path):
         assert curve(x) == pytest.approx(original(x), abs=1e-10)
 
 
+def test_a_step_in_the_bottom_does_not_widen_the_domain(path):
+    loaded = reloaded(front_solution(1.0, y=(lambda x: 0.2 * (x > 0.77), 1)), path)
+    values = loaded([[0.76, 1.5, 1.5], [0, 0.2, 0.1999]], outside="nan")
+    assert np.isnan(values).tolist() == [False, False, True]
+
+
 def test_a_loaded_solution_serves_as_basis_data_and_function(path):
     problem = random_problem(2)
     solution = hmr.solve(problem, modes=4)

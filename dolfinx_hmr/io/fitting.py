@@ -77,7 +77,7 @@ def _interpolate(function: Function, boxes: Array) -> tuple[Array, Array, Array]
     inside, nodes = tuple(range(1, dimensions + 1)), [slice(None, None, 2)] * dimensions
     for part in slabs(slice(0, count), len(_POINTS) ** dimensions):
         low, high = boxes[..., part, None]
-        along = low + (high - low) * (_POINTS + 1) / 2
+        along = np.minimum(low + (high - low) * (_POINTS + 1) / 2, high)
         grid = [np.expand_dims(along[d], inside[:d] + inside[d + 1 :]) for d in range(dimensions)]
         values = function(*grid)
         exact = _transform(_TO_SERIES, values[:, *nodes])

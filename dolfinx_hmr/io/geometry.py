@@ -81,8 +81,9 @@ def unpack_lattice(archive: Archive, comm: MPI.Comm) -> Lattice:
         curves = []
         for i, curve in enumerate(entry["curves"]):
             patches = Patches.unpack(f"space/curves/{i}", curve, archive, np.array([x.length]))
-            outwards = (i == count - 1) - (i == 0)
-            curves.append(SampledCurve(patches, (x.origin, y.origin), 2 * outwards * patches.error))
+            # A larger error is that of one tiny patch, at a step in the curve.
+            margin = min(2 * patches.error, 1e-6 * y.length) * ((i == count - 1) - (i == 0))
+            curves.append(SampledCurve(patches, (x.origin, y.origin), margin))
         fibres = FibreMap(heights, breaks, curves)
     return Lattice(x, y, fibres, checks.integer(entry["gauss_points"], "gauss_points", 1, 64), comm)
 

@@ -74,7 +74,7 @@ def _pulled_back(profile: Field, lattice: Lattice, x: Array, t: Array) -> Array:
     shape = np.broadcast_shapes(x.shape, t.shape)
     values = np.empty(shape)
     for part in slabs(slice(0, len(values)), int(np.prod(shape[1:]))):
-        along, y = np.minimum(x[part], lattice.x.length), np.minimum(t[part], lattice.y.length)
+        along, y = x[part], t[part]
         if lattice.map is not None:
             breaks, curves = lattice.map.breaks, lattice.map.profiles(lattice.x.at(along.ravel()))
             hats = [np.interp(y, breaks, unit) for unit in np.eye(len(breaks))]
