@@ -25,6 +25,7 @@ from ..algebra.pattern import Pattern
 from ..algebra.planes import slabs
 from ..problem.equation import Equation
 from ..spaces.axis import gauss_points
+from ..spaces.grid import SideGrid
 from ..spaces.lattice import SIDES
 from ..support.types import DX, DXX, DXY, DY, VALUE, Array
 from . import splines
@@ -33,10 +34,10 @@ from .lifting import Band, Frame
 from .scan import extent
 
 _CELLS = 24
-_REST_CELLS = 10
+_REST_CELLS = 8
 _PENALTY = 50.0
-_STEADINESS = 1e-6
-_SMOOTHNESS = 1e-6
+_STEADINESS = 1e-5
+_SMOOTHNESS = 0.2
 _RANK = 1e-4
 
 
@@ -252,7 +253,7 @@ def _side(
         alpha, g = (field(*at) for field in equation.flux[side])
         tests, trials = [values], [flux[0] + alpha[..., None] * values, flux[1]]
     else:
-        g, size = equation.dirichlet[side](*at), np.ptp(lattice.box[axis])
+        g, size = _dirichlet(equation, side, *at), np.ptp(lattice.box[axis])
         outflow = nx * equation.advection[0](*at) + ny * equation.advection[1](*at)
         # A layer at an outflow is too thin for this mesh and is no part of a front: leave it out.
         weights = weights * (outflow * size < 2 * _CELLS * k)
@@ -261,6 +262,17 @@ def _side(
     tests = [weights[..., None] * test for test in tests]
     blocks = {(i, j): _products(v, u) for i, v in enumerate(tests) for j, u in enumerate(trials)}
     return x, blocks, {i: np.einsum("lp,lpn->ln", g, test) for i, test in enumerate(tests)}
+
+
+def _dirichlet(equation: Equation, side: str, x: Array, y: Array) -> Array:
+    """Return the Dirichlet data; where they jump, the ramp between two nodes that the mesh sees."""
+    lattice, data, axis = equation.lattice, equation.dirichlet[side], 1 - SIDES[side][0]
+    along = lattice.axes[axis]
+    nodes = SideGrid(lattice, side, along.at(along.nodes)).mesh_points
+    positions, values = nodes[axis].ravel(), data(*nodes).ravel()
+    if np.abs(np.diff(values)).max() < 0.3 * np.ptp(values):
+        return data(x, y)
+    return np.interp(np.broadcast_arrays(x, y)[axis], positions, values)
 
 
 def _flux_jump(space: _TrialSpace, frame: Frame, s: float, x: Array, weights: Array) -> Blocks:
@@ -281,8 +293,8 @@ def _regularisation(space: _TrialSpace, x: Array, weights: Array) -> Blocks:
     The rest is to be smooth across the domain, and a profile steady along its front. They also
     fix the functions that lie outside the domain.
     """
-    y = space.fibres(x[::4])[0]
-    k = space.diffusion(x[::4, None], y)[2].min()
+    y, across = space.fibres(x[::4])
+    k = np.exp(np.average(np.log(space.diffusion(x[::4, None], y)[2]), weights=across))
     plain, steady = np.zeros((2, len(x), space.size, space.size))
     rest, *others = space.families
     weights = (k * weights)[:, None, None]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,11 +13,15 @@ from ..spaces.curves import Curve
 from ..spaces.lattice import Lattice
 from ..support.types import Array
 from . import splines
-from .lifting import Frame
+from .lifting import Band, Frame
+from .scan import extent
 from .tracks import Track
 
 DEGREE = 5
 """The degree of a solved profile."""
+
+_MARGIN = 0.35
+"""The part of the height on each side of a front in which a solved profile may have tails."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,11 @@ class Front:
     along: Array = field(default_factory=lambda: np.empty(0))
     support: tuple[float, float] | None = None
     kinks: tuple[float, ...] = ()
+
+    @property
+    def exact(self) -> bool:
+        """Whether the frame follows a jump in the data or their derivative."""
+        return not np.diff(self.across).all()
 
 
 def graded(inner: Array, step: float, margins: Sequence[float]) -> Array:
@@ -89,6 +98,7 @@ def front_of_tracks(tracks: Sequence[Track]) -> Front:
     if tracks[-1].exact:
         high = places[-1]
     scales = [1.2 * r.mean() for r, track in zip(reaches, tracks, strict=True) if not track.exact]
+    scales = [scale / 3 for scale in scales] if scanner.logarithm else scales  # 1 / k is narrower
     step = max(min([*scales, (high - low) / 8]), (high - low) / 24) or 0.25
     # A jump of the source is one of the second derivative; a jump of the diffusion, of the first.
     repeats = {
@@ -97,7 +107,7 @@ def front_of_tracks(tracks: Sequence[Track]) -> Front:
         if track.exact
     }
     tails = 10 * reaches[0, 0] + 0.02, 10 * reaches[-1, 1] + 0.02
-    least = (0.25 if len(tracks) == 1 and guide.exact else 0.1) * scanner.size[1] / unit
+    least = _MARGIN * scanner.size[1] / unit
     return Front(
         frame,
         graded(_knots(low, high, step, repeats), step, np.maximum(tails, least).tolist()),
@@ -119,7 +129,7 @@ def _knots(low: float, high: float, step: float, repeats: dict[float, int]) -> A
 def _width(
     lower: Track, upper: Track, joined: dict[Track, splines.Spline], exact: bool
 ) -> splines.Spline | None:
-    """Return the distance of two tracks, continued to all x so that it stays positive."""
+    """Return the distance of two tracks for all x, or None if they do not run side by side."""
     start, stop = max(lower.x[0], upper.x[0]), min(lower.x[-1], upper.x[-1])
     if lower is upper or stop <= start:
         return None
@@ -130,14 +140,43 @@ def _width(
     typical, grain = float(np.median(gaps)), lower.scanner.grain[1]
     if np.ptp(gaps) < max((1e-4 if exact else 0.1) * typical, 2 * grain):
         return splines.constant(typical)
-    accuracy = max((1e-5 if exact else 0.02) * typical, grain)
-    logarithm = splines.continued(splines.fitted(x, np.log(gaps), accuracy / typical), 1)
+    accuracy = max(1e-5 if exact else 0.02, grain / typical)
+    return _positive(x, gaps, accuracy, lower.scanner.box[0])
+
+
+def _positive(x: Array, values: Array, accuracy: float, span: Array) -> splines.Spline:
+    """Fit positive values to a relative accuracy, and let the fit level off over the whole span."""
+    logarithm = splines.continued(splines.fitted(x, np.log(values), accuracy), 1)
 
     def width(at: Array) -> Array:
-        inside = logarithm(np.clip(at, start, stop))
+        inside = logarithm(np.clip(at, x[0], x[-1]))
         return np.exp(inside + np.tanh(logarithm(at) - inside))
 
-    return splines.tabulated(width, splines.even(lower.scanner.box[0], 65), 3)
+    return splines.tabulated(width, splines.even(span, 65), 3)
+
+
+def recentred(front: Front, band: Band, lattice: Lattice) -> Front:
+    """Return the front in a frame that follows the centre and the spread of a solved profile.
+
+    Advection and curvature move the peaks of a smooth source, but not the profile itself.
+    """
+    x, s = splines.even(lattice.box[0], 129), splines.even(front.across[[0, -1]], 600)
+    assert band.amplitudes is not None
+    weights = (band.amplitudes(x) @ band.profiles(s, 1).T) ** 4
+    mass = weights.sum(axis=1) + np.finfo(float).tiny
+    centre = weights @ s / mass
+    spread = np.sqrt((weights * (s - centre[:, None]) ** 2).sum(axis=1) / mass)
+    bottom, top = extent(lattice, x)
+    middle, reach = front.frame.height(x, centre), spread * front.frame.width(x)
+    seen = (middle - reach > bottom) & (middle + reach < top) & (reach > 0)
+    seen &= mass > 1e-3 * mass[seen].max(initial=0)
+    if front.exact or seen.sum() < 12:
+        return front
+    x, middle, reach = x[seen], middle[seen], reach[seen]
+    width = _positive(x, reach / np.median(spread[seen]), 0.03, lattice.box[0])
+    heights = middle - np.median(centre[seen]) * width(x)
+    curve = splines.fitted(x, heights, 0.01 * np.median(reach), 32)
+    return replace(front, frame=Frame(splines.continued(curve, 1), width), along=curve.x)
 
 
 def front_of_curves(curves: Sequence[Curve], lattice: Lattice) -> Front:

@@ -73,7 +73,7 @@ def _spreading(equation: Equation, b: Array, x: Array, y: Array, width: float) -
     lattice, k, slope = equation.lattice, equation.diffusion, b[1] / b[0]
     across = (k.yy(x, y) - 2 * slope * k.xy(x, y) + slope**2 * k.xx(x, y))[0]
     rate, length = 2 * across / abs(b[0]), lattice.x.length
-    variance = max(width / 2.2, lattice.y.widths.min() / 2, 1e-3 * lattice.y.length) ** 2
+    variance = max(width / 2.2, 1.5 * lattice.y.widths.mean()) ** 2
     doubling = min(variance / rate, length)
 
     def deviation(at: Array) -> Array:
@@ -89,4 +89,5 @@ def _spreading(equation: Equation, b: Array, x: Array, y: Array, width: float) -
         Frame(line, splines.tabulated(deviation, start, 4)),
         graded(np.linspace(-3, 3, 13), 0.5, [5.0, 5.0]),
         along if len(along) > 1 else np.empty(0),
+        support=(-6.0, 6.0),
     )

@@ -84,6 +84,7 @@ class Scanner:
         beside = np.pad(rises, [(0, 0), (1, 1)])
         signs = np.sign(rises)
         extreme = (size >= signs * beside[:, :-2]) & (size > signs * beside[:, 2:]) & (size > floor)
+        extreme[:, [0, -1]] = False  # there the peak itself lies outside
         line, cell = np.nonzero(extreme)
 
         steps = np.arange(1, max(int(_WIDEST * self.cells), 2) + 1)

@@ -11,7 +11,9 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import gaussian_filter
 
 from ..problem.data import RasterField
+from ..problem.expression import Expression
 from ..problem.fields import Field
+from ..problem.function import FunctionCopy
 from ..support.types import Array
 from .scan import Scanner, extent
 
@@ -41,15 +43,19 @@ def scanner_of(
 
 def _pixels(field: Field) -> list[Array] | None:
     """Return the centres in x and y of the pixels of data that are given cell by cell."""
-    if not isinstance(field, RasterField):
+    box, values = field.lattice.box, field.values.values() if isinstance(field, Expression) else ()
+    units = [value.unit for value in values if isinstance(value, FunctionCopy)]
+    if isinstance(field, RasterField):
+        spans, counts = np.array([field.raster.x, field.raster.y]), field.raster.values.shape[::-1]
+    elif units:
+        # Evaluating a Function means finding cells, so fewer points are affordable.
+        spans, counts = box, np.rint(np.ptp(box, axis=1) / np.min(units, axis=0)).clip(1, 400)
+    else:
         return None
-    raster = field.raster
-    spans = zip((raster.x, raster.y), raster.values.shape[::-1], strict=True)
-    centres = [low + (high - low) * (np.arange(n) + 0.5) / n for (low, high), n in spans]
-    centres = [
-        at[(at > low) & (at < high)]
-        for at, (low, high) in zip(centres, field.lattice.box, strict=True)
-    ]
+    centres = []
+    for (start, stop), count, (low, high) in zip(spans, counts, box, strict=True):
+        at = start + (stop - start) * (np.arange(count) + 0.5) / count
+        centres.append(at[(at > low) & (at < high)])
     # A few large cells are blocks of material, and their edges are what there is to find.
     return centres if min(map(len, centres)) >= 16 else None
 

@@ -165,7 +165,7 @@ def group(tracks: list[Track]) -> list[list[Track]]:
     labels = list(range(len(tracks)))
     for j, upper in enumerate(tracks):
         for i in range(j):
-            if labels[i] != labels[j] and _share_a_front(tracks[i], upper):
+            if labels[i] != labels[j] and _share_a_front(tracks[i], upper, tracks):
                 labels = [labels[i] if label == labels[j] else label for label in labels]
     fronts = [
         [track for track, label in zip(tracks, labels, strict=True) if label == wanted]
@@ -174,8 +174,8 @@ def group(tracks: list[Track]) -> list[list[Track]]:
     return [sorted(front, key=lambda track: _mean_gap(track, front)) for front in fronts]
 
 
-def _share_a_front(first: Track, second: Track) -> bool:
-    """Tell whether two tracks run side by side, with no quiet data between them."""
+def _share_a_front(first: Track, second: Track, tracks: list[Track]) -> bool:
+    """Tell whether two tracks run side by side, with no other and no quiet data between them."""
     scanner, gaps = first.scanner, second.heights(first.x) - first.y
     common = np.flatnonzero(np.isfinite(gaps))
     if len(common) < max(2, 0.4 * min(len(first.x), len(second.x))):
@@ -184,6 +184,12 @@ def _share_a_front(first: Track, second: Track) -> bool:
     near, far = np.abs(gaps).min(), np.abs(gaps).max()
     if gaps.min() * gaps.max() <= 0 or far > 6 * near or near > 0.35 * scanner.size[1]:
         return False
+    if far - near > 0.3 * scanner.size[1] * np.ptp(first.x[common]) / scanner.size[0] + near / 2:
+        return False
+    for other in tracks:
+        place = (other.heights(first.x[common]) - first.y[common]) / gaps
+        if np.mean((place > 0.01) & (place < 0.99)) > 0.5:
+            return False
     some = np.unique(np.linspace(0, len(common) - 1, 7).astype(int))
     x, y = first.x[common[some]], first.y[common[some]]
     bottom, top = scanner.ends(x[:, None])

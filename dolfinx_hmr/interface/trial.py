@@ -12,6 +12,7 @@ import scipy.sparse.linalg
 
 from ..algebra.planes import Factored
 from ..galerkin.discretisation import Discretisation
+from ..galerkin.system import System
 from ..problem.equation import Equation
 from ..problem.fields import Field
 from ..spaces.lattice import Lattice
@@ -24,7 +25,10 @@ _POINTS = 4
 class Trial:
     """The full solution of a problem on a small mesh, for one lifting after another.
 
-    Every rank computes all of it. A mesh that is small already is kept as it is.
+    It involves no communication. A mesh that is small already is kept as it is.
+
+    Attributes:
+        blend: The :meth:`errors` without a profile.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -40,19 +44,28 @@ class Trial:
             stiffness = axis.pattern.matrix(axis.entries(1)).toarray()[free, free] * axis.length
             values, vectors = scipy.linalg.eigh(stiffness, mass)
             self.eigen.append(((values + 1) / axis.length**2, mass @ vectors))
+        system, solution = self._solve(None)
+        # One norm serves all: a wild lifting would inflate its own, and so seem to do well.
+        self.norm = system._energy(self._nodal(solution)) or 1.0
+        self.blend = self._tails(solution)
 
-    def errors(self, profile: Field | None) -> Array:
-        """Estimate the error with 0, 1, 2, ... modes, relative to the norm of the solution.
+    def errors(self, profile: Field) -> Array:
+        """Estimate the error with 0, 1, 2, ... modes, relative to the norm of the solution."""
+        return self._tails(self._solve(profile)[1])
 
-        The solution without its lifting is cut by an SVD in a product norm that is close to H1.
-        """
+    def _solve(self, profile: Field | None) -> tuple[System, Array]:
+        """Return the system, and the solution without its lifting on the free nodes."""
         system = self.discretisation.system(self.equation.with_profile(profile))
-        operator = system._operator
-        load = operator.free_rows(system._load)
-        free = self.factors.solve(load.ravel()).reshape(load.shape)
-        nodal = np.zeros(operator.shape)
-        nodal[operator.free] = free
-        whole = Factored(nodal, np.eye(nodal.shape[1]))
+        load = system._operator.free_rows(system._load)
+        return system, self.factors.solve(load.ravel()).reshape(load.shape)
+
+    def _nodal(self, free: Array) -> Factored:
+        nodal = np.zeros(self.equation.lattice.shape)
+        nodal[self.equation.free] = free
+        return Factored(nodal, np.eye(nodal.shape[1]))
+
+    def _tails(self, free: Array) -> Array:
+        """Return what is left of a function after each term of an SVD in a norm close to H1."""
         (along, left), (across, right) = self.eigen
         core, weights = left.T @ free @ right, np.add.outer(along, across)
         balance = np.outer(along, across) ** 0.25
@@ -61,11 +74,8 @@ class Trial:
         for term in range(len(sizes)):
             core = core - sizes[term] * np.outer(u[:, term], v[term]) / balance
             squares.append((weights * core**2).sum())
-        norm = system._energy(whole)
-        if not squares[0] or not norm:
-            return np.zeros(len(squares))
-        size = np.sqrt(abs(self.discretisation.energy.square(whole))) / norm
-        return size * np.sqrt(np.minimum.accumulate(squares) / squares[0])
+        size = np.sqrt(abs(self.discretisation.energy.square(self._nodal(free)))) / self.norm
+        return size * np.sqrt(np.minimum.accumulate(squares) / (squares[0] or 1.0))
 
 
 def modes_for(errors: Array, tol: float) -> int:
