@@ -1,3 +1,22 @@
-"""The water table, soils, and Richards' equation."""
+"""Soils, and Richards' equation of saturated-unsaturated flow."""
 
-__all__: list[str] = []
+from .conditions import FreeDrainage, Inflow, PressureHead, SeepageFace, TotalHead
+from .flow_state import FlowState, MassBalance, StepError
+from .richards import Richards
+from .soils import Gardner, Haverkamp, Soil, VanGenuchten
+
+__all__ = [
+    "FlowState",
+    "FreeDrainage",
+    "Gardner",
+    "Haverkamp",
+    "Inflow",
+    "MassBalance",
+    "PressureHead",
+    "Richards",
+    "SeepageFace",
+    "Soil",
+    "StepError",
+    "TotalHead",
+    "VanGenuchten",
+]

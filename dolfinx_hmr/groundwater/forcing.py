@@ -1,0 +1,231 @@
+"""The source and the boundary conditions at one time, as inflows into the nodes.
+
+A head is imposed by a penalty at the nodes. That needs no node to be removed, so it keeps the
+tensor structure on any part of a side, and its force is the flux that the mass balance needs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..algebra.planes import expand
+from ..galerkin.assembly import assemble_load
+from ..interface.timeline import TimeDependent, at_time
+from ..problem.conversion import as_scalar
+from ..problem.fields import place
+from ..spaces.axis import Axis, Rule
+from ..spaces.grid import GaussGrid, SideGrid
+from ..spaces.lattice import SIDES
+from ..support.types import VALUE, Array
+from .conditions import (
+    FlowCondition,
+    FreeDrainage,
+    Inflow,
+    PressureHead,
+    TotalHead,
+    conditions_at,
+    varies,
+)
+from .medium import DRY, Medium, conductivity
+
+# Relative to the conductance of a saturated cell. A head is missed by this fraction of its change
+# across that cell. A seepage face is softer, so that Newton's method can move its end.
+_HEAD_PENALTY, _SEEPAGE_PENALTY = 1e7, 1e2
+
+
+class Side:
+    """The conditions of one side. Its nodes take in water at the rate
+
+    ``supply + penalty (target - h) - seepage max(h, 0) - drainage K(h)``.
+
+    Attributes:
+        index: Selects the side from a nodal array.
+    """
+
+    def __init__(self, medium: Medium, side: str, given: Any, time: float) -> None:
+        self.medium, self.side = medium, side
+        self.normal, end = SIDES[side]
+        self.index: Any = (end, slice(None)) if self.normal == 0 else (slice(None), end)
+        self.axis = medium.lattice.axes[1 - self.normal]
+        self.points = [np.broadcast_to(p, medium.lattice.shape)[self.index] for p in medium.points]
+        arrays = np.zeros((5, self.axis.size))
+        self.supply, self.penalty, self.target, self.seepage, self.drainage = arrays
+        for condition in conditions_at(given, side, time):
+            self._add(condition, time)
+
+    def _add(self, condition: FlowCondition, time: float) -> None:
+        lattice = self.medium.lattice
+        name = f"boundary[{self.side!r}] ({type(condition).__name__})"
+        part = self._part(condition.between, name)
+        value = as_scalar(at_time(getattr(condition, "value", 0), time, name), name, lattice)
+        if isinstance(condition, Inflow):
+            grid = SideGrid(lattice, self.side, _gauss_on(self.axis, part, lattice.points))
+            density = grid.array(value) * expand(grid.measure, grid.shape)
+            self.supply += (grid.x, grid.y)[1 - self.normal].tests() @ density.ravel()
+        elif isinstance(condition, FreeDrainage):
+            rule = _gauss_on(self.axis, part, lattice.points)
+            self.drainage += rule.tests() @ np.ones(len(rule))
+        elif isinstance(condition, PressureHead | TotalHead):
+            inside = self._nodes(part, name)
+            self.penalty[inside] = _HEAD_PENALTY * self._conductance()[inside]
+            self.target[inside] = value(*(p[inside] for p in self.points))
+            if isinstance(condition, TotalHead):
+                self.target[inside] -= lattice.y.origin
+                self.target[inside] -= self.medium.elevation[self.index][inside]
+        else:
+            inside = self._nodes(part, name)
+            self.seepage[inside] = _SEEPAGE_PENALTY * self._conductance()[inside]
+
+    def _part(self, between: tuple[float, float] | None, name: str) -> Array:
+        """Return the ends of a part of the side, as offsets on its axis."""
+        along = self.points[1 - self.normal]
+        ends = np.array([np.interp(y, along, self.axis.nodes) for y in between or along[[0, -1]]])
+        if between and ends[0] == ends[1]:
+            raise ValueError(
+                f"between = {between} of {name} misses the side, which runs from "
+                f"{'yx'[self.normal]} = {along[0]:.9g} to {along[-1]:.9g}"
+            )
+        return ends
+
+    def _nodes(self, part: Array, name: str) -> Array:
+        slack = 1e-4 * self.axis.widths.min()
+        inside = (self.axis.nodes >= part[0] - slack) & (self.axis.nodes <= part[1] + slack)
+        if not inside.any():
+            raise ValueError(f"between of {name} holds no node: widen it, or refine the mesh")
+        return inside
+
+    def _conductance(self) -> Array:
+        """Return about the diagonal of the saturated matrix at the nodes of the side."""
+        medium = self.medium
+        depth = medium.lattice.axes[self.normal].widths[SIDES[self.side][1]]
+        aspect = np.gradient(self.axis.nodes) / depth
+        return max(soil.saturated_conductivity for soil in medium.soils) * (aspect + 1 / aspect)
+
+    @property
+    def holds_head(self) -> bool:
+        """Whether a penalty acts on the side."""
+        return bool(self.penalty.any() or self.seepage.any())
+
+    def inflow(self, head: Array) -> Array:
+        """Return the inflow into the nodes of the side, for the nodal head."""
+        h = head[self.index]
+        inflow = self.supply + self.penalty * (self.target - h) - self.seepage * np.maximum(h, 0)
+        return inflow - self._drained(h)
+
+    def resistance(self, head: Array) -> Array:
+        """Return minus the derivative of :meth:`inflow`."""
+        h = head[self.index]
+        step = self.medium.step_for_slopes(h)
+        draining = (self._drained(h + step) - self._drained(h)) / step
+        return self.penalty + self.seepage * (h > 0) + draining
+
+    def _drained(self, h: Array) -> Array:
+        if not self.drainage.any():
+            return self.drainage
+        return self.drainage * conductivity(self.medium.soils[0], h)
+
+
+def _gauss_on(axis: Axis, part: Array, count: int) -> Rule:
+    """Return Gauss's rule on a part of an axis, which is exact also if that ends inside a cell."""
+    pieces = Axis(0.0, np.unique(np.clip(axis.vertices, *part)) - part[0], 1).gauss(count)
+    return axis.at(part[0] + pieces.offsets, pieces.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Forcing:
+    """All that adds or takes water at one time. Nodal arrays are whole on every rank."""
+
+    medium: Medium
+    source: Array
+    sides: Mapping[str, Side]
+
+    def inflow(self, head: Array) -> Array:
+        """Return the inflow into each node."""
+        total = self.source.copy()
+        for side in self.sides.values():
+            total[side.index] += side.inflow(head)
+        return total
+
+    def resistance(self, head: Array) -> Array:
+        """Return minus the derivative of each node's inflow by its head."""
+        total = np.zeros(head.shape)
+        for side in self.sides.values():
+            total[side.index] += side.resistance(head)
+        return total
+
+    def seeping(self, head: Array) -> Array:
+        """Return which nodes lose water through a seepage face."""
+        seeping = np.zeros(head.shape, dtype=bool)
+        for side in self.sides.values():
+            seeping[side.index] |= side.seepage * head[side.index] > 0
+        return seeping
+
+    def dried_out(self, head: Array) -> str | None:
+        """Describe a place at which water is taken from a soil that has none to give."""
+        medium, supply = self.medium, self.source.copy()
+        for side in self.sides.values():
+            supply[side.index] += side.supply
+        rows, dry = (supply < 0).any(axis=1), np.zeros(head.shape, dtype=bool)
+        relative = medium.evaluate(
+            lambda soil, h: soil.conductivity(h) / soil.saturated_conductivity, head[rows]
+        )
+        dry[rows] = (medium.join(relative) < DRY) & (supply[rows] < 0)
+        return place(dry, *medium.points) if dry.any() else None
+
+    def rates(self, head: Array) -> dict[str, float]:
+        """Return the inflow through each side, and from the source."""
+        rates = {name: float(side.inflow(head).sum()) for name, side in self.sides.items()}
+        return dict.fromkeys(SIDES, 0.0) | rates | {"source": float(self.source.sum())}
+
+    def imposed(self, head: Array) -> Array:
+        """Return the nodal head with the prescribed values written into it."""
+        head = head.copy()
+        for side in self.sides.values():
+            head[side.index] = np.where(side.penalty > 0, side.target, head[side.index])
+        return head
+
+    def at_rest(self) -> Array:
+        """Return a hydrostatic head with the mean level of the prescribed ones, or the bottom's."""
+        elevation = self.medium.elevation
+        levels = np.concatenate(
+            [(s.target + elevation[s.index])[s.penalty > 0] for s in self.sides.values()]
+        )
+        return (levels.mean() if levels.size else elevation.min()) - elevation
+
+
+class Schedule:
+    """The forcing at any time. What does not vary is read and integrated once."""
+
+    def __init__(self, medium: Medium, boundary: Mapping[str, Any], source: Any) -> None:
+        self.medium, self.boundary, self.source = medium, boundary, source
+        self._source = None if isinstance(source, TimeDependent) else self._load(source)
+        self._sides = {
+            side: Side(medium, side, given, 0.0)
+            for side, given in boundary.items()
+            if not varies(given)
+        }
+
+    @property
+    def varies(self) -> bool:
+        """Whether anything depends on time."""
+        return self._source is None or len(self._sides) < len(self.boundary)
+
+    def at(self, time: float) -> Forcing:
+        """Return the forcing at a time."""
+        source = self._source
+        if source is None:
+            source = self._load(at_time(self.source, time, "source"))
+        sides = {
+            side: self._sides.get(side) or Side(self.medium, side, given, time)
+            for side, given in self.boundary.items()
+        }
+        return Forcing(self.medium, source, sides)
+
+    def _load(self, data: Any) -> Array:
+        lattice = self.medium.lattice
+        field = as_scalar(data, "source", lattice)
+        return assemble_load(GaussGrid(lattice), lambda grid: {VALUE: grid.sample(field)}).rows()

@@ -1,0 +1,191 @@
+"""Backward Euler with adaptive steps, and the search for a steady state."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..interface.water_table import Boussinesq
+from ..spaces.lattice import SIDES
+from ..support.errors import ConvergenceError
+from ..support.reporting import log
+from ..support.types import Array
+from .flow_state import FlowState, MassBalance, Memory, StepError
+from .forcing import Forcing, Schedule
+from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
+from .medium import Medium
+
+_GROWTH, _CUT = 2.0, 0.25
+_FIRST, _SHORTEST = 1e-3, 1e-10  # of the interval between two results
+_NOISE = 1e-6  # a flow below this fraction of the natural one counts as none
+
+
+@dataclass(frozen=True)
+class StepControl:
+    """The arguments ``step_tol``, ``min_step`` and ``max_step`` of a run."""
+
+    tol: float | None
+    shortest: float | None
+    longest: float
+
+
+def initial_state(medium: Medium, head: Array, time: float) -> FlowState:
+    """Return the state from which a run starts."""
+    balance = MassBalance(0.0, dict.fromkeys([*SIDES, "source"], 0.0), 0.0)
+    state, zeros = FlowState(medium, head, balance, time=time), np.zeros(medium.volumes.shape)
+    table = state.water_table(medium.points[0].ravel())
+    state._memory = Memory(head, np.zeros(head.shape), zeros, zeros, table)
+    return state
+
+
+def _solve(solver: StepSolver, step: ImplicitStep, guess: Array) -> Outcome:
+    """Solve a step, and refuse the solution that the mesh alone allows when the soil runs dry."""
+    outcome = solver.solve(step, guess)
+    if where := step.forcing.dried_out(outcome.head):
+        raise StepFailedError(f"the soil has dried out {where}, where water is still taken")
+    return outcome
+
+
+class Run:
+    """Takes a :attr:`state` forward in time."""
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        solver: StepSolver,
+        control: StepControl,
+        aquifer: Boussinesq | None,
+        state: FlowState,
+    ) -> None:
+        assert state._memory is not None and state.time is not None
+        self.schedule, self.solver, self.control, self.aquifer = schedule, solver, control, aquifer
+        self.medium, self.state = schedule.medium, state
+        self.time, self.memory = state.time, state._memory
+        self.water = self.medium.water(state._head)
+
+    def advance(self, end: float) -> FlowState:
+        """Take steps up to exactly the time ``end``."""
+        control, span = self.control, end - self.time
+        rounding = 16 * float(np.spacing(max(abs(end), abs(self.time))))
+        shortest = max(control.shortest or _SHORTEST * span, rounding)
+        while self.time < end:
+            wanted = self.memory.length or (np.inf if control.tol is None else _FIRST * span)
+            wanted = max(min(wanted, control.longest), shortest)
+            # Equal steps up to the end leave no sliver.
+            count = max(np.ceil((end - self.time) / wanted - 1e-9), 1)
+            time = end if count == 1 else float(self.time + (end - self.time) / count)
+            try:
+                self._step(time, must_take=wanted <= shortest)
+            except StepFailedError as failure:
+                self._cut(time - self.time, failure, wanted <= shortest)
+        return self.state
+
+    def _cut(self, length: float, failure: StepFailedError, last: bool) -> None:
+        if last:
+            raise StepError(
+                f"no step from t = {self.time:.9g} succeeds, down to a length of {length:.3g}: "
+                f"{failure}. The error's attribute `state` holds the state at that time",
+                self.state,
+            ) from None
+        log(self.medium.lattice.comm, "a step of %.3g failed: %s", length, failure)
+        head = self.state._head
+        self.memory = replace(self.memory, length=_CUT * length, best_head=head, head_rate=0 * head)
+
+    def _step(self, time: float, must_take: bool) -> None:
+        """Try a step, take it if it is accurate enough, and choose the length of the next."""
+        medium, last, memory, length = self.medium, self.state, self.memory, time - self.time
+        forcing, table = self.schedule.at(time), self._water_table(time)
+        lifting = 0.0 if self.aquifer is None else table[:, None] - medium.points[1]
+        step = ImplicitStep(
+            self.water, 1 / length, forcing, lifting, last._head, memory.least_modes
+        )
+        outcome = _solve(self.solver, step, memory.best_head + length * memory.head_rate)
+        best, water = outcome.head + outcome.correction, medium.water(outcome.head)
+        # With the correction, a change of the modes is not mistaken for a change in time.
+        water_rate = (
+            (water if outcome.basis is None else medium.water(best)) - self.water
+        ) / length
+        accurate, proposal = self._judge(length, water_rate)
+        if not accurate and not must_take:
+            self.memory = replace(memory, length=proposal)
+            return
+        log(medium.lattice.comm, "t = %.9g after a step of %.3g", time, length)
+        # The first step also makes the head fit the conditions, which is no trend.
+        head_rate = (best - last._head) / length if last.steps else memory.head_rate
+        gains = memory.gains + medium.volumes * (water - self.water)
+        self.memory = Memory(
+            best, head_rate, water_rate, gains, table, proposal, outcome.least_modes
+        )
+        rates = forcing.rates(outcome.head)
+        inflow = {name: last.mass_balance.inflow[name] + length * rates[name] for name in rates}
+        self.time, self.water = time, water
+        self.state = FlowState(
+            medium,
+            outcome.head,
+            MassBalance._of(gains, inflow, _NOISE * medium.volumes.sum()),
+            modes=outcome.basis,
+            time=time,
+            steps=last.steps + 1,
+            error_indicator=outcome.indicator(medium),
+            rates=rates,
+            memory=self.memory,
+        )
+
+    def _judge(self, length: float, water_rate: Array) -> tuple[bool, float]:
+        """Return whether a step meets ``step_tol``, and the length that the next should have."""
+        volumes, tol, proposed = self.medium.volumes, self.control.tol, self.memory.length
+        if tol is None:
+            return True, _GROWTH * proposed if proposed < _GROWTH * length else 0.0
+        # Half the difference from a forward step is the local error of a backward one.
+        squares = volumes * (water_rate - self.memory.water_rate) ** 2
+        error = length / 2 * float(np.sqrt(squares.sum() / volumes.sum()))
+        factor = max(0.85 * (tol / error) ** 0.5, 0.1) if error else np.inf
+        return error <= tol, min(factor * length, _GROWTH * max(length, proposed))
+
+    def _water_table(self, time: float) -> Array:
+        """Return the lifting's water table at the axial nodes, after a step to this time."""
+        x, heights = self.medium.points[0].ravel(), self.memory.table
+        if self.aquifer is None:
+            return heights
+        *_, table = self.aquifer.evolve(lambda at: np.interp(at, x, heights), [self.time, time])
+        return table(x)
+
+
+def steady_state(
+    forcing: Forcing, solver: StepSolver, aquifer: Boussinesq | None, head: Array
+) -> FlowState:
+    """Solve from a nodal head. Where Newton's method fails, time steps lead closer first."""
+    medium, height = forcing.medium, forcing.medium.lattice.y.length
+    lifting = 0.0 if aquifer is None else aquifer.steady()(medium.points[0]) - medium.points[1]
+    speed = max(soil.saturated_conductivity for soil in medium.soils)
+    rate = first_rate = 100 * speed / height
+    for attempt in range(90):
+        water = medium.water(head)
+        if attempt % 3 == 0:
+            try:
+                outcome = _solve(solver, ImplicitStep(water, 0.0, forcing, lifting), head)
+            except StepFailedError as error:
+                failure = str(error)
+            else:
+                rates = forcing.rates(outcome.head)
+                balance = MassBalance._of(np.zeros(1), rates, _NOISE * speed * height)
+                return FlowState(
+                    medium,
+                    outcome.head,
+                    balance,
+                    modes=outcome.basis,
+                    error_indicator=outcome.indicator(medium),
+                    rates=rates,
+                )
+        try:
+            head = _solve(solver, ImplicitStep(water, rate, forcing, lifting), head).head
+            rate /= _GROWTH
+        except StepFailedError:
+            rate /= _CUT
+        if rate > 1e8 * first_rate:
+            break
+    raise ConvergenceError(
+        f"no steady state was found ({failure}). There may be none, as when more water is taken "
+        f"than the soil can conduct; else give a better initial head"
+    )
