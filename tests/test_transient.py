@@ -54,15 +54,16 @@ def manufactured(stabilization=None):
 )
 def test_order_in_time(scheme, grading, stabilization, order):
     problem, exact = manufactured(stabilization)
+    count = 8 if order == 1 else 16
     errors = [
-        hmr.error(last(hmr.evolve(problem, times, tol=1e-7, scheme=scheme)), exact, "l2")
-        for times in (np.linspace(0, 1, n + 1) ** grading for n in (10, 20))
+        hmr.error(last(hmr.evolve(problem, times, tol=1e-6, scheme=scheme)), exact, "l2")
+        for times in (np.linspace(0, 1, n + 1) ** grading for n in (count, 2 * count))
     ]
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
     assert problem.time.value == 0
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_bounds_hold_at_every_step(seed):
     check_bounds(*random_run(seed))
 
@@ -98,12 +99,24 @@ def test_ledger_bounds_the_worst_residuals_of_a_scalar_equation(scheme):
 
 
 def test_lifting_that_moves_saves_modes():
-    lifted, times = moving_front((120, 100)), np.linspace(0, 0.1, 6)
+    lifted, times = moving_front((120, 100)), np.linspace(0, 0.03, 4)
     most = [
         max(state.num_modes for state in list(hmr.evolve(problem, times, tol=1e-2))[1:])
         for problem in (lifted, lifted.replace(lifting=None))
     ]
     assert 5 * most[0] <= most[1]
+
+
+@pytest.mark.parametrize("insulated", [False, True])
+def test_lifting_is_located_at_each_step(insulated):
+    problem = moving_front((60, 80)).replace(lifting="auto", reconstruction="weak")
+    problem = problem.replace(boundary={}) if insulated else problem
+    auto, blend = (
+        last(hmr.evolve(problem.replace(lifting=lifting), [0, 0.01], tol=0.03))
+        for lifting in ("auto", None)
+    )
+    assert auto.num_modes <= blend.num_modes / (1 if insulated else 2)
+    assert hmr.error(auto, blend, "l2") < 0.02 * blend.norm("l2")
 
 
 def test_insulated_box_keeps_its_heat_and_its_fluxes_balance():

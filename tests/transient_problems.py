@@ -9,13 +9,13 @@ from random_problems import random_problem
 import dolfinx_hmr as hmr
 
 
-def moving_front(cells):
+def moving_front(cells, width=0.02):
     """A skewed front over a smooth flow, with itself as the lifting."""
     space = hmr.TensorSpace((0, 2), (0, 1), cells)
     x = space.coordinate
 
     def front(t):
-        return ufl.tanh((x[1] - 0.05 - 0.45 * (x[0] - t)) / 0.02)
+        return ufl.tanh((x[1] - 0.05 - 0.45 * (x[0] - t)) / width)
 
     return hmr.TransientProblem(
         space,

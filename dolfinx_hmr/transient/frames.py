@@ -105,7 +105,12 @@ class Frames:
         profile = equation.lifting.profile
         if profile is not None and profile is not self._data["lifting"]:
             require_continuous(profile)
-        self._last = Frame(settle(equation, steady), self.storage(time))
+        frame = Frame(equation, self.storage(time))
+        if isinstance(steady.lifting, str) and not equation.dirichlet:
+            equation = equation.with_profile(settle(_anchored(frame), steady).lifting.profile)
+        else:
+            equation = settle(equation, steady)
+        self._last = replace(frame, equation=equation)
         return self._last
 
     def field(self, data: Any, name: str, time: float) -> Field:
@@ -131,6 +136,15 @@ class Frames:
             growth.append(1 / min(shrinkage, 1.0))
             before = now
         return np.resize(least, len(times) - 1), np.resize(growth, len(times) - 1)
+
+
+def _anchored(frame: Frame) -> Equation:
+    """Add a mild reaction, since the search for a lifting solves the steady equation."""
+    lattice = frame.equation.lattice
+    x, y = (axis.at(axis.length / 2) for axis in lattice.axes)
+    centre = Grid(lattice, x, y)
+    pace = centre.array(frame.equation.diffusion.xx) / centre.array(frame.storage)
+    return frame.adding(pace.item() / lattice.x.length**2)
 
 
 def _least(now: Field, before: Field) -> Array:
