@@ -57,6 +57,15 @@ class CoarseSystem:
         self.matrix = scipy.sparse.csr_array(
             (self.stencil.ravel(), tuple(places.reshape(2, -1))), (self.load.size,) * 2
         )
+        height, count = len(self.load), len(self.stencil)
+        starts = height * np.arange(count)[:, None]
+        self._stacks = [
+            scipy.sparse.csr_array(
+                (self.stencil.ravel(), ((starts + rows).ravel(), np.tile(columns, count))),
+                (count * height, height),
+            )
+            for rows, columns in (self.across, self.across[::-1])
+        ]
         self._cholesky = _cholesky((self.matrix + self.matrix.T) / 2)
         self.coercive = self._cholesky is not None
         if self._cholesky is None:  # there is no V-norm, but a search needs only some H1 norm
@@ -67,10 +76,13 @@ class CoarseSystem:
             laplace = scipy.sparse.kron(y[1] + y[0] / axis.length**2, x[0])
             self._cholesky = _cholesky(laplace + scipy.sparse.kron(y[0], x[1]))
 
+    def applied(self, modes: Array, transposed: bool) -> Array:
+        """Apply each axial entry's transverse matrix; the shape is (entries, modes, nodes)."""
+        products = (self._stacks[transposed] @ modes).reshape(len(self.stencil), *modes.shape)
+        return products.transpose(0, 2, 1).copy()
+
     def dual_norms(self, residuals: Array) -> Array:
         """Return the V-norm of the Riesz representative of each column."""
-        if not residuals.size:
-            return np.zeros(residuals.shape[1])
         return np.linalg.norm(lapack.dtbtrs(self._cholesky, residuals, "L")[0], axis=0)
 
 
@@ -91,8 +103,8 @@ class Indicator:
             8.0 * (width * count) * (3 * width * count + 20 * height),
             f"the error indicator with {count} modes on {width} coarse nodes",
         )
-        # For each axial entry, its transverse matrix applied to the modes from either side.
-        self._trials, self._tests = (self._applied(*coarse.across[::step]) for step in (1, -1))
+        self._tests = coarse.applied(self.modes, transposed=True)
+        self._trials = None if coarse.symmetric else coarse.applied(self.modes, transposed=False)
         reduced = np.zeros((width, count, width, count))
         reduced[coarse.along[0], :, coarse.along[1]] = self._tests @ self.modes
         # With the inverse, the solves for all snapshots are one matrix product.
@@ -101,14 +113,6 @@ class Indicator:
         solution = self.modes @ coefficients.reshape(width, count).T
         self._residual = coarse.load.ravel() - coarse.matrix @ solution.ravel()
         self.without = float(coarse.dual_norms(self._residual[:, None])[0])
-
-    def _applied(self, rows: Array, columns: Array) -> Array:
-        """Return the products, shape (axial entries, modes, transverse nodes)."""
-        stencil, (height, count) = self.coarse.stencil, self.modes.shape
-        starts = height * np.arange(len(stencil))[:, None]
-        places = (starts + rows).ravel(), np.tile(columns, len(stencil))
-        stacked = scipy.sparse.coo_array((stencil.ravel(), places), (starts.size * height, height))
-        return (stacked @ self.modes).reshape(len(stencil), height, count).transpose(0, 2, 1).copy()
 
     def __call__(self, snapshots: Array) -> Array:
         """Return the estimator for each row of ``snapshots``."""
@@ -119,7 +123,8 @@ class Indicator:
         rests = np.linalg.norm(snapshots, axis=0)
         estimates = np.full(len(rests), self.without)
         new = np.flatnonzero((rests > _NEW * lengths) & (self.without > 0))
-        for part in slabs(slice(0, len(new)), coarse.load.size, 1 << 18):
+        each = coarse.load.size + coarse.load.shape[1] * len(self._inverse)
+        for part in slabs(slice(0, len(new)), each, 1 << 18):
             estimates[new[part]] = self._estimate(snapshots[:, new[part]] / rests[new[part]])
         return estimates
 
@@ -135,7 +140,7 @@ class Indicator:
 
         # Each row of `responses` is how the modes answer one axial function times the snapshot.
         right = border(self._tests, columns, rows)
-        below = right if coarse.symmetric else border(self._trials, rows, columns)
+        below = right if self._trials is None else border(self._trials, rows, columns)
         responses = (right.reshape(size * width, -1) @ self._inverse.T).reshape(right.shape)
         schur = -below @ responses.transpose(0, 2, 1)
         squares = snapshots[coarse.across[0]] * snapshots[coarse.across[1]]
@@ -155,5 +160,5 @@ def _cholesky(matrix: Any) -> Array | None:
     lower = scipy.sparse.tril(matrix, format="coo")
     band = np.zeros(((lower.row - lower.col).max(initial=0) + 1, matrix.shape[0]))
     band[lower.row - lower.col, lower.col] = lower.data
-    factor, info = lapack.dpbtrf(band, lower=1) if band.size else (band, 0)
+    factor, info = lapack.dpbtrf(band, lower=1)
     return None if info else factor

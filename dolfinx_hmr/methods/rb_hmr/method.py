@@ -117,7 +117,7 @@ class RBHMR(Method):
         cells = self.initial_cells or max(round(200 ** (1 / self.points) / 2), 1)
         rounds = self.training_modes * self.refinements
         values["initial_cells"] = cells
-        values["theta"] = self.theta or (2 ** (1 / rounds) - 1) / (2 ** min(self.points, 64) - 1)
+        values["theta"] = self.theta or (2 ** (1 / rounds) - 1) / (2.0 ** min(self.points, 64) - 1)
         values["sigma_threshold"] = self.sigma_threshold or 0.72 * rounds / cells
         return Settings(**values)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...galerkin.basis import Basis
@@ -102,18 +104,16 @@ class Trainer:
     def _solve(self, parameters: Array) -> None:
         """Append the snapshots of new parameters."""
         comm, axis, points = self.system.comm, self.system._axes[0], self.settings.points
-        rules = [
-            Quadrature.of(axis.nodes, mu * axis.length, self.coupled_ends) for mu in parameters
-        ]
-        loads = self._loads(rules)
+        positions = axis.length * parameters[parallel.share(len(parameters), comm)]
+        rules = [Quadrature.of(axis.nodes, mu, self.coupled_ends) for mu in positions]
         found = [
-            self.coupled.snapshots(rules[i], loads[i])[:points]
-            for i in range(len(rules))[parallel.share(len(rules), comm)]
+            self.coupled.snapshots(rule, load)[:points]
+            for rule, load in zip(rules, self._loads(rules), strict=True)
         ]
         mine = np.reshape(found, (-1, *self.snapshots.shape[1:]))
         self.snapshots = np.concatenate([self.snapshots, parallel.stack(comm, mine)])
 
-    def _loads(self, rules: list[Quadrature]) -> list[Array] | list[None]:
+    def _loads(self, rules: list[Quadrature]) -> Sequence[Array | None]:
         """Return, on the lines of each rule, the part of the load that is not sampled there.
 
         That is all of it for the "riesz" and "local" reconstructions, and otherwise what has no
@@ -123,10 +123,13 @@ class Trainer:
         load = system._load if self.coupled.reconstructed else system._extra_load
         if load is None:
             return [None] * len(rules)
-        offsets = [rule.offsets for rule in rules]
         reach = self.settings.strip if self.equation.reconstruction == "local" else None
-        loads = reconstruct(system, load, np.concatenate(offsets), reach)
-        return np.split(loads, np.cumsum([len(part) for part in offsets])[:-1])
+        # The ranks may share the load's rows, so they treat the lines of all of them together.
+        by_rank = parallel.gather(system.comm, [rule.offsets for rule in rules])
+        lines = [offsets for part in by_rank for offsets in part]
+        loads = reconstruct(system, load, np.concatenate(lines), reach)
+        first = sum(map(len, by_rank[: system.comm.rank]))
+        return np.split(loads, np.cumsum(list(map(len, lines))))[first : first + len(rules)]
 
     def _estimate(self, first: int) -> None:
         """Find the estimates of the parameters from ``first`` on."""
