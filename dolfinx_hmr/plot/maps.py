@@ -33,6 +33,7 @@ def field(
     space: TensorSpace | None = None,
     *,
     contours: int | Sequence[float] = 0,
+    limits: tuple[float, float] | None = None,
     log: bool = False,
     cmap: Any = "viridis",
     label: str | None = None,
@@ -45,6 +46,7 @@ def field(
         data: A solution or a datum, as :class:`Problem` takes them.
         space: The domain; a solution brings its own.
         contours: How many contour lines to draw, or their values.
+        limits: The values at the ends of the colour scale; by default the least and the largest.
         log: Use a logarithmic colour scale.
         cmap: A Matplotlib colour map or its name.
         label: The label of the colour bar.
@@ -52,7 +54,7 @@ def field(
     lattice = lattice_for([data], space)
     with panel(lattice.comm, ax, path, _size(lattice)) as ax:
         image = Image.of(data, "data", lattice)
-        scale = _scale([image], log)
+        scale = _scale([image], limits, log)
         colours = image.draw(ax, scale, cmap, _levels(contours, scale))
         ax.figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label)
         ax.set(xlabel="x", ylabel="y")
@@ -96,6 +98,7 @@ def solutions(
     *,
     columns: int | None = None,
     contours: int | Sequence[float] = 12,
+    limits: tuple[float, float] | None = None,
     cmap: Any = "viridis",
     path: Destination = None,
 ) -> Figure:
@@ -107,6 +110,7 @@ def solutions(
         space: The domain of such data; by default that of the first solution.
         columns: The panels in a row; by default two, or one if the domain is long.
         contours: How many contour lines to draw, or their values.
+        limits: The values at the ends of the colour scale; by default the least and the largest.
         cmap: A Matplotlib colour map or its name.
     """
     named = labelled(panels if isinstance(panels, Mapping) else {"": panels}, "panels", object)
@@ -121,7 +125,7 @@ def solutions(
             Image.of(item, f"panels[{title!r}]", getattr(item, "_lattice", lattice))
             for title, item in named.items()
         ]
-        scale = _scale(images, log=False)
+        scale = _scale(images, limits, log=False)
         levels = _levels(contours, scale)
     rows, width = -(-len(named) // columns), 6.5 if columns == 1 else 4.0
     size = columns * width + 1.2, rows * (width * ratio + 0.35) + 0.45
@@ -175,7 +179,11 @@ class Image:
 
     def draw(self, ax: Axes, scale: Normalize, cmap: Any, levels: Array) -> Any:
         """Draw the colours, the contour lines and the outline; return the first."""
-        colours = ax.pcolormesh(*self.corners, self.values, norm=scale, cmap=cmap, rasterized=True)
+        x, y = self.corners
+        if self.lattice.map is None:  # an image is many times faster than its quadrilaterals
+            colours = ax.pcolorfast(x[:, 0], y[0], self.values.T, norm=scale, cmap=cmap)
+        else:
+            colours = ax.pcolormesh(x, y, self.values, norm=scale, cmap=cmap, rasterized=True)
         levels = levels[(levels > self.values.min()) & (levels < self.values.max())]
         if levels.size:
             style = {"colors": "k", "linewidths": 0.45, "linestyles": "solid", "alpha": 0.75}
@@ -228,11 +236,13 @@ def _points(lattice: Lattice, x: Array, t: Array) -> tuple[Array, Array]:
     return xs, ys
 
 
-def _scale(images: Sequence[Image], log: bool) -> Normalize:
+def _scale(images: Sequence[Image], limits: Any, log: bool) -> Normalize:
     low = min(image.values.min() for image in images)
     high = max(image.values.max() for image in images)
+    if limits is not None:
+        low, high = checks.interval(limits, "limits")
     if log and low <= 0:
-        raise ValueError(f"log=True needs positive data, but they fall to {low:g}")
+        raise ValueError(f"log=True needs positive data or limits, but they fall to {low:g}")
     if high - low <= 1e-12 * abs(high):  # a constant: its round-off is not worth showing
         low, high = np.array([-1, 1]) * (0.1 * abs(high) or 1) + high
     return (LogNorm if log else Normalize)(low, high)

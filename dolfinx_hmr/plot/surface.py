@@ -68,8 +68,8 @@ def _stage(plotter: Any, grid: Any, lattice: Lattice, cmap: str) -> None:
 
     trend = heights @ (plane - plane.mean(axis=0)) / len(plane) / plane.std(axis=0)
     side = np.where(trend > 0.1, -1, np.where(trend < -0.1, 1, [1, -1]))
-    centre = np.array([0.5, ratio / 2, 0.05 * min(ratio, 1)])
-    eye = centre + (0.9 + 0.7 * ratio) * np.array([0.35 * side[0], 0.9 * side[1], 0.85])
+    centre = np.array([0.5, ratio / 2, 0.03 * min(ratio, 1)])
+    eye = centre + (0.85 + 1.15 * ratio) * np.array([0.2 * side[0], 0.8 * side[1], 0.95])
     plotter.camera_position = [eye, centre, (0, 0, 1)]
 
 
