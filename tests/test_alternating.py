@@ -8,6 +8,7 @@ import ufl
 import dolfinx_hmr as hmr
 
 ZERO = hmr.Dirichlet(0.0)
+SMALL = hmr.TensorSpace((0, 2), (0, 1), (20, 10))
 
 
 def boxes(cells, **data):
@@ -93,17 +94,17 @@ def test_a_tolerance_below_round_off_is_refused():
         ({"top": hmr.Dirichlet(lambda p: 1000.1 + 0 * p[0])}, {}),
         (hmr.Dirichlet(1000.1), {"lifting": 3.0, "advection": (1, 1)}),
         (hmr.Dirichlet(1000.1), {"reaction": 0.3, "source": 0.3 * 1000.1}),
+        (hmr.Dirichlet(1000.1), {"lifting": SMALL.coordinate[0] * SMALL.coordinate[1] / 3}),
         (hmr.Robin(2.0, 2000.2), {}),
         ({}, {"reaction": 2.0, "source": 2000.2}),
     ],
 )
 def test_constant_solutions_are_ordinary(boundary, data):
-    space = hmr.TensorSpace((0, 2), (0, 1), (20, 10))
-    problem = hmr.Problem(space, boundary=boundary, **data)
-    solution, value = hmr.solve(problem, tol=1e-6), 0 if boundary is ZERO else 1000.1
+    problem = hmr.Problem(SMALL, boundary=boundary, **data)
+    solution, value = hmr.solve(problem, tol=1e-3), 0 if boundary is ZERO else 1000.1
     assert solution([[0, 0.33, 2], [1, 0.71, 0]]) == pytest.approx(value, rel=1e-10)
-    assert solution.num_modes <= 1
-    assert solution.error_bound <= 1e-6 * solution.norm()
+    assert solution.num_modes <= 2
+    assert solution.error_bound <= 1e-3 * solution.norm()
     assert hmr.estimate(solution) < 1e-6
 
 

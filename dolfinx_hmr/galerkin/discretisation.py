@@ -24,7 +24,7 @@ class Discretisation:
     """The matrices of an equation, which serve any source, boundary data and lifting."""
 
     def __init__(self, equation: Equation) -> None:
-        self.equation, self.grid = equation, GaussGrid(equation.lattice)
+        self.equation, self.grid = equation, GaussGrid(equation.lattice, keep=True)
         require_regular(equation, self.grid)
         self.operator = assemble_operator(
             equation, self.grid, equation.bilinear, equation.symmetric
@@ -95,7 +95,8 @@ class EnergyNorm:
     def __call__(self, nodal: Factored) -> float:
         nodal = (nodal + self.blend).compact()
         square = self.square + 2 * self.cross.dot(nodal) + self.operator.square(nodal)
-        return float(np.sqrt(max(square, 0.0)))
+        # If p cancels the profile, nothing below the rounding of that difference is known.
+        return float(np.sqrt(max(square, np.finfo(float).eps * self.square, 0.0)))
 
 
 def require_regular(equation: Equation, grid: GaussGrid) -> None:

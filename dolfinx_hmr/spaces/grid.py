@@ -19,6 +19,8 @@ from .lattice import SIDES, Lattice
 
 T = TypeVar("T")
 
+_KEPT_POINTS = 1 << 22
+
 
 class Datum(Protocol):
     """Something that has values on a grid."""
@@ -187,14 +189,20 @@ class _NotFactoredError(Exception):
 
 
 class GaussGrid(Grid):
-    """All quadrature points of the domain. Nothing is ever stored for each of them."""
+    """All quadrature points of the domain, or those of a rule with more ``points`` per cell.
 
-    def __init__(self, lattice: Lattice, points: int | None = None) -> None:
+    Nothing is stored for each point, except that with ``keep`` a grid of modest size remembers
+    what its slabs have sampled.
+    """
+
+    def __init__(self, lattice: Lattice, points: int | None = None, keep: bool = False) -> None:
         rules = lattice.gauss if points is None else [axis.gauss(points) for axis in lattice.axes]
         super().__init__(lattice, *rules)
         # Beyond this rank, working with factors is slower than working with every point.
         self.max_rank = max(8, min(lattice.shape) // 16)
         self._dense: set[Datum] = set()
+        self._keeps = keep and len(self.x) * len(self.y) <= _KEPT_POINTS * lattice.comm.size
+        self._kept: dict[tuple[int, int], dict[Datum, Values]] = {}
 
     def sample(self, datum: Datum) -> Values:
         """Return the values of a datum as a number or in factors. For use inside :meth:`visit`."""
@@ -235,6 +243,7 @@ class GaussGrid(Grid):
         """Return a grid that knows what this one has sampled, and does not add to it."""
         twin = copy.copy(self)
         twin.samples, twin._dense = dict(self.samples), set(self._dense)
+        twin._keeps = False
         return twin
 
     def slab(self, cells: slice) -> Grid:
@@ -245,6 +254,9 @@ class GaussGrid(Grid):
         for datum, values in self.samples.items():
             sliced = isinstance(values, Factored) and Factored(values.left[rows], values.right)
             grid.samples[datum] = sliced or values
+        grid.samples |= self._kept.get((rows.start, rows.stop), {})
+        if self._keeps:
+            self._kept[rows.start, rows.stop] = grid.samples
         return grid
 
     def slabs(self, cells: slice | None = None) -> Iterator[Grid]:
