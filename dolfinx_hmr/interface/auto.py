@@ -16,6 +16,7 @@ from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.reporting import log
 from ..support.types import Array
+from . import splines
 from .boundary import boundary_band
 from .coarse_solve import solved_bands
 from .fronts import Front, front_of_tracks, recentred
@@ -55,7 +56,8 @@ def _choose(equation: Equation) -> tuple[InterfaceLifting | None, str]:
     fronts = _fronts(equation)
     if not fronts:
         return None, "no front was found in the data, so the blend is used"
-    trial = Trial(equation)
+    x = splines.even(equation.lattice.box[0], 9)
+    trial = Trial(equation, min(np.median(front.frame.width(x)) for front in fronts))
     best, least = None, trial.blend
     for lifting in _candidates(equation, fronts):
         profile = lifting._as_field("lifting", equation.lattice)

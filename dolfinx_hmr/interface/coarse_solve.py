@@ -34,11 +34,19 @@ from .lifting import Band, Frame
 from .scan import extent
 
 _CELLS = 24
+"""The cells in x, before the fronts add their own knots."""
+
 _REST_CELLS = 8
+"""The cells across the domain for the rest of the solution."""
+
 _PENALTY = 50.0
-_STEADINESS = 1e-5
-_SMOOTHNESS = 0.2
+"""Nitsche's penalty in units of ``k / size of the domain``; his unsymmetric form takes any."""
+
+# Weights of the regularisation, relative to the energy.
+_SMOOTHNESS, _LOCALITY = 0.2, 1e-3
+
 _RANK = 1e-4
+"""The relative size of the smallest term that a solved profile keeps."""
 
 
 def solved_bands(equation: Equation, fronts: Sequence[Front]) -> list[Band]:
@@ -80,9 +88,11 @@ class _Family:
     breaks: Array
     columns: slice
 
-    def gram(self, order: int) -> Array:
-        """Return the integrals over s of the products of a derivative."""
+    def gram(self, order: int, outside: tuple[float, float] | None = None) -> Array:
+        """Return the integrals of the products of a derivative, over all s or outside a range."""
         s, weights = _gauss(self.breaks, DEGREE + 1)
+        if outside is not None:
+            weights = weights * ((s < outside[0]) | (s > outside[1]))
         values = self.functions(s, order)
         return values.T @ (weights[:, None] * values)
 
@@ -99,7 +109,7 @@ class _TrialSpace:
     """The splines along x, and the families across: first the rest, then one for each front."""
 
     def __init__(self, equation: Equation, fronts: Sequence[Front]) -> None:
-        self.equation, self.lattice = equation, equation.lattice
+        self.equation, self.lattice, self.fronts = equation, equation.lattice, fronts
         (bottom, top), breaks = self.lattice.box[1], np.linspace(0, 1, _REST_CELLS + 1)
         self.height = top - bottom
         self.size = _REST_CELLS + DEGREE
@@ -268,11 +278,17 @@ def _dirichlet(equation: Equation, side: str, x: Array, y: Array) -> Array:
     """Return the Dirichlet data; where they jump, the ramp between two nodes that the mesh sees."""
     lattice, data, axis = equation.lattice, equation.dirichlet[side], 1 - SIDES[side][0]
     along = lattice.axes[axis]
-    nodes = SideGrid(lattice, side, along.at(along.nodes)).mesh_points
-    positions, values = nodes[axis].ravel(), data(*nodes).ravel()
-    if np.abs(np.diff(values)).max() < 0.3 * np.ptp(values):
+
+    def points(offsets: Array) -> tuple[Array, Array]:
+        return SideGrid(lattice, side, along.at(offsets)).mesh_points
+
+    nodes = points(along.nodes)
+    values = data(*nodes).ravel()
+    node = np.abs(np.diff(values)).argmax()
+    closer = data(*points(splines.even(along.nodes[node : node + 2], 65))).ravel()
+    if np.abs(np.diff(closer)).max() <= 0.3 * np.ptp(values):
         return data(x, y)
-    return np.interp(np.broadcast_arrays(x, y)[axis], positions, values)
+    return np.interp(np.broadcast_arrays(x, y)[axis], nodes[axis].ravel(), values)
 
 
 def _flux_jump(space: _TrialSpace, frame: Frame, s: float, x: Array, weights: Array) -> Blocks:
@@ -290,20 +306,22 @@ def _flux_jump(space: _TrialSpace, frame: Frame, s: float, x: Array, weights: Ar
 def _regularisation(space: _TrialSpace, x: Array, weights: Array) -> Blocks:
     """Return small terms that decide what both the rest and a front could represent.
 
-    The rest is to be smooth across the domain, and a profile steady along its front. They also
-    fix the functions that lie outside the domain.
+    The rest is to be smooth across the domain; a profile is to be steady along its front, and
+    level where the data are quiet. The terms also fix the functions that lie outside the domain.
     """
     y, across = space.fibres(x[::4])
     k = np.exp(np.average(np.log(space.diffusion(x[::4, None], y)[2]), weights=across))
     plain, steady = np.zeros((2, len(x), space.size, space.size))
-    rest, *others = space.families
+    (rest, *others), length = space.families, space.lattice.x.length
     weights = (k * weights)[:, None, None]
     roughness = rest.gram(4) / (np.pi * _REST_CELLS) ** 6
     plain[:, rest.columns, rest.columns] = _SMOOTHNESS * weights * roughness / space.height
-    for family in others:
-        energy = weights * family.gram(1) / family.frame.width(x)[:, None, None]
-        plain[:, family.columns, family.columns] = 1e-10 * energy
-        steady[:, family.columns, family.columns] = _STEADINESS * space.lattice.x.length**2 * energy
+    for family, front in zip(others, space.fronts, strict=True):
+        scale = weights / family.frame.width(x)[:, None, None]
+        energy = scale * family.gram(1)
+        tails = scale * family.gram(1, front.support or (-np.inf, np.inf))
+        plain[:, family.columns, family.columns] = 1e-10 * energy + _LOCALITY * tails
+        steady[:, family.columns, family.columns] = front.steadiness * length**2 * energy
     return {(0, 0): plain, (1, 1): steady}
 
 

@@ -33,6 +33,8 @@ class Front:
         along: Knots in x, where an even coarse mesh would not do.
         support: The range of s outside which the data are quiet, if that is known.
         kinks: The values of s at which the diffusion jumps.
+        steadiness: How much a change of the profile along the front is penalised, relative to
+            its energy.
     """
 
     frame: Frame
@@ -40,6 +42,7 @@ class Front:
     along: Array = field(default_factory=lambda: np.empty(0))
     support: tuple[float, float] | None = None
     kinks: tuple[float, ...] = ()
+    steadiness: float = 1e-5
 
     @property
     def exact(self) -> bool:

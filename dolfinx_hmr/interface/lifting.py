@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.interpolate import PPoly
 
 from ..problem.fields import Field
 from ..spaces.grid import Grid
@@ -77,9 +79,16 @@ class Band:
         s = self.frame.coordinate(x, y, max(map(sum, orders)))
         profiles: dict[int, Array] = {}
 
+        @cache
         def h(along: int, across: int) -> Array | float:
             if self.amplitudes is None and along:
                 return 0.0
+            if self.amplitudes is not None and x.shape[1:] == (1,) and y.shape[-1] > 200:
+                # Long lines pay for summing the terms into one spline each.
+                lines = np.moveaxis(self.profiles.c @ self.amplitudes(x[:, 0], along).T, -1, 0)
+                pairs = zip(np.ascontiguousarray(lines), s[VALUE], strict=True)
+                breaks = self.profiles.x
+                return np.array([PPoly.construct_fast(c, breaks)(at, across) for c, at in pairs])
             if across not in profiles:
                 profiles[across] = self.profiles(s[VALUE], across)
             if self.amplitudes is None:

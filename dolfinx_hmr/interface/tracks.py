@@ -71,12 +71,19 @@ class Track:
         if not self.sharp:
             accuracy = max(accuracy, 1e-4 * sum(self.reach))
 
-        def measure(x: Array, predicted: Array) -> Array:
+        def search(x: Array, predicted: Array, reach: float) -> Array:
             y, rise = scanner.zoom(x, predicted, sign, reach, accuracy / 8)
             jump = np.abs(np.interp(x, self.x, self.peaks["rise"])) if self.sharp else 0.0
             return np.where((rise > 0.3 * jump) & (np.abs(y - predicted) < 0.99 * reach), y, np.nan)
 
-        y = measure(self.x, self.y) if self.sharp else self.y
+        def measure(x: Array, predicted: Array) -> Array:
+            y = search(x, predicted, reach)
+            lost = np.isnan(y)
+            if self.sharp and lost.any():  # at a corner of the curve the prediction is poor
+                y[lost] = search(x[lost], predicted[lost], 6 * reach)
+            return y
+
+        y = search(self.x, self.y, reach) if self.sharp else self.y
         found = np.isfinite(y)
         if found.sum() < 2:
             return self.x, self.y
@@ -157,7 +164,7 @@ def _is_long(track: Track, spacing: float) -> bool:
         return False
     if track.level:
         return bool(np.ptp(track.x) > scanner.size[0] - 2.5 * spacing)
-    return bool(length > (0.1 if leaves.all() else 0.35))
+    return bool(length > (0.35 if track.sharp else 0.5, 0.3, 0.1)[leaves.sum()])
 
 
 def group(tracks: list[Track]) -> list[list[Track]]:

@@ -19,7 +19,6 @@ from ..spaces.lattice import Lattice
 from ..support.types import Array
 
 _NODES = 101, 83  # prime, so that no front keeps step with the mesh
-_POINTS = 4
 
 
 class Trial:
@@ -31,8 +30,8 @@ class Trial:
         blend: The :meth:`errors` without a profile.
     """
 
-    def __init__(self, equation: Equation) -> None:
-        self.equation = equation = replace(equation, lattice=_small(equation.lattice))
+    def __init__(self, equation: Equation, thinnest: float) -> None:
+        self.equation = equation = replace(equation, lattice=_small(equation.lattice, thinnest))
         self.discretisation = Discretisation(equation)
         operator = self.discretisation.operator
         self.factors = scipy.sparse.linalg.splu(
@@ -83,8 +82,10 @@ def modes_for(errors: Array, tol: float) -> int:
     return int(np.count_nonzero(errors > tol))
 
 
-def _small(lattice: Lattice) -> Lattice:
+def _small(lattice: Lattice, thinnest: float) -> Lattice:
+    """Return the trial mesh, with a rule that sees a front of the thinnest width."""
     if lattice.x.size * lattice.y.size <= np.prod(_NODES) and max(lattice.shape) <= 300:
         return replace(lattice, comm=MPI.COMM_SELF)
     cells = [min(axis.size - 1, most) for axis, most in zip(lattice.axes, _NODES, strict=True)]
-    return replace(lattice.remeshed((cells[0], cells[1]), 1), points=_POINTS, comm=MPI.COMM_SELF)
+    points = int(np.clip(20 * lattice.y.length / cells[1] / thinnest, 4, 8))
+    return replace(lattice.remeshed((cells[0], cells[1]), 1), points=points, comm=MPI.COMM_SELF)
