@@ -181,7 +181,8 @@ class Balance:
 def _use_full_direct_steps(snes: Any) -> None:
     """Turn the line search off: the residual grows while a front crosses dry cells."""
     options = {"snes_linesearch_type": "basic", "ksp_type": "preonly", "pc_type": "lu"}
-    options["pc_factor_zeropivot"] = "1e-300"
+    # By default a thin film counts as dry, and would feed its neighbour without being drained.
+    options |= {"snes_vi_zero_tolerance": "0", "pc_factor_zeropivot": "1e-300"}
     snes.setOptionsPrefix("dolfinx_hmr_table_")
     database = PETSc.Options(snes.getOptionsPrefix())
     for key, value in options.items():
