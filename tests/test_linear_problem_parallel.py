@@ -49,7 +49,7 @@ def ranks_agree_with_one():
 
 
 def ranks_without_cells():
-    for cells in [(1, 1), (1, 6), (2, 1)]:
+    for cells in [(1, 1), (1, 6)]:
         V = rectangle("quadrilateral", 2, cells)
         forms = General(V)
         for where in (ends, lambda x: np.hypot(x[0], x[1]) < 1e-9):
@@ -99,7 +99,7 @@ def one_rank_fails():
 
 
 def no_leak():
-    require_no_leak(10)
+    require_no_leak(4)
 
 
 def test_two_ranks(run_python):

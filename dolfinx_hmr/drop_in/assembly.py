@@ -61,7 +61,7 @@ class Assembler:
         self.numbering, self.a, self.L = numbering, a, L
         lattice = numbering.lattice
         comm, width = lattice.comm, lattice.y.size
-        wide = fem.IntegralType.interior_facet in a.integral_types
+        wide = bool(parallel.reduce(comm, fem.IntegralType.interior_facet in a.integral_types))
         x, y = self.patterns = _pattern(lattice.x, wide), _pattern(lattice.y, wide)
         require_memory(
             80.0 * len(x) * len(y) / comm.size,
