@@ -27,10 +27,8 @@ class FormSolution(Solution):
         self._assembler, self._form, self._numbering = assembler, form, assembler.numbering
         self._stencil, self._constraints = system._stencil, system._constraints
         lattice, rising = self._numbering.lattice, self._numbering.rising
-        self._nodal, offset = (
-            self._constraints.impose(approximation._nodal),
-            self._constraints.offset,
-        )
+        self._nodal = self._constraints.impose(approximation._nodal)
+        offset = self._constraints.offset
         function = (
             DiscreteFunction(lattice, self._nodal, None, offset)
             if rising is None

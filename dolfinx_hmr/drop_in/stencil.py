@@ -14,7 +14,7 @@ from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.types import Array
 
-_NOISE = 32 * np.finfo(float).eps
+_NOISE = 8 * np.finfo(float).eps
 """Below this fraction of a row's absolute sum, a quantity is the round-off of assembly."""
 
 
