@@ -58,17 +58,13 @@ def _reference(case, lifting, cells):
     return hmr.solve_reference(_problem(case, lifting, cells))
 
 
-def _method(runs, points, coarse_cells):
-    small = {"training_modes": 1, "initial_cells": 4} if runs.quick else {}
-    return hmr.RBHMR(points, coarse_cells=coarse_cells, coupled_ends=False, **small)
-
-
 @cache
 def _study(runs, lifting, cells, points):
+    small = {"training_modes": 1, "initial_cells": 4} if runs.quick else {}
     return hmr.convergence(
         _problem(runs.case, lifting, cells),
         [1, 5, 20] if runs.quick else MODES,
-        method=_method(runs, points, 10),
+        method=hmr.RBHMR(points, coarse_cells=10, coupled_ends=False, **small),
         measure="paper",
         reference=_reference(runs.case, lifting, cells),
     )
@@ -79,7 +75,9 @@ def _pictured(runs, lifting):
     if runs.quick:
         return {m: runs.study(lifting).solution(m) for m in (5, 20)}
     problem = _problem(runs.case, lifting, 800)
-    trained = hmr.FixedBasis(hmr.solve(problem, modes=30, method=_method(runs, 2, 80)).basis)
+    # The indicator's cost grows with the cube of both numbers, and the paper fixes only the first.
+    method = hmr.RBHMR(coarse_cells=80, training_modes=8, coupled_ends=False)
+    trained = hmr.FixedBasis(hmr.solve(problem, modes=30, method=method).basis)
     return {m: hmr.solve(problem, modes=m, method=trained) for m in (5, 10, 15, 20, 30)}
 
 
