@@ -19,6 +19,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, nargs=2, default=(800, 400))
 parser.add_argument("--tol", type=float, default=1e-2)
 parser.add_argument("--random", type=int, default=0, help="the number of random fronts to add")
+parser.add_argument("--only", default="", help="run the problems whose name contains this")
 args = parser.parse_args()
 hmr.show_progress(False)
 
@@ -39,7 +40,8 @@ def problems():
     yield "tanh, b = (100, 0)", made(lambda x: front(x, "tanh", "wavy"), advection=(100, 0))
     yield "two that cross", made(lambda x: front(x) + 0.7 * front(x, curve="rising"))
 
-    space = hmr.TensorSpace((0, 2), (0, 1), args.cells)
+    # The blend is slow on these, so they get half the cells.
+    space = hmr.TensorSpace((0, 2), (0, 1), (nx // 2, ny // 2))
     x, zero = space.coordinate, hmr.Dirichlet(0)
     band = ufl.conditional(abs(x[1] - 0.8 + 0.3 * x[0]) < 0.04, 0.01, 1)
     heads = {"top": hmr.Dirichlet(1), "bottom": zero}
@@ -57,6 +59,8 @@ def problems():
 
 
 for name, problem in problems():
+    if args.only not in name:
+        continue
     start = time.process_time()
     lifting = hmr.find_lifting(problem)
     seconds = time.process_time() - start

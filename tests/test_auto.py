@@ -62,7 +62,18 @@ def smooth(x):
         (smooth, {"scale": 1e-6, "diffusion": 1e-15, "fixed": ["top"]}),
         (smooth, {"scale": 100.0, "origin": 5e6, "diffusion": 1e6, "fixed": ["top"]}),
     ],
-    ids="two widening growing strong flux advection tensor curved tiny map".split(),
+    ids=[
+        "two",
+        "widening",
+        "growing",
+        "strong",
+        "flux",
+        "advection",
+        "tensor",
+        "curved",
+        "tiny",
+        "map",
+    ],
 )
 def test_other_problems_keep_their_solution(solution, options):
     problem, exact = manufactured(solution, CELLS, **options)
