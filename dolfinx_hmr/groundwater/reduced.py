@@ -45,20 +45,21 @@ class ReducedSolver:
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
         """Solve with the modes of the guess, and again with better ones until they suffice."""
-        medium, least = self.medium, step.least_modes
+        medium, least, indicator = self.medium, step.least_modes, np.inf
         for _ in range(_ENRICHMENTS):
             guess = step.forcing.imposed(guess)
             basis = self._modes_of(step, guess, least)[0]
             coefficients = (guess - step.lifting) @ (medium.lattice.y.mass @ basis)
             outcome = self._galerkin(step, step.lifting + coefficients @ basis.T, basis)
-            indicator, count = outcome.indicator(medium), basis.shape[1]
+            before, indicator, count = indicator, outcome.indicator(medium), basis.shape[1]
             log(medium.lattice.comm, "%d modes: error indicator %.3e", count, indicator)
             guess, least = outcome.head + outcome.correction, count + 1 + count // 4
             aim = self._aim(step, guess)
             if indicator <= aim:
                 return replace(outcome, least_modes=count - (indicator < aim / 4))
             spent = count == self.modes and self._is_acceptable(indicator)
-            if spent and indicator <= 2 * self._modes_of(step, guess, count)[1]:
+            stalled = 0.8 * before < indicator < 1.25 * before
+            if spent and (stalled or indicator <= 2 * self._modes_of(step, guess, count)[1]):
                 break  # no other modes would do much better
         if self._is_acceptable(indicator):
             return replace(outcome, least_modes=count)
