@@ -13,13 +13,14 @@ from mpi4py import MPI
 
 import ufl
 
+from .groundwater.experiments import tracy, tracy_solution, vauclin
 from .problem.boundary import Dirichlet
 from .problem.data import Separable
 from .problem.problem import Problem
 from .spaces.tensor_space import TensorSpace
 from .support import checks
 
-__all__ = ["box_source", "exact_solution", "paper"]
+__all__ = ["box_source", "exact_solution", "paper", "tracy", "tracy_solution", "vauclin"]
 
 # Case 2's sources: the value, the interval in x, the interval in y.
 _BOXES = [

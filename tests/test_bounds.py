@@ -8,6 +8,7 @@ import ufl
 from random_problems import random_problem
 
 import dolfinx_hmr as hmr
+from dolfinx_hmr.algebra import band_cholesky, block_banded
 from dolfinx_hmr.algebra.pencil import band_times
 from dolfinx_hmr.algebra.planes import Dense, Factored
 from dolfinx_hmr.galerkin.discretisation import Discretisation
@@ -47,6 +48,17 @@ def test_tuned_reduced_system_is_the_ufl_one(seed):
     assert np.abs(load.ravel() - rhs).max() < 1e-10 * np.abs(rhs).max()
     solution = operator.factorise(basis)(load).ravel()
     assert np.abs(expected @ solution - rhs).max() < 1e-10 * np.abs(rhs).max()
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_a_solve_in_segments_is_the_whole_one(degree, monkeypatch):
+    space = hmr.TensorSpace((0, 2), (0, 1), (300, 6), degree)
+    k = hmr.Raster([[1, 4], [3, 2]], (0, 2), (0, 1))
+    problem = hmr.Problem(space, boundary=hmr.Dirichlet(0), diffusion=k, source=1)
+    whole = hmr.solve(problem, modes=3, method=hmr.FixedBasis("sine"))
+    monkeypatch.setattr(block_banded, "_SEGMENT", 6000)
+    monkeypatch.setattr(band_cholesky, "whole", None)
+    assert hmr.error(hmr.solve(problem, modes=3, method=hmr.FixedBasis("sine")), whole) < 1e-11
 
 
 def test_solve_through_ufl_gives_the_tuned_solution():

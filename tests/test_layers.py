@@ -44,6 +44,13 @@ def test_data_are_never_sampled_across_a_fitted_jump(cells):
     assert hmr.solve_reference(problem).norm() == pytest.approx(by_layer.norm(), rel=1e-4)
 
 
+def test_samples_on_their_own_side_are_not_moved():
+    space = hmr.TensorSpace((0, 2), (lambda x: 0.3 * x, 1), (5, 6), 2, interfaces=[0.8])
+    exact = 0.37 - space.coordinate[1]
+    solution = hmr.solve(hmr.Problem(space, boundary=hmr.Dirichlet(exact)), modes=11)
+    assert hmr.error(solution, exact, "l2") < 1e-12
+
+
 def test_flow_across_level_layers_is_exact():
     space = hmr.TensorSpace((0, 1), (0, 1), (3, 7), interfaces=[0.9, 0.13])
     boundary = {"bottom": ZERO, "top": hmr.Dirichlet(1)}

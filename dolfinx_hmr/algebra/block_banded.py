@@ -1,6 +1,5 @@
 """The reduced system: one m x m block for each entry of a 1D pattern."""
 
-from collections.abc import Callable
 from functools import partial
 
 from mpi4py import MPI
@@ -11,15 +10,15 @@ import scipy.sparse
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
-from ..support import parallel
 from ..support.errors import NotCoerciveError
 from ..support.types import Array
+from . import band_cholesky
+from .band_cholesky import Solve
 from .pattern import Pattern
 from .pencil import Pencil
 from .planes import slabs
 
-Solve = Callable[[Array], Array]
-"""Maps a right-hand side of shape (nodes, m) to the solution of the same shape."""
+_SEGMENT = 5e7  # bytes
 
 
 def band_size(pattern: Pattern, modes: int, symmetric: bool) -> float:
@@ -42,15 +41,18 @@ def factorise(
     """
     nodes = np.arange(free.start, free.stop)
     band = partial(_band, pattern, weights, blocks)
+    solve = None
     if symmetric:
-        width = pattern.bandwidth
-        if comm.size > 1 and len(nodes) > 8 * width:
-            solve = _from_both_ends(band, nodes, width, comm)
-            if solve is not None:
-                return solve
-        factor, info = lapack.dpbtrf(band(nodes, lower=True), lower=1, overwrite_ab=1)
-        if info == 0:
-            return lambda rhs: lapack.dpbtrs(factor, rhs.ravel(), lower=1)[0].reshape(rhs.shape)
+        lower, width, m = partial(band, lower=True), pattern.bandwidth, blocks.shape[1]
+        segments = int(band_size(pattern, m, True) / _SEGMENT)
+        if segments > 4 and len(nodes) > 50 * m:  # on a long axis the band would dwarf all else
+            solve = band_cholesky.in_segments(lower, nodes, width, segments)
+        elif comm.size > 1 and len(nodes) > 8 * width:
+            solve = band_cholesky.from_both_ends(lower, nodes, width, comm)
+        else:
+            solve = band_cholesky.whole(lower, nodes)
+    if solve is not None:
+        return solve
     reach = (pattern.bandwidth + 1) * blocks.shape[1] - 1
     lu, pivots, info = lapack.dgbtrf(band(nodes, lower=False), reach, reach, overwrite_ab=1)
     if info:
@@ -98,56 +100,6 @@ def _band(
             view[d * len(blocks) : (d + 1) * len(blocks), d] = cut(blocks, d)
         band = (weights[entries] * present[:, :, None]).reshape(len(nodes), -1) @ images
     return band.reshape(-1, height).T
-
-
-def _from_both_ends(
-    band: Callable[..., Array], nodes: Array, width: int, comm: MPI.Comm
-) -> Solve | None:
-    """Let two ranks eliminate from the two ends, and meet in the ``width`` nodes of the middle.
-
-    This twisted factorisation takes no more work than the plain one. Returns None unless the matrix
-    is positive definite.
-    """
-    middle = len(nodes) // 2
-    orders = [np.arange(middle + width), np.arange(len(nodes) - 1, middle - 1, -1)]
-    # The middle's own block is in both halves, and has to be taken out of their sum once.
-    own = band(nodes[middle : middle + width], lower=True)
-    size = own.shape[1]
-    schur, failed = np.zeros((size, size)), False
-    if comm.rank < 2:
-        order = orders[comm.rank]
-        factor, failed = lapack.dpbtrf(band(nodes[order], lower=True), lower=1, overwrite_ab=1)
-        # `corner` is the last diagonal block of the factor, with its rows in ascending node order.
-        corner = (
-            _triangle(factor[:, -size:])
-            .reshape(width, -1, size)[:: 1 - 2 * comm.rank]
-            .reshape(size, size)
-        )
-        schur = corner @ corner.T
-    if parallel.reduce(comm, bool(failed)):
-        return None
-    own = _triangle(own)
-    meeting, info = lapack.dpotrf(parallel.reduce(comm, schur) - own - np.tril(own, -1).T, lower=1)
-
-    def solve(rhs: Array) -> Array:
-        result, share = np.zeros(rhs.shape), np.zeros(size)
-        if comm.rank < 2:
-            y = lapack.dtbtrs(factor, rhs[order].reshape(-1, 1), "L")[0]
-            share = corner @ y[-size:, 0]
-        known = parallel.reduce(comm, share) - rhs[middle : middle + width].ravel()
-        if comm.rank < 2:
-            y[-size:, 0] = lapack.dpotrs(meeting, known, lower=1)[0] @ corner
-            result[order] = lapack.dtbtrs(factor, y, "L", "T")[0].reshape(len(order), -1)
-            result[middle : middle + width] /= 2
-        return parallel.reduce(comm, result)
-
-    return None if info else solve
-
-
-def _triangle(band: Array) -> Array:
-    """Return the lower triangular matrix that a lower band stands for."""
-    size = band.shape[1]
-    return scipy.sparse.dia_array((band, -np.arange(len(band))), (size, size)).toarray()
 
 
 def decouple(pattern: Pattern, free: slice, entries: Array, blocks: Array) -> Solve | None:

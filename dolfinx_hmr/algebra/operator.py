@@ -20,6 +20,7 @@ from ..support import parallel
 from ..support.memory import require_memory
 from ..support.types import Array
 from . import block_banded
+from .band_cholesky import Solve
 from .pattern import Pattern
 from .planes import Dense, Factored, Plane, slabs
 
@@ -68,8 +69,13 @@ class Operator:
             Factored(x.matrix(left) @ nodal.left, y.matrix(right) @ nodal.right)
             for left, right in zip(self.stencil.left.T, self.stencil.right.T, strict=True)
         )
-        if self.stencil.rank * nodal.rank <= max(min(self.shape) // 3, 8):
-            return Factored.join([Factored.constant(0, self.shape), *terms])
+        rank = self.stencil.rank * nodal.rank
+        if rank <= max(min(self.shape) // 3, 8):
+            result = Factored(np.empty((x.size, rank)), np.empty((y.size, rank)))
+            for i, term in enumerate(terms):
+                columns = slice(i * nodal.rank, (i + 1) * nodal.rank)
+                result.left[:, columns], result.right[:, columns] = term.left, term.right
+            return result
         block = np.zeros((self.owned.stop - self.owned.start, y.size))
         for term in terms:
             block += term.rows(self.owned)
@@ -104,7 +110,7 @@ class Operator:
             size += 8.0 * len(self.patterns[axis]) * modes**2
         require_memory(size, f"a reduced system with {modes} modes on {self.shape[axis]} nodes")
 
-    def factorise(self, basis: Array, axis: int = 0) -> block_banded.Solve:
+    def factorise(self, basis: Array, axis: int = 0) -> Solve:
         """Factorise the Galerkin system for the coefficients along ``axis``.
 
         ``basis`` spans functions on the other axis, shape (nodes, m). The solver works on the

@@ -8,6 +8,7 @@ also sketches the representative, whose transverse directions are what the basis
 from __future__ import annotations
 
 import weakref
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -94,7 +95,7 @@ class SeparableRiesz:
         if isinstance(residual, Dense):
             return self._diagonalise(residual, probes)
         x, y = self.operator.free
-        head, tail = self._split(Factored(residual.left[x], residual.right[y]).compact())
+        head, tail = self._split(Factored(residual.left[x], residual.right[y]))
         norm, sketch = self._alternate(head, probes)
         return Measurement(norm + tail, sketch)
 
@@ -105,21 +106,13 @@ class SeparableRiesz:
         ``c / ((a + p)(b + p))``, and above it divided by ``slack^2``. That is a product norm, in
         which an SVD truncates.
         """
-        if residual.rank < 2:
+        if residual.rank == 0:
             return residual, 0.0
         p, c = np.sqrt(self.low * self.high), (np.sqrt(self.low) + np.sqrt(self.high)) ** 2 / 2
-        slack, comm = np.sqrt((self.low + self.high) / (2 * p)), self.operator.comm
-        mine = parallel.share(residual.rank, comm)
-        left, right = (
-            parallel.stack(comm, pencil.solver(shift)(factor[:, mine].T) @ factor)
-            for pencil, shift, factor in zip(
-                self.pencils,
-                (p + self.shift, p - self.shift),
-                (residual.left, residual.right),
-                strict=True,
-            )
-        )
-        sizes, vectors = np.linalg.eigh(right)
+        slack, (x, y) = np.sqrt((self.low + self.high) / (2 * p)), self.pencils
+        residual = residual.compact()
+        left = self._gram(x.solver(p + self.shift), residual.left)
+        sizes, vectors = np.linalg.eigh(self._gram(y.solver(p - self.shift), residual.right))
         sizes = np.sqrt(np.maximum(sizes, 1e-15 * sizes[-1]))
         squares, rotation = np.linalg.eigh(sizes[:, None] * (vectors.T @ left @ vectors) * sizes)
         tails = np.sqrt(c * np.cumsum(np.abs(squares) + 1e-15 * abs(squares[-1])))
@@ -129,6 +122,13 @@ class SeparableRiesz:
             residual.right @ (vectors / sizes @ rotation[:, dropped:]),
         )
         return head, float(tails[dropped - 1]) if dropped else 0.0
+
+    def _gram(self, solve: Callable[[Array], Array], factor: Array) -> Array:
+        """Return ``factor.T @ inverse @ factor``; the ranks share its rows."""
+        comm, rank = self.operator.comm, factor.shape[1]
+        parts = slabs(parallel.share(rank, comm), len(factor), 1 << 20)
+        rows = [solve(factor[:, part].T) @ factor for part in parts]
+        return parallel.stack(comm, np.vstack([np.empty((0, rank)), *rows]))
 
     def _diagonalise(self, residual: Dense, probes: Array) -> Measurement:
         """Transform to transverse eigenvectors, and solve one axial system for each."""

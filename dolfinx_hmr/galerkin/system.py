@@ -130,7 +130,7 @@ class System:
         return coefficients
 
     def _residual(self, nodal: Factored) -> Plane:
-        return self._load - self._operator.apply(nodal) if nodal.rank else self._load
+        return self._load + self._operator.apply(-nodal) if nodal.rank else self._load
 
     def _norm(self, nodal: Factored) -> float:
         """Return the V-norm of a function that vanishes on the Dirichlet sides."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.block_banded import Solve
+from ..algebra.band_cholesky import Solve
 from ..algebra.operator import Operator
 from ..galerkin.basis import Basis
 from ..galerkin.system import Approximation, System

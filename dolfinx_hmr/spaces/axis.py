@@ -110,7 +110,11 @@ class Axis:
         band = self.pattern.lower_band(self.mass.data, nodes)
         size = band.shape[1]
         lower = scipy.linalg.cholesky_banded(band, lower=True) if size else band
-        upper = scipy.sparse.dia_array((lower, -np.arange(len(band))), (size, size)).tocsc().T
+        upper = (
+            scipy.sparse.dia_array((lower[:size], -np.arange(len(lower[:size]))), (size, size))
+            .tocsc()
+            .T
+        )
 
         def inverse(columns: Array) -> Array:
             return lapack.dtbtrs(lower, columns, "L", "T")[0] if columns.size else columns

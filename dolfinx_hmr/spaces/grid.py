@@ -14,12 +14,15 @@ from ..algebra.planes import Factored, Plane, Values, expand, product, slabs, to
 from ..support import parallel
 from ..support.memory import require_memory
 from ..support.types import DX, DXX, DXY, DY, DYY, VALUE, Array, Order
-from .axis import Rule, gauss_points
+from .axis import Rule
 from .lattice import SIDES, Lattice
 
 T = TypeVar("T")
 
 _KEPT_POINTS = 1 << 22
+
+_MARGIN = 0.01
+"""The least distance of a sample from an interface, in cells: less than any usual Gauss point's."""
 
 
 class Datum(Protocol):
@@ -71,7 +74,7 @@ class Grid:
             return x, y
         y, layer = y.copy(), fibres.layer_of(self.y)
         curves = [curve(x) for curve in fibres.curves]
-        margin = gauss_points(self.lattice.points)[0][0] / 2 * self.lattice.y.widths.min()
+        margin = _MARGIN * self.lattice.y.widths.min()
         for i in range(fibres.layers):
             gap = margin * (curves[i + 1] - curves[i]) / np.diff(fibres.breaks)[i]
             low = curves[i] + gap if i > 0 else -np.inf
