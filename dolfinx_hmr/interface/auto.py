@@ -99,6 +99,14 @@ def _candidates(equation: Equation, fronts: list[Front]) -> Iterator[InterfaceLi
     carried = [band for f in fronts if f.support and (band := boundary_band(equation, f))]
     if carried:
         yield InterfaceLifting(carried, "profile from the Dirichlet data")
+    try:
+        yield from _solved(equation, fronts)
+    except ValueError:
+        if not carried:  # a lifting that is at hand is not given up
+            raise
+
+
+def _solved(equation: Equation, fronts: list[Front]) -> Iterator[InterfaceLifting]:
     bands = solved_bands(equation, fronts)
     yield InterfaceLifting(bands, "profile from a coarse solve")
     moved = [recentred(f, band, equation.lattice) for f, band in zip(fronts, bands, strict=True)]

@@ -90,5 +90,6 @@ def _spreading(equation: Equation, b: Array, x: Array, y: Array, width: float) -
         graded(np.linspace(-3, 3, 13), 0.5, [5.0, 5.0]),
         along if len(along) > 1 else np.empty(0),
         support=(-6.0, 6.0),
-        steadiness=3e-3,  # in this frame the profile tends to one shape, the error function
+        # In this frame the profile tends to the error function; a step gets there abruptly.
+        steadiness=3e-3 if width else 1e-6,
     )
