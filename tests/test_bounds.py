@@ -105,6 +105,20 @@ def test_strong_advection_has_a_sharp_bound(lifting):
     assert error <= hmr.estimate(solution)
 
 
+@pytest.mark.parametrize(("length", "inclusion"), [(1e2, 1), (1e4, 1), (2, 1e6), (2, 1e9)])
+def test_the_bound_allows_for_the_rounding_of_an_ill_conditioned_matrix(length, inclusion):
+    space = hmr.TensorSpace((0, length), (0, 1), (60, 42))
+    k = hmr.Raster([[1, 1, 1], [1, inclusion, 1], [1, 1, 1]], (0, length), (0, 1))
+    source = 1 + space.coordinate[1]
+    problem = hmr.Problem(space, boundary={"left": hmr.Dirichlet(0)}, diffusion=k, source=source)
+    reference = hmr.solve_reference(
+        problem, {"ksp_type": "richardson", "pc_type": "lu", "ksp_rtol": 0.1}
+    )
+    for request in {"tol": 5e-2}, {"modes": 43}:
+        solution = hmr.solve(problem, **request)
+        assert hmr.error(solution, reference) <= solution.error_bound
+
+
 def test_a_form_that_is_not_coercive_has_no_bound():
     space = hmr.TensorSpace((0, 2), (0, 1), (40, 10))
     x = space.coordinate

@@ -103,6 +103,14 @@ class Operator:
         left = _project(self.patterns[0], self.stencil.left, nodal.left)
         return float(np.vdot(left, _project(self.patterns[1], self.stencil.right, nodal.right)))
 
+    def diagonal(self) -> Plane:
+        """Return the diagonal of the matrix as a nodal array."""
+        x, y = (np.flatnonzero(pattern.rows == pattern.columns) for pattern in self.patterns)
+        if isinstance(self.stencil, Factored):
+            return Factored(self.stencil.left[x], self.stencil.right[y])
+        block = self.stencil.block[np.ix_(x[self.owned] - self.stencil.owned.start, y)]
+        return Dense(block, self.offsets, self.comm)
+
     def require_room(self, modes: int, axis: int = 0) -> None:
         """Refuse a reduced system that would not fit into memory."""
         size = block_banded.band_size(self.patterns[axis], modes, self.symmetric)

@@ -81,8 +81,11 @@ def is_positive_definite(ksp: Any) -> bool:
     return not any(factor.getInertia()[:2])
 
 
-def solve(ksp: Any, rhs: Array) -> Array:
-    """Solve for this rank's part of a right-hand side; raise unless the solver converged."""
+def solve(ksp: Any, rhs: Array, residual: float = 1e-4) -> Array:
+    """Solve for this rank's part of a right-hand side; raise unless the solver converged.
+
+    ``residual`` is the largest relative residual that a direct solver may leave.
+    """
     operator = ksp.getOperators()[0]
     x, b = operator.createVecs()
     try:
@@ -103,10 +106,11 @@ def solve(ksp: Any, rhs: Array) -> Array:
             size = b.norm()
             b.scale(-1)
             operator.multAdd(x, b, b)
-            if not b.norm() <= 1e-4 * size:
+            if not b.norm() <= residual * size:
                 raise ConvergenceError(
                     f"PETSc's preonly solver with pc_type {ksp.getPC().getType()} did not "
-                    f"converge: the relative residual is {b.norm() / size:.1e}"
+                    f"converge: the relative residual is {b.norm() / size:.1e}. After a direct "
+                    f"solver this means a matrix that is singular to working precision"
                 )
         return x.array.copy()
     finally:

@@ -24,7 +24,6 @@ class FormCertifier(Certifier):
 
     Attributes:
         diagonal: That of the constrained matrix, on this rank's nodes.
-        noise: The error that the rounding of the matrix can cause in a solution of height one.
     """
 
     def __init__(self, stencil: Stencil, constraints: Constraints, numbering: Numbering) -> None:
@@ -39,13 +38,12 @@ class FormCertifier(Certifier):
                 "only up to a constant. Give a Dirichlet condition, a Robin term or a reaction"
             )
         self._require_positive_diagonal(numbering)
-        self.noise = 0.0
         if 0 in operator.free_shape:
             return
         try:
-            self.noise, relative = self._amplified_noise(self.riesz())
+            relative = self._relative_noise(self.riesz())
             if relative > 100 * self.round_off:  # a loose minorant may be to blame
-                self.noise, relative = self._amplified_noise(self.riesz(9.0))
+                relative = self._relative_noise(self.riesz(9.0))
         except (ConvergenceError, NotCoerciveError):
             relative = np.inf
         if not relative < 1:
@@ -70,19 +68,14 @@ class FormCertifier(Certifier):
             )
         parallel.checkpoint(operator.comm)
 
-    def _amplified_noise(self, riesz: Riesz) -> tuple[float, float]:
-        """Return the dual norm of a few roundings of the diagonal, and their relative effect.
+    def _relative_noise(self, riesz: Riesz) -> float:
+        """Return a few eps times the condition number, as a step of inverse iteration gives it.
 
-        The latter is eps times the condition number, as one step of inverse iteration from the
-        constant gives it. Thin cells and stiff inclusions raise it far above what the size of the
-        lattice suggests, and it exposes a singular matrix whose last pivot came out positive.
+        It exposes a singular matrix whose last pivot came out positive.
         """
         operator = self.operator
-        load = Dense(self.diagonal, operator.offsets, operator.comm)
-        size = riesz.measure(load, np.zeros((operator.free_shape[0], 0))).norm
-        trace = parallel.reduce(operator.comm, operator.free_rows(load).sum())
-        noise = float(4 * np.finfo(float).eps * size)
-        return noise, float(noise * size / trace)
+        trace = parallel.reduce(operator.comm, operator.free_rows(operator.diagonal()).sum())
+        return float(riesz.noise**2 / np.finfo(float).eps / trace)
 
 
 def _constrain(stencil: Stencil, constraints: Constraints) -> Operator:

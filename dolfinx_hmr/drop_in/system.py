@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from ..algebra.planes import Dense, Factored
-from ..galerkin.riesz import Measurement
 from ..galerkin.system import System
 from ..support import parallel
 from .certifier import FormCertifier
@@ -36,14 +34,13 @@ class FormSystem(System):
         block[at] = certifier.diagonal[at] * constraints.defect(constraints.blend)[mine]
         energy = partial(_energy_norm, stencil, constraints)
         super().__init__(lattice.axes, certifier, replace(load, block=block), energy)
-        self._noise = certifier.noise
 
-    def _measure(self, nodal: Factored, *arguments: Any, **keywords: Any) -> Measurement:
-        """Add the effect of the round-off in the matrix on all of u, the lifting included."""
-        norm, sketch = super()._measure(nodal, *arguments, **keywords)
-        values = self._constraints.impose(nodal).rows(self._stencil.owned)
-        height = parallel.reduce(self.comm, np.abs(values).max(initial=0), MPI.MAX)
-        return Measurement(norm + self._noise * float(height), sketch)
+    def _height(self, nodal: Factored) -> float:
+        """Return the largest value of u: DOLFINx's matrix acts on the offset too."""
+        values = (
+            self._constraints.impose(nodal).rows(self._stencil.owned) + self._constraints.offset
+        )
+        return float(parallel.reduce(self.comm, np.abs(values).max(initial=0), MPI.MAX))
 
 
 def _energy_norm(stencil: Stencil, constraints: Constraints, nodal: Factored) -> float:

@@ -38,4 +38,5 @@ def estimate(solution: Solution) -> float:
     with parallel.collective(system.comm):
         if system._is_trivial:
             return 0.0
-        return system._measure(solution._approximation._nodal, system._certifier.exact).norm
+        nodal = solution._approximation._nodal
+        return system._certifier.exact.norm(system._residual(nodal)) + system._round_off(nodal)

@@ -8,6 +8,7 @@ also sketches the representative, whose transverse directions are what the basis
 from __future__ import annotations
 
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -32,7 +33,38 @@ class Measurement(NamedTuple):
     sketch: Array
 
 
-class ExactRiesz:
+class Riesz(ABC):
+    """A dual norm.
+
+    Attributes:
+        contrast: About the square of the factor by which it can exceed the exact one. It is
+            infinite for a norm that only guides a search and bounds nothing.
+    """
+
+    operator: Operator
+    contrast: float
+
+    @abstractmethod
+    def measure(self, residual: Plane, probes: Array) -> Measurement:
+        """Return the dual norm, and the sketch for probes on the free axial nodes."""
+
+    def norm(self, residual: Plane) -> float:
+        """Return the dual norm alone."""
+        return self.measure(residual, np.zeros((self.operator.free_shape[0], 0))).norm
+
+    @cached_property
+    def noise(self) -> float:
+        """The error that rounding the matrix can cause in a solution of height one.
+
+        Rounded rows no longer sum to zero, and act as a reaction of eps times the diagonal. Flat
+        cells and stiff inclusions raise its effect far above what the number of nodes suggests.
+        """
+        if self.contrast == np.inf:
+            return 0.0
+        return float(2 * np.finfo(float).eps * self.norm(self.operator.diagonal()))
+
+
+class ExactRiesz(Riesz):
     """The dual norm in the symmetric part of a, by a sparse Cholesky factorisation in PETSc.
 
     A direct solver cannot stop early and so underestimate, and its inertia proves coercivity.
@@ -71,16 +103,16 @@ class ExactRiesz:
         return (petsc.factor_size(nodes, True) + 60.0 * entries) / operator.comm.size
 
     def measure(self, residual: Plane, probes: Array) -> Measurement:
-        """Return the dual norm, and the sketch for probes on the free axial nodes."""
         operator, comm = self.operator, self.operator.comm
         rows = operator.free_rows(residual)
-        z = petsc.solve(self.ksp, rows.ravel()).reshape(rows.shape)
+        # A residual up to this size is the rounding that `noise` allows for.
+        z = petsc.solve(self.ksp, rows.ravel(), residual=1e-2).reshape(rows.shape)
         first = max(operator.owned.start - operator.free[0].start, 0)
         sketch = parallel.reduce(comm, z.T @ probes[first : first + len(z)])
         return Measurement(float(np.sqrt(abs(parallel.reduce(comm, np.vdot(rows, z))))), sketch)
 
 
-class SeparableRiesz:
+class SeparableRiesz(Riesz):
     """The dual norm in a separable minorant, which needs only 1D solves."""
 
     def __init__(self, operator: Operator, minorant: Minorant) -> None:
@@ -91,7 +123,6 @@ class SeparableRiesz:
         self.high = max(x_high + self.shift, y_high - self.shift, self.low)
 
     def measure(self, residual: Plane, probes: Array) -> Measurement:
-        """Return the dual norm, and the sketch for probes on the free axial nodes."""
         if isinstance(residual, Dense):
             return self._diagonalise(residual, probes)
         x, y = self.operator.free
@@ -181,6 +212,3 @@ class SeparableRiesz:
                 v -= band_times(2 * p * y.mass, zv)
         square = abs(float(parallel.reduce(comm, square))) / (1 - defect)
         return Measurement(float(np.sqrt(square)), parallel.reduce(comm, sketch))
-
-
-Riesz = ExactRiesz | SeparableRiesz

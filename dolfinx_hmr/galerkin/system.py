@@ -136,9 +136,20 @@ class System:
         """Return the V-norm of a function that vanishes on the Dirichlet sides."""
         return float(np.sqrt(abs(self._operator.square(nodal))))
 
-    def _round_off(self, nodal: Factored) -> float:
-        """Return what rounding may add to the error of a Galerkin solution, which has a = f."""
-        return self._certifier.round_off * float(np.sqrt(abs(self._load.dot(nodal))))
+    def _round_off(self, nodal: Factored, riesz: Riesz | None = None) -> float:
+        """Return what rounding may add to the error of a Galerkin solution, which has a = f.
+
+        With a dual norm this includes the rounding of the matrix, which the reference suffers too.
+        """
+        usual = self._certifier.round_off * float(np.sqrt(abs(self._load.dot(nodal))))
+        return usual if riesz is None else max(usual, riesz.noise * self._height(nodal))
+
+    def _height(self, nodal: Factored) -> float:
+        """Return about the largest of the nodal values that the matrix acts on."""
+        if self._equation is not None:
+            nodal = nodal + self._equation.lifting.blend
+        x, y = (factor[:: 1 + len(factor) // 128] for factor in (nodal.left, nodal.right))
+        return float(np.abs(x @ y.T).max())
 
     def _measure(
         self,
@@ -153,7 +164,9 @@ class System:
         norm, sketch = riesz.measure(residual or self._residual(nodal), probes)
         full = np.zeros((self._axes[1].size, probes.shape[1]))
         full[self._operator.free[1]] = sketch
-        return Measurement(norm * (1 + self._certifier.round_off) + self._round_off(nodal), full)
+        return Measurement(
+            norm * (1 + self._certifier.round_off) + self._round_off(nodal, riesz), full
+        )
 
     def _orthonormalise(self, vectors: Array, axis: int = 1, drop: float = 1e-11) -> Array:
         """Return L2-orthonormal columns on the free nodes, with the same leading spans.

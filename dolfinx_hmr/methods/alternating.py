@@ -84,7 +84,7 @@ class Alternating(Method):
             bound, directions = system._measure(now._nodal, riesz, probes, residual)
             now = replace(now, bound=bound)
             log(system.comm, "sweep %d: %d modes, error bound %.3e", number, now.modes, bound)
-            rich = Rich(system, now, residual, system._operator.symmetric and riesz.contrast < 1.2)
+            rich = Rich(system, now, residual, riesz)
             if goal.tol is None:
                 enough, lacking = now.modes >= oversampled, float(oversampled - now.modes)
             else:
@@ -94,7 +94,9 @@ class Alternating(Method):
                 enough = bound <= aim or now.modes >= 2 * oversampled
             yield rich, enough
             if now.modes == system.max_modes or bound <= 2 * rich.round_off:
-                return
+                if enough or goal.tol is None or system._certifier.sharp() is riesz:
+                    return
+                continue  # only a sharper dual norm can lower the bound
             count = most if enough else int(np.clip(lacking, 4, most))
             try:
                 before, now = (

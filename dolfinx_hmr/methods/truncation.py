@@ -10,6 +10,7 @@ import scipy.linalg
 
 from ..algebra.pencil import Pencil, band_times
 from ..algebra.planes import Factored, Plane, tall_qr
+from ..galerkin.riesz import Riesz
 from ..galerkin.system import Approximation, System
 from ..support.types import Array
 from .method import Goal
@@ -24,19 +25,16 @@ class Rich:
     """
 
     def __init__(
-        self, system: System, solution: Approximation, residual: Plane, tight: bool
+        self, system: System, solution: Approximation, residual: Plane, riesz: Riesz
     ) -> None:
-        self.system, self.solution, self.residual, self.tight = system, solution, residual, tight
-        self.bound = solution.bound
+        self.system, self.solution, self.residual = system, solution, residual
+        self.bound, self.round_off = solution.bound, system._round_off(solution._nodal, riesz)
+        self.tight = system._operator.symmetric and riesz.contrast < 1.2
 
     @cached_property
     def norm(self) -> float:
         """The energy norm, lifting included."""
         return self.system.norm(self.solution)
-
-    @cached_property
-    def round_off(self) -> float:
-        return self.system._round_off(self.solution._nodal)
 
     @cached_property
     def _truncation(self) -> Truncation:
