@@ -172,6 +172,11 @@ def test_a_solve_reads_constants_anew_and_old_solutions_stay():
     assert first([1.0, 0.5]) == before
 
 
+def test_points_may_all_be_outside():
+    solution = hmr.solve(hmr.Problem(SPACE, boundary=ZERO, source=1))
+    assert np.isnan(solution([[3.0, 4.0], [0.5, 0.5]], outside="nan")).all()
+
+
 def test_a_problem_cannot_be_changed():
     diffusion, boundary = np.eye(2), {"left": ZERO}
     problem = hmr.Problem(SPACE, boundary=boundary, diffusion=diffusion, source=1)

@@ -165,6 +165,8 @@ class Rule:
 
     def table(self, derivative: int = 0) -> Array:
         """Return a derivative of the basis functions of :attr:`nodes` at the points."""
+        if not len(self):  # Basix 0.9 aborts on no points
+            return np.empty((0, self.axis.degree + 1))
         if derivative not in self._cache:
             element, order = _element(self.axis.degree)
             values = element.tabulate(derivative, np.ascontiguousarray(self.local[:, None]))
