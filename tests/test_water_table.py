@@ -143,3 +143,19 @@ def test_bad_run():
         pumped.evolve(1, [0, 0])
     with pytest.raises(ValueError, match="falls to the bottom at the right end at t = "):
         list(pumped.evolve(1, np.arange(40)))
+
+
+def test_newton_does_not_cycle_where_inflow_and_evaporation_meet():
+    def bottom(x):
+        return 0.02 * x + np.sin(1.3 * x)
+
+    zones = np.array([257.78047, 0.0561093, 0.737202, 0.1279231, 0.3192599, 1.1482958, 0.0241028])
+    aquifer = Boussinesq(
+        strip(20, bottom=bottom),
+        boundary={"left": Robin(0.5, 0.5), "right": Dirichlet(bottom(10) + 2)},
+        conductivity=lambda x: zones[(0.69 * x).astype(int)],
+        recharge=-0.01,
+        storage=0.2,
+    )
+    *_, table = aquifer.evolve(bottom, [0, 100, 200, 300])
+    assert table(0.0) == pytest.approx(aquifer.steady()(0.0), abs=0.02)

@@ -139,7 +139,9 @@ class Balance:
             shift = np.maximum(rise - thickness, 0) + 1e-14 * scale
             work.array[dofs] = terms.uptake + stiffness * shift
             matrix.setDiagonal(work, PETSc.InsertMode.ADD_VALUES)
-            work.array[:] = weights
+            # Full steps can cycle as nodes fall dry and wet again, so most later ones are halved.
+            count = snes.getIterationNumber()
+            work.array[:] = weights * (2.0 if count > 10 and count % 4 else 1.0)
             matrix.diagonalScale(work)
             matrix.zeroRows(dofs[ends].astype(PETSc.IntType))
 
