@@ -13,13 +13,13 @@ from ..galerkin.storage import restore
 from ..interface.timeline import SCHEMES, Step, checked_times, steps
 from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL, Method
-from ..spaces.grid import Grid
 from ..support import checks, parallel
 from ..support.reporting import progress
+from ..support.types import Array
 from .frames import Frames, naming
 from .ledger import Ledger
 from .problem import TransientProblem
-from .states import Past, State, TransientReference, TransientSolution, interpolated, revived
+from .states import Past, State, TransientReference, TransientSolution, interpolated, probe, revived
 from .steppers import ReducedStepper, reference_step
 
 Kind = TypeVar("Kind", TransientSolution, TransientReference)
@@ -121,8 +121,7 @@ def _begin(
         reduced = () if kind is TransientReference else (modes, Ledger(time), 0.0)
         return frames, kind(past, equation, *reduced), steps(times, scheme)
 
-    saved = isinstance(start, str | os.PathLike)
-    state = _read(start, problem) if saved else start
+    state, saved = _read(start, problem) if isinstance(start, str | os.PathLike) else (start, None)
     if not isinstance(state, kind):
         raise TypeError(
             f"start must be a {kind.__name__} or the path of a saved one, not a "
@@ -136,37 +135,29 @@ def _begin(
     ):
         raise ValueError(f"times must hold the time of start, {state.time!r}")
     frames = Frames(problem, state.time)
-    if saved:
-        _restore_profiles(state, frames)
+    if saved is not None:
+        _restore_profiles(state, saved, frames)
     rest = np.append(state.time, times[first + 1 :])
     return frames, state, steps(rest, scheme, state._past.length) if len(rest) > 1 else []
 
 
-def _read(path: Any, problem: TransientProblem) -> State:
+def _read(path: Any, problem: TransientProblem) -> tuple[State, Array]:
+    """Return a saved state, and the probe of its profile."""
     solution, arrays, metadata = restore(path, problem.space.comm)
     if "transient" not in metadata:
         raise ValueError(f"start must be a saved step of a run, but '{path}' is not")
-    return revived(solution, arrays, metadata["transient"])
+    return revived(solution, arrays, metadata["transient"]), arrays["probe"]
 
 
-def _restore_profiles(state: State, frames: Frames) -> None:
+def _restore_profiles(state: State, saved: Array, frames: Frames) -> None:
     """Replace the sampled profile of a loaded state by the problem's own, which is exact."""
     lattice, past = frames.lattice, state._past
     equations = [frames(time).equation for time in past.times]
-    x, y = (rule[:: 1 + len(rule) // 200] for rule in lattice.gauss)
-    points = Grid(lattice, x, y).points
-    old, new = (
-        profile(*points) if profile else np.zeros(1)
-        for profile in (state._function.profile, equations[0].lifting.profile)
-    )
-    if (
-        np.abs(new - old).max()
-        > 10 * state.lifting_error + 1e-2 * np.ptp(old) + 1e-12 * abs(old).max()
-    ):
-        raise ValueError("start was saved from a problem with another lifting")
     last, before = (
         replace(level, lattice=lattice, profile=equation.lifting.profile)
         for level, equation in zip(past.levels, equations, strict=True)
     )
+    if np.abs(probe(last) - saved).max() > 1e-10 * np.abs(saved).max():
+        raise ValueError("start was saved from a problem with another lifting")
     state._past, state._function = replace(past, levels=(last, before)), last
     state._lattice, state._equation = lattice, equations[0]

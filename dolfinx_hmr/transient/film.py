@@ -21,7 +21,6 @@ from ..support.types import Array
 import matplotlib
 import PIL.Image
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 
@@ -63,7 +62,7 @@ class Film:
 
     def _pictures(self) -> Iterator[Any]:
         images = [image for _, image in self.frames]
-        scale = Normalize(*self.limits) if self.limits else maps._scale(images, log=False)
+        scale = maps._scale(images, self.limits, log=False)
         figure = Figure(figsize=maps._size(self.lattice), layout="constrained")
         canvas, ax, palette = FigureCanvasAgg(figure), figure.add_subplot(), None
         colours = images[0].draw(ax, scale, self.cmap, np.empty(0))

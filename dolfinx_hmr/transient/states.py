@@ -63,7 +63,7 @@ class State(BaseSolution):
         nodal = self._past.levels[1].nodal
         before = {"before": nodal.block} if isinstance(nodal, Dense) else vars(nodal)
         notes = {**metadata, "transient": self._notes()}
-        super()._save(path, accuracy, {**arrays, **before}, notes)
+        super()._save(path, accuracy, {**arrays, **before, "probe": probe(self._function)}, notes)
 
 
 class TransientReference(State, Reference):
@@ -122,10 +122,22 @@ class TransientSolution(State, Solution):
         return self._describe(f"time={self.time:g}", *facts)
 
 
+def probe(function: DiscreteFunction) -> Array:
+    """Return some exact values of the profile, by which a continued run knows it again."""
+    lattice = function.lattice
+    x, y = (axis.at(np.linspace(0.003, 0.997, 61) * axis.length) for axis in lattice.axes)
+    grid = Grid(lattice, x, y)
+    return grid.array(function.profile) if function.profile else np.zeros(grid.shape)
+
+
 def revived(saved: BaseSolution, arrays: Mapping[str, Array], notes: Mapping[str, Any]) -> State:
     """Return the state that a file holds. The level before has no profile yet."""
     function = saved._function
-    nodal = Dense.whole(arrays["before"]) if "before" in arrays else Factored(**arrays)
+    nodal = (
+        Dense.whole(arrays["before"])
+        if "before" in arrays
+        else Factored(arrays["left"], arrays["right"])
+    )
     before = DiscreteFunction(function.lattice, nodal, None, notes["offset"])
     past = Past((notes["times"][0], notes["times"][1]), (function, before), notes["length"])
     if saved._approximation is None:
