@@ -94,6 +94,19 @@ def test_interrupted_animation_has_the_frames_so_far(problem, tmp_path):
         hmr.animate([], tmp_path / "u.gif")
 
 
+def test_animation_shows_the_solution_the_right_way_round(tmp_path):
+    image = pytest.importorskip("PIL.Image")
+    space = hmr.TensorSpace((0, 2), (0, 1), (8, 8))
+    problem = hmr.TransientProblem(space, boundary={}, initial=lambda p: p[0] > 1, diffusion=1e-6)
+    hmr.animate(hmr.evolve(problem, [0, 1]), tmp_path / "u.gif", cmap="bwr", limits=(0, 1))
+    with image.open(tmp_path / "u.gif") as film:
+        film.seek(1)
+        pixels = np.asarray(film.convert("RGB")).astype(int)
+    redness, (height, width) = pixels[..., 0] - pixels[..., 2], pixels.shape[:2]
+    for row in (height // 3, 2 * height // 3):
+        assert redness[row, width // 4] < -200 < 200 < redness[row, 7 * width // 10]
+
+
 def test_ranks(run_python, tmp_path):
     script = f"""
 import numpy as np

@@ -69,7 +69,9 @@ class Film:
         figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=self.name)
         ax.set(xlabel="x", ylabel="y")
         for title, image in self.frames:
-            colours.set_array(image.values)
+            for artist in (*ax.images, *ax.collections, *ax.lines):
+                artist.remove()
+            image.draw(ax, scale, self.cmap, np.empty(0))
             ax.set_title(title, loc="left", fontsize="medium")
             canvas.draw()
             picture = PIL.Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
