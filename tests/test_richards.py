@@ -52,9 +52,10 @@ def test_reference_converges_to_tracys_transient_solution():
 
 def test_step_tol_controls_the_error_in_time():
     problem = tracy((4, 4))
-    runs = [last(problem.evolve_reference([0, 0.5], step_tol=t)) for t in (8e-3, 5e-4, 3e-5)]
+    runs = [last(problem.evolve_reference([0, 0.5], step_tol=t)) for t in (1.6e-3, 1e-4, 6e-6)]
     coarse, fine = (hmr.error(run, runs[-1], "l2") for run in runs[:2])
     assert 2.5 < coarse / fine < 7  # 4 in the limit
+    assert runs[0].steps < 25  # the jump of the head at the top calls for no tiny steps
     assert 2 < runs[1].steps / runs[0].steps < 5
 
 

@@ -147,6 +147,8 @@ class FlowState(BaseSolution):
         It is the bottom where that is unsaturated. Perched water does not count.
         """
         lattice, x = self._lattice, checks.finite_array(x, "x")
+        if not x.size:
+            return np.empty(x.shape)
         along, _, inside = lattice.locate(x.ravel(), lattice.outline(x.ravel()).mean(axis=0))
         if not inside.all():
             raise ValueError(f"x = {x.ravel()[~inside][0]:.9g} is outside the domain")

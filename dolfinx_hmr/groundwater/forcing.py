@@ -157,6 +157,13 @@ class Forcing:
             total[side.index] += side.resistance(head)
         return total
 
+    def prescribed(self) -> Array:
+        """Return which nodes have their head prescribed."""
+        prescribed = np.zeros(self.source.shape, dtype=bool)
+        for side in self.sides.values():
+            prescribed[side.index] |= side.penalty > 0
+        return prescribed
+
     def seeping(self, head: Array) -> Array:
         """Return which nodes lose water through a seepage face."""
         seeping = np.zeros(head.shape, dtype=bool)

@@ -106,7 +106,7 @@ class Run:
         water_rate = (
             (water if outcome.basis is None else medium.water(best)) - self.water
         ) / length
-        accurate, proposal = self._judge(length, water_rate)
+        accurate, proposal = self._judge(length, water_rate, forcing)
         if not accurate and not must_take:
             self.memory = replace(memory, length=proposal)
             return
@@ -132,13 +132,14 @@ class Run:
             memory=self.memory,
         )
 
-    def _judge(self, length: float, water_rate: Array) -> tuple[bool, float]:
+    def _judge(self, length: float, water_rate: Array, forcing: Forcing) -> tuple[bool, float]:
         """Return whether a step meets ``step_tol``, and the length that the next should have."""
         volumes, tol, proposed = self.medium.volumes, self.control.tol, self.memory.length
         if tol is None:
             return True, _GROWTH * proposed if proposed < _GROWTH * length else 0.0
         # Half the difference from a forward step is the local error of a backward one.
         squares = volumes * (water_rate - self.memory.water_rate) ** 2
+        squares[forcing.prescribed()[:, self.medium.nodes]] = 0  # they may jump, and are exact
         error = length / 2 * float(np.sqrt(squares.sum() / volumes.sum()))
         factor = max(0.85 * (tol / error) ** 0.5, 0.1) if error else np.inf
         return error <= tol, min(factor * length, _GROWTH * max(length, proposed))
