@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.groundwater.experiments import tracy, tracy_solution, vauclin
+from dolfinx_hmr.cases import tracy, tracy_solution, vauclin
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 from common import report

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from measurements import read_water_tables
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.groundwater.experiments import vauclin
 
 parser = command_line(__doc__)
 parser.add_argument("measured", nargs="?", help="a CSV file of measured water tables")
@@ -23,7 +22,7 @@ try:
 except (OSError, ValueError) as error:
     parser.error(str(error))
 
-problem = vauclin(cells=(18, 20) if args.quick else (120, 80))
+problem = hmr.cases.vauclin(cells=(18, 20) if args.quick else (120, 80))
 times = np.union1d([0, 2, 3, 4, 8], hours)
 states = []
 for state in problem.evolve(times, tol=1e-3, step_tol=3e-3 if args.quick else 1e-4):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.groundwater.experiments import tracy, tracy_solution, vauclin
+from dolfinx_hmr.cases import tracy, tracy_solution, vauclin
 
 LOAM = hmr.VanGenuchten(
     saturated_conductivity=0.25, porosity=0.43, residual_water_content=0.078, alpha=3.6, n=1.56
@@ -253,6 +253,16 @@ def test_reduced_recharge_follows_the_reference(recharge, lifting):
         assert state.mass_balance.inflow["top"] == pytest.approx(0.074 * state.time)
 
 
+def test_the_indicator_is_near_the_error_of_a_step(recharge):
+    problem = vauclin((30, 20)).replace(initial=recharge[1])
+    reference = last(problem.evolve_reference([2, 2.1], step_tol=None))
+    for modes in (5, 8, 12):
+        state = last(problem.evolve([2, 2.1], modes=modes, step_tol=None))
+        assert state.steps == 1
+        # Its mean over the nodes weighs an oscillation up to sqrt(3) times the integral.
+        assert 0.7 < state.error_indicator / distance(state, reference) < 2
+
+
 def test_the_lifting_holds_the_hydrostatic_head():
     problem = vauclin((6, 10), "boussinesq").replace(boundary={})
     lifted, plain = (
@@ -267,7 +277,7 @@ PARALLEL = """
 import numpy as np
 from mpi4py import MPI
 import dolfinx_hmr as hmr
-from dolfinx_hmr.groundwater.experiments import vauclin
+from dolfinx_hmr.cases import vauclin
 
 hmr.show_progress(False)
 points = [[0.1, 1.4, 2.9], [1.9, 0.7, 0.8]]
@@ -302,9 +312,9 @@ def test_two_ranks_agree_with_one_and_fail_together(run_python):
 def test_demo_compares_with_measurements(run_python, tmp_path):
     pytest.importorskip("matplotlib")
     # Made-up points, saved as a spreadsheet with decimal commas would.
-    table = "Water table\r\nx_m;Hours;water_table_m\r\n\r\n3,0;2;0,7\r\n3,0;8;0,7\r\n;;\r\n"
+    table = "Water table\r\nx_m;Hours;water_table_m\r\n\r\n2,5;0,01;0,72\r\n2,0;0,02;0,64\r\n;;\r\n"
     (tmp_path / "points.csv").write_text(table, encoding="utf-16")
     demo = Path(__file__).parents[1] / "demos" / "vauclin.py"
     printed = run_python(demo, "points.csv", "--quick", cwd=tmp_path)
-    assert "2 measured points" in printed
+    assert "2 measured points are missed by 5.0 cm" in printed  # the table is still at 0.65 m
     assert (tmp_path / "output" / "vauclin.png").stat().st_size > 10_000

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.groundwater.experiments import vauclin
+from dolfinx_hmr.cases import vauclin
 
 POINTS = np.array([[0.1, 1.4, 2.9], [1.9, 0.7, 0.8]])
 
