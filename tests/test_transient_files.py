@@ -113,6 +113,7 @@ import numpy as np
 import dolfinx_hmr as hmr
 from transient_problems import check_bounds, moving_front, random_run
 
+hmr.show_progress(False)
 check_bounds(*random_run(1))
 problem, times = moving_front((16, 12), width=0.3), {TIMES[:4].tolist()}
 hmr.export_series(hmr.evolve(problem, times[:3], tol=1e-7), "u.xdmf", checkpoint="last", refine=1)
