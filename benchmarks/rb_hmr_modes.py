@@ -38,6 +38,8 @@ VARIANTS = [
     (2, {"coupled_ends": True, "points": 3}),
     (5, {}),
     (5, {"coupled_ends": True}),
+    (5, ADAPTIVE),
+    (5, ADAPTIVE | {"theta": 0.07}),
 ]
 
 

@@ -104,14 +104,17 @@ class Trainer:
     def _solve(self, parameters: Array) -> None:
         """Append the snapshots of new parameters."""
         comm, axis, points = self.system.comm, self.system._axes[0], self.settings.points
-        positions = axis.length * parameters[parallel.share(len(parameters), comm)]
+        # Neighbouring parameters cost alike, so they are dealt to the ranks in turn.
+        order = np.argsort(np.arange(len(parameters)) % comm.size, kind="stable")
+        positions = axis.length * parameters[order[parallel.share(len(order), comm)]]
         rules = [Quadrature.of(axis.nodes, mu, self.coupled_ends) for mu in positions]
         found = [
             self.coupled.snapshots(rule, load)[:points]
             for rule, load in zip(rules, self._loads(rules), strict=True)
         ]
         mine = np.reshape(found, (-1, *self.snapshots.shape[1:]))
-        self.snapshots = np.concatenate([self.snapshots, parallel.stack(comm, mine)])
+        new = parallel.stack(comm, mine)[np.argsort(order)]
+        self.snapshots = np.concatenate([self.snapshots, new])
 
     def _loads(self, rules: list[Quadrature]) -> Sequence[Array | None]:
         """Return, on the lines of each rule, the part of the load that is not sampled there.
