@@ -100,14 +100,14 @@ class Indicator:
         self.coarse, self.modes = coarse, modes[coarse.free]
         (height, width), count = coarse.load.shape, modes.shape[1]
         require_memory(
-            8.0 * (width * count) * (3 * width * count + 20 * height),
+            8.0 * (width * count) * (3 * width * count + 20 * height + 100 * width),
             f"the error indicator with {count} modes on {width} coarse nodes",
         )
         self._tests = coarse.applied(self.modes, transposed=True)
         self._trials = None if coarse.symmetric else coarse.applied(self.modes, transposed=False)
         reduced = np.zeros((width, count, width, count))
         reduced[coarse.along[0], :, coarse.along[1]] = self._tests @ self.modes
-        # With the inverse, the solves for all snapshots are one matrix product.
+        # With the inverse, the solves for all snapshots are matrix products.
         self._inverse = np.linalg.inv(reduced.reshape(width * count, width * count))
         coefficients = self._inverse @ (coarse.load.T @ self.modes).ravel()
         solution = self.modes @ coefficients.reshape(width, count).T
@@ -124,7 +124,7 @@ class Indicator:
         estimates = np.full(len(rests), self.without)
         new = np.flatnonzero((rests > _NEW * lengths) & (self.without > 0))
         each = coarse.load.size + coarse.load.shape[1] * len(self._inverse)
-        for part in slabs(slice(0, len(new)), each, 1 << 18):
+        for part in slabs(slice(0, len(new)), each, max(1 << 18, 24 * each)):
             estimates[new[part]] = self._estimate(snapshots[:, new[part]] / rests[new[part]])
         return estimates
 
@@ -141,7 +141,10 @@ class Indicator:
         # Each row of `responses` is how the modes answer one axial function times the snapshot.
         right = border(self._tests, columns, rows)
         below = right if self._trials is None else border(self._trials, rows, columns)
-        responses = (right.reshape(size * width, -1) @ self._inverse.T).reshape(right.shape)
+        responses, reach = np.empty_like(right), np.abs(rows - columns).max()
+        for node in range(width):
+            near = slice(max(node - reach, 0) * count, (node + reach + 1) * count)
+            responses[:, node] = right[:, node, near] @ self._inverse[:, near].T
         schur = -below @ responses.transpose(0, 2, 1)
         squares = snapshots[coarse.across[0]] * snapshots[coarse.across[1]]
         schur[:, rows, columns] += (coarse.stencil @ squares).T
