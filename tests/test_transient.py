@@ -49,15 +49,15 @@ def manufactured(stabilization=None):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "grading", "stabilization", "order"),
-    [("euler", 1, None, 1), ("bdf2", 1, None, 2), ("bdf2", 1.5, None, 2), ("euler", 1, "supg", 1)],
+    ("scheme", "stabilization", "order"),
+    [("euler", None, 1), ("bdf2", None, 2), ("euler", "supg", 1)],
 )
-def test_order_in_time(scheme, grading, stabilization, order):
+def test_order_in_time(scheme, stabilization, order):
     problem, exact = manufactured(stabilization)
     count = 8 if order == 1 else 16
     errors = [
         hmr.error(last(hmr.evolve(problem, times, tol=1e-6, scheme=scheme)), exact, "l2")
-        for times in (np.linspace(0, 1, n + 1) ** grading for n in (count, 2 * count))
+        for times in (np.linspace(0, 1, n + 1) for n in (count, 2 * count))
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
     assert problem.time.value == 0

@@ -68,7 +68,8 @@ def test_order_in_time_over_a_sloping_bottom_with_all_data_varying(scheme, expec
         recharge=TimeDependent(recharge),
         storage=lambda x: 0.2 + x / 50,
     )
-    finals = [list(aquifer.evolve(3, np.linspace(0, 2, n + 1), scheme))[-1] for n in (16, 32)]
+    graded = [2 * np.linspace(0, 1, n + 1) ** 1.5 for n in (24, 48)]
+    finals = [list(aquifer.evolve(3, times, scheme))[-1] for times in graded]
     errors = [np.abs(w(X) - 3 - a(2) * X).max() for w in finals]
     assert order(errors) == pytest.approx(expected, abs=0.2)
 
