@@ -15,7 +15,7 @@ def table(quick):
         ("4", "g_D needs 30 modes for a reasonable picture", deviations(one, "blend", [20, 30])),
         ("4", "With h, 10 modes come close and 20 match", deviations(one, "weak", [10, 20])),
         ("5a", "g_D needs more than 70 modes for 0.01 if H <= 0.00625", counts(one, "blend")),
-        ("5b", "h in the weak form needs 16", counts(one, "weak")),
+        ("5b", "h in the weak form needs 16", counts(one, "weak") + remainder(one)),
         ("5b", "Its gain is there at m = 1; the rate is only slightly better", gain(one)),
         ("5c", "The strong form converges exponentially", errors(one, "strong", [1, 2, 3, 10])),
         ("6a", "POD error and L2 error fall alike", pod_ratio(one, "weak")),
@@ -27,7 +27,7 @@ def table(quick):
             "With h, 15 modes show all features and 20 agree very well",
             deviations(two, "weak", [15, 20]),
         ),
-        ("9b", "Up to m = 60, h gains more than in case 1", gain(two)),
+        ("9b", "Up to m = 60, h gains more than in case 1", gain(two) + remainder(two)),
         ("9c", "The strong form converges exponentially", errors(two, "strong", [5, 10, 20, 40])),
         ("10d", "One quadrature point is significantly worse", one_point(two)),
         (
@@ -45,11 +45,14 @@ def table(quick):
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def number(value):
+    return f"{value:.0f}" if value >= 10 else f"{value:.2g}"
+
+
 def listed(values, modes):
     """Format the values, given by their number of modes, for those of ``modes`` that exist."""
     modes = [m for m in modes if m in values]
-    numbers = (f"{values[m]:.0f}" if values[m] >= 10 else f"{values[m]:.2g}" for m in modes)
-    return f"{', '.join(numbers)} at m = {', '.join(map(str, modes))}"
+    return f"{', '.join(number(values[m]) for m in modes)} at m = {', '.join(map(str, modes))}"
 
 
 def by_modes(study):
@@ -97,6 +100,13 @@ def gain(runs, lifting="weak"):
     return f"error with g_D over error with h: {listed(ratios, [1, 5, 20, 60, 100])}"
 
 
+def remainder(runs):
+    """What quadrature across the front leaves in the reference of the weak form."""
+    weak, strong = runs.study("weak"), runs.study("strong")
+    gap = hmr.error(weak.reference, strong.reference) / weak.scale
+    return f"; the weak and the strong reference differ by {number(gap)}"
+
+
 def one_point(runs):
     single, coupled = (errors(runs, "weak", [20, 40, 80], points) for points in (1, 2))
     return f"{single}; with two points: {coupled}"
@@ -116,6 +126,7 @@ def eigenvalue_ratio(runs, lifting):
     low, middle, high = np.percentile(ratios, [10, 50, 90])
     return (
         f"over {len(squares)} modes the coefficients' mean square spans "
-        f"{np.log10(squares.max() / squares.min()):.0f} decades; the eigenvalue is {middle:.2g} "
-        f"times as large in the median, and {low:.2g} to {high:.2g} times in 80 % of them"
+        f"{np.log10(squares.max() / squares.min()):.0f} decades; the eigenvalue is "
+        f"{number(middle)} times as large in the median, and {number(low)} to {number(high)} "
+        f"times in 80 % of them"
     )

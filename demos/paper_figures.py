@@ -41,7 +41,11 @@ def solutions(runs):
     shown = [(lifting, m) for m in modes for lifting in liftings][:-1]
     panels = {f"{TITLES[lifting]}, m = {m}": runs.pictured(lifting)[m] for lifting, m in shown}
     panels["reference" if runs.case == 2 else "exact"] = runs.truth()
-    return hmr.plot.solutions(panels, columns=len(liftings), contours=20)
+    # Case 2's boxes add only a few hundredths to the levels on either side of the front.
+    near = [level + 0.008 * step for level in (0.1, 1) for step in range(1, 10)]
+    return hmr.plot.solutions(
+        panels, columns=len(liftings), contours=near if runs.case == 2 else 20
+    )
 
 
 def over_meshes(runs, ax, lifting, points=2):
