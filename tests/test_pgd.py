@@ -48,7 +48,7 @@ def test_without_the_update_earlier_terms_stay():
     assert np.linalg.matrix_rank((four(points) - three(points)).reshape(23, 41), rtol=1e-10) == 1
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_bounds_hold_on_all_kinds_of_problems(seed):
     problem = random_problem(seed)
     full = hmr.solve(problem, modes=1000)

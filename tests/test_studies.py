@@ -86,6 +86,15 @@ def test_it_prints_as_a_table(problem, reference):
     assert table == pytest.approx(np.transpose(expected), rel=5e-3)
 
 
+def test_a_problem_without_a_v_norm_still_has_l2_errors():
+    space = hmr.TensorSpace((0, 1), (0, 1), (12, 12))
+    problem = hmr.Problem(space, boundary=hmr.Dirichlet(), reaction=-60.0, source=1.0)
+    with pytest.warns(RuntimeWarning, match="no error bound"):
+        study = hmr.convergence(problem, [1, 11], method=hmr.FixedBasis("sine"))
+    assert np.isnan([study.errors, study.bounds]).all()
+    assert study.l2_errors[1] < 1e-10 < study.l2_errors[0]
+
+
 def test_a_zero_solution_is_ordinary():
     problem = hmr.Problem(hmr.TensorSpace((0, 1), (0, 1), (4, 4)), boundary=hmr.Dirichlet())
     study = hmr.convergence(problem, 3)

@@ -78,7 +78,8 @@ class ConvergenceStudy:
 
     Attributes:
         modes: The numbers of modes, ascending. The next three arrays have one entry for each.
-        errors: The errors in the V-norm, divided by ``scale``.
+        errors: The errors in the V-norm, divided by ``scale``. A problem that is not coercive has
+            no such norm: then these, the bounds and the scale are NaN.
         bounds: The rigorous bounds of ``errors``, which are found without the reference.
         l2_errors: The errors in L2, divided by ``l2_scale``.
         measure: The argument of that name.
@@ -91,14 +92,16 @@ class ConvergenceStudy:
         self, family: Family, counts: Iterable[int], reference: Reference, measure: str
     ) -> None:
         self._family, self.reference, self.measure = family, reference, measure
-        self.scale, self.l2_scale = (self._scale(norm) or 1.0 for norm in ("energy", "l2"))
+        coercive = family.system._certifier.coercive
+        self.scale = (self._scale("energy") or 1.0) if coercive else np.nan
+        self.l2_scale = self._scale("l2") or 1.0
         self.modes: Array = np.unique(np.minimum(list(counts), family.richest.modes))
         rows = []
         with progress(family.system.comm, "errors", len(self.modes)) as bar:
             for count in self.modes:
                 solution = self.solution(count)
-                errors = (error(solution, reference, norm) for norm in ("energy", "l2"))
-                rows.append([solution.error_bound, *errors])
+                true = error(solution, reference) if coercive else np.nan
+                rows.append([solution.error_bound, true, error(solution, reference, "l2")])
                 bar.update()
         scales = [self.scale, self.scale, self.l2_scale]
         self.bounds, self.errors, self.l2_errors = (np.array(rows) / scales).T
