@@ -75,7 +75,7 @@ def _pictured(runs, lifting):
     if runs.quick:
         return {m: runs.study(lifting).solution(m) for m in (5, 20)}
     problem = _problem(runs.case, lifting, 800)
-    # The indicator's cost grows with the cube of both numbers, and the paper fixes only the first.
+    # The paper leaves the steps of the training open, and on 80 coarse cells they are costly.
     method = hmr.RBHMR(coarse_cells=80, training_modes=8, coupled_ends=False)
     trained = hmr.FixedBasis(hmr.solve(problem, modes=30, method=method).basis)
     return {m: hmr.solve(problem, modes=m, method=trained) for m in (5, 10, 15, 20, 30)}

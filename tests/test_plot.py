@@ -177,6 +177,7 @@ TWO_RANKS = """
 from mpi4py import MPI
 import dolfinx_hmr as hmr
 
+hmr.show_progress(False)
 comm, errors = MPI.COMM_WORLD, []
 for each in (comm, MPI.COMM_SELF):
     space = hmr.TensorSpace((0, 2), (0, lambda x: 1 + x / 4), (9, 8), comm=each)
