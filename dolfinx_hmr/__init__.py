@@ -4,26 +4,41 @@ The public interface is what this module exports, with the modules ``cases`` and
 subpackages are private.
 """
 
-import importlib
-from types import ModuleType
+import importlib as _importlib
+from typing import Any as _Any
 
 from .support import runtime as _runtime  # noqa: F401  (loads MPI before DOLFINx)
 
 # isort: split
 from . import cases
-from .galerkin.basis import Basis
-from .galerkin.errors import error, estimate
-from .galerkin.solution import Reference, Solution
-from .galerkin.storage import load
+from .drop_in.linear_problem import LinearProblem
 from .galerkin.system import Approximation, System
+from .groundwater.conditions import FreeDrainage, Inflow, PressureHead, SeepageFace, TotalHead
+from .groundwater.flow_state import FlowState, MassBalance, StepError
+from .groundwater.richards import Richards
+from .groundwater.soils import Gardner, Haverkamp, Soil, VanGenuchten
+from .groundwater.water_table import Boussinesq, WaterTable
+from .interface.lifting import InterfaceLifting
+from .interface.liftings import advected_lifting, find_lifting, interface_lifting
+from .interface.locate import Interface, locate_interfaces
 from .methods.alternating import Alternating
+from .methods.fixed import FixedBasis
 from .methods.method import Goal, Method
+from .methods.pgd import PGD
+from .methods.rb_hmr.method import RBHMR
+from .methods.rb_hmr.record import Training
 from .problem.boundary import Dirichlet, Neumann, Robin
 from .problem.data import Layered, Raster, Separable
 from .problem.problem import Problem
+from .problem.timeline import TimeDependent
+from .results.basis import Basis
+from .results.errors import error, estimate
+from .results.solution import Reference, Solution
+from .results.storage import load
 from .solve import solve, solve_reference
 from .solver import Solver
 from .spaces.tensor_space import TensorSpace
+from .studies.study import ConvergenceStudy, convergence
 from .support.errors import (
     ConvergenceError,
     NotCoerciveError,
@@ -32,52 +47,84 @@ from .support.errors import (
     TooLargeError,
 )
 from .support.reporting import show_progress
-
-# isort: split
-from .drop_in import *  # noqa: F403
-from .groundwater import *  # noqa: F403
-from .interface import *  # noqa: F403
-from .methods.rb_hmr import *  # noqa: F403
-from .studies import *  # noqa: F403
-from .transient import *  # noqa: F403
+from .transient.evolve import evolve, evolve_reference
+from .transient.output import animate, export_series
+from .transient.problem import TransientProblem
+from .transient.states import TransientReference, TransientSolution
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "PGD",
+    "RBHMR",
     "Alternating",
     "Approximation",
     "Basis",
+    "Boussinesq",
     "ConvergenceError",
+    "ConvergenceStudy",
     "Dirichlet",
+    "FixedBasis",
+    "FlowState",
+    "FreeDrainage",
+    "Gardner",
     "Goal",
+    "Haverkamp",
+    "Inflow",
+    "Interface",
+    "InterfaceLifting",
     "Layered",
+    "LinearProblem",
+    "MassBalance",
     "Method",
     "Neumann",
     "NotCoerciveError",
     "PecletWarning",
+    "PressureHead",
     "Problem",
     "Raster",
     "Reference",
+    "Richards",
     "Robin",
+    "SeepageFace",
     "Separable",
+    "Soil",
     "Solution",
     "Solver",
+    "StepError",
     "System",
     "TensorSpace",
+    "TimeDependent",
     "ToleranceError",
     "TooLargeError",
+    "TotalHead",
+    "Training",
+    "TransientProblem",
+    "TransientReference",
+    "TransientSolution",
+    "VanGenuchten",
+    "WaterTable",
+    "advected_lifting",
+    "animate",
     "cases",
+    "convergence",
     "error",
     "estimate",
+    "evolve",
+    "evolve_reference",
+    "export_series",
+    "find_lifting",
+    "interface_lifting",
     "load",
+    "locate_interfaces",
     "show_progress",
     "solve",
     "solve_reference",
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> _Any:
     """Load ``plot`` on first use: it needs the optional plotting libraries."""
     if name == "plot":
-        return importlib.import_module(f"{__name__}.plot")
+        return _importlib.import_module(f"{__name__}.plot")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

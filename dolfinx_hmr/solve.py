@@ -8,19 +8,18 @@ from functools import partial
 from typing import Any
 
 from .algebra.planes import Dense
-from .galerkin.discrete_function import DiscreteFunction
 from .galerkin.discretisation import Discretisation, require_regular
 from .galerkin.full import solve_full, solve_galerkin
-from .galerkin.solution import Reference, Solution
 from .galerkin.strong_form import require_smooth_flux
 from .galerkin.system import Approximation, System
 from .interface.auto import choose_lifting
 from .methods.driver import check_request, run
 from .methods.method import Method
 from .problem.equation import Equation
-from .problem.problem import Problem, freeze
+from .problem.problem import Problem, freeze, lattice_of
+from .results.discrete_function import DiscreteFunction
+from .results.solution import Reference, Solution
 from .spaces.grid import GaussGrid
-from .spaces.lattice import Lattice
 from .support import checks, parallel
 
 
@@ -87,13 +86,6 @@ def solve_reference(problem: Problem, petsc_options: Mapping[str, Any] | None = 
         return Reference(
             DiscreteFunction(lattice, nodal, lifting.profile, lifting.offset), equation
         )
-
-
-def lattice_of(problem: Any) -> Lattice:
-    """Return the lattice of a problem, after checking that it is one."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-    return problem.space._lattice
 
 
 def prepare(problem: Problem) -> Equation:

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .galerkin.basis import Basis
 from .galerkin.discretisation import Discretisation
-from .galerkin.solution import Solution
 from .methods.driver import check_request, run
 from .methods.method import Method
 from .methods.recycling import Recycling
 from .problem.equation import Equation
-from .problem.problem import Problem, freeze
-from .solve import lattice_of, settle
+from .problem.problem import Problem, freeze, lattice_of
+from .results.basis import Basis
+from .results.solution import Solution
+from .solve import settle
 from .support import parallel
 
 _SAME: Any = object()

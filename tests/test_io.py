@@ -15,8 +15,8 @@ from random_problems import random_problem
 from solutions import CURVED, front, front_solution, points_in
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.galerkin.storage import restore, store
 from dolfinx_hmr.io import fitting
+from dolfinx_hmr.results.storage import restore, store
 
 VERSION_1 = Path(__file__).parent / "data" / "version_1.hmr"
 

@@ -33,6 +33,8 @@ def test_every_imported_package_is_declared():
     imported = {name for path in sources for name in imported_packages(path)}
     declared = names(PROJECT["dependencies"] + PROJECT["optional-dependencies"]["plot"])
     assert "numpy" in imported
+    providers = {"PIL": "pillow", "vtkmodules": "pyvista"}  # PyVista chooses the VTK it needs
+    imported = {providers.get(name, name) for name in imported}
     assert imported - sys.stdlib_module_names - DOLFINX_STACK - {"dolfinx_hmr"} <= declared
 
 

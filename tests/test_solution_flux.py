@@ -7,8 +7,8 @@ from random_problems import random_problem
 from solutions import cubic_solution
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.galerkin.solution import Reference
 from dolfinx_hmr.problem.conversion import as_scalar, as_vector
+from dolfinx_hmr.results.solution import Reference
 from dolfinx_hmr.spaces.grid import GaussGrid
 
 SIDES = "left", "right", "bottom", "top"

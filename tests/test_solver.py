@@ -10,6 +10,7 @@ import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra.operator import Operator
 
 
+@pytest.mark.filterwarnings("ignore::dolfinx_hmr.PecletWarning")
 @pytest.mark.parametrize("seed", [2, 4, 5])
 def test_new_data_are_solved_within_their_bound(seed):
     problem = random_problem(seed)

@@ -9,7 +9,7 @@ from dolfinx import fem
 from transient_problems import check_bounds, moving_front, random_run
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.interface.timeline import steps
+from dolfinx_hmr.problem.timeline import steps
 from dolfinx_hmr.transient.ledger import Ledger
 
 POINTS = np.array([[0.3, 1.1, 1.9], [0.2, 0.5, 0.85]])

@@ -1,5 +1,1 @@
 """The twin of DOLFINx's LinearProblem."""
-
-from .linear_problem import LinearProblem
-
-__all__ = ["LinearProblem"]

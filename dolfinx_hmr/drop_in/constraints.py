@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.planes import Factored
-from ..problem.lifting import _blend
+from ..problem.lifting import blend_of
 from ..spaces.lattice import SIDES
 from ..support import parallel
 from ..support.types import Array
@@ -52,7 +52,7 @@ class Constraints:
             if on_side.sum() == lattice.shape[1 - axis]:
                 traces[side] = self.values[on_side] - self.offset
                 pinned &= ~on_side
-        self.blend = _blend(lattice, traces)
+        self.blend = blend_of(lattice, traces)
         self.free = (
             slice(int("left" in traces), lattice.x.size - ("right" in traces)),
             slice(int("bottom" in traces), lattice.y.size - ("top" in traces)),

@@ -13,9 +13,9 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..algebra import petsc
-from ..galerkin.solution import Solution
 from ..methods.driver import check_request, run
 from ..methods.method import Method
+from ..results.solution import Solution
 from ..support import parallel
 from . import arguments
 from .assembly import Assembler

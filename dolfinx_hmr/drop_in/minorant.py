@@ -22,7 +22,7 @@ import scipy.linalg
 
 from ..algebra.pencil import Pencil
 from ..algebra.planes import slabs
-from ..galerkin.minorant import Minorant, _product_below
+from ..galerkin.minorant import Minorant, product_below
 from ..spaces.axis import Axis
 from ..support import parallel
 from ..support.types import Array
@@ -46,7 +46,7 @@ def stencil_minorant(stencil: Stencil, free: tuple[slice, slice], pinned: bool) 
     limits = _box_limits(stencil)
     if limits is None:
         return None
-    (a1, b1), (a2, b2) = _product_below(limits[0, 0]), _product_below(limits[1, 0])
+    (a1, b1), (a2, b2) = product_below(limits[0, 0]), product_below(limits[1, 0])
     contrast = max((limits[0, 1] / np.outer(a1, b1)).max(), (limits[1, 1] / np.outer(a2, b2)).max())
 
     stiffness = [_entries(lattice.x, 1, a1), _entries(lattice.y, 1, b2)]

@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..galerkin.discrete_function import OUTSIDE, DiscreteFunction
-from ..galerkin.solution import Solution
 from ..galerkin.system import Approximation
-from ..galerkin.triangles import TriangulatedFunction
 from ..problem.conversion import as_scalar
+from ..results.discrete_function import OUTSIDE, DiscreteFunction
+from ..results.solution import Solution
+from ..results.triangles import TriangulatedFunction
 from ..support import checks, parallel
 from .assembly import Assembler
 from .system import FormSystem

@@ -1,1 +1,1 @@
-"""The discrete problem: UFL forms, tuned assembly, reduced system, error bounds and solutions."""
+"""The discrete problem: UFL forms, tuned assembly, the reduced system and its error bounds."""

@@ -8,7 +8,7 @@ are sampled in slabs, which the ranks share.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -20,6 +20,8 @@ from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..spaces.lattice import Lattice
 from ..support.memory import require_memory
 from ..support.types import Array
+
+AnyPlane = TypeVar("AnyPlane", Factored, Dense, Plane)
 
 
 class Accumulator:
@@ -73,7 +75,7 @@ class Accumulator:
 
     def result(self) -> Plane:
         """Return the sum."""
-        factored = _merged(Factored.join(self.factors).pruned())
+        factored = merged(Factored.join(self.factors))
         if self.block is None:
             return factored
         dense = Dense.accumulate(self.block, self.offsets, self.lattice.comm)
@@ -90,8 +92,11 @@ def _as_factored(values: Values, shape: tuple[int, int]) -> Factored:
     return Factored(values, one) if shape[1] == 1 else Factored(one, values.T)
 
 
-def _merged(factored: Factored) -> Factored:
-    """Join the terms that have the same transverse factor."""
+def merged(plane: AnyPlane) -> AnyPlane:
+    """Join the terms of a factored array that have the same transverse factor."""
+    if isinstance(plane, Dense):
+        return plane
+    factored = plane.pruned()
     groups: dict[bytes, list[int]] = {}
     for term, column in enumerate(factored.right.T):
         groups.setdefault(column.tobytes(), []).append(term)

@@ -64,7 +64,7 @@ def find_minorant(equation: Equation, grid: GaussGrid) -> Minorant | None:
         reaction[0] -= r**2 / (4 * e * k[0])
         k[0] *= 1 - e
 
-    (a1, b1), (a2, b2) = _product_below(xx[0]), _product_below(yy[0])
+    (a1, b1), (a2, b2) = product_below(xx[0]), product_below(yy[0])
     c = (reaction[0] / b1).min(axis=1)
     stiffness = [
         _entries(grid.x, 1, blocks.spread(a1, 0)) + _entries(grid.x, 0, blocks.spread(c, 0))
@@ -115,7 +115,7 @@ def _limits(equation: Equation, grid: GaussGrid, others: list[Values]) -> tuple[
     return blocks, signs * parallel.reduce(grid.lattice.comm, limits, MPI.MIN)
 
 
-def _product_below(values: Array) -> tuple[Array, Array]:
+def product_below(values: Array) -> tuple[Array, Array]:
     """Return a and b with ``a[i] b[j] <= values[i, j]``; constants, if they do about as well."""
     b = np.exp(np.log(values).mean(axis=0))
     a = (values / b).min(axis=1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
-from ..interface.timeline import TimeDependent, at_time
+from ..problem.timeline import TimeDependent, at_time
 from ..spaces.lattice import SIDES
 from ..support import checks
 

@@ -16,7 +16,7 @@ from ..algebra.operator import Operator
 from ..algebra.planes import Dense, Factored
 from ..galerkin.certifier import Certifier
 from ..galerkin.system import System
-from ..methods.alternating import _sweep
+from ..methods.alternating import sweep
 from ..support import parallel
 from ..support.types import Array
 from .linearisation import Linearisation
@@ -58,7 +58,7 @@ def _solve(medium: Medium, jacobian: Operator, deficit: Dense, sweeps: int) -> A
         if system._is_trivial:
             break
         directions = change.T @ random.standard_normal((len(change), _MODES))
-        result = result + _sweep(system, system._empty(), directions, keep=False)._nodal.rows()
+        result = result + sweep(system, system._empty(), directions, keep=False)._nodal.rows()
         change = relax(rest(result))
         result = result + change
     return result

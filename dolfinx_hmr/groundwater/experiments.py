@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..interface.water_table import Boussinesq
 from ..problem.boundary import Dirichlet
 from ..spaces.tensor_space import TensorSpace
 from ..support import checks
@@ -17,6 +16,7 @@ from ..support.types import Array
 from .conditions import Inflow, PressureHead, TotalHead
 from .richards import Richards
 from .soils import Gardner, Haverkamp
+from .water_table import Boussinesq
 
 _LEVEL, _RECHARGE, _WIDTH = 0.65, 0.148, 0.5
 _SIZE = 15.24

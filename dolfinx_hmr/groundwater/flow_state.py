@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..algebra.planes import Dense, expand
-from ..galerkin.basis import Basis
-from ..galerkin.discrete_function import DiscreteFunction
-from ..galerkin.solution import BaseSolution
-from ..galerkin.storage import restore
+from ..results.basis import Basis
+from ..results.discrete_function import DiscreteFunction
+from ..results.solution import BaseSolution
+from ..results.storage import restore
 from ..spaces.grid import Grid
 from ..spaces.lattice import SIDES
 from ..support import checks

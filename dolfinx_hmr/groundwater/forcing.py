@@ -14,9 +14,9 @@ import numpy as np
 
 from ..algebra.planes import expand
 from ..galerkin.assembly import assemble_load
-from ..interface.timeline import TimeDependent, at_time
 from ..problem.conversion import as_scalar
 from ..problem.fields import place
+from ..problem.timeline import TimeDependent, at_time
 from ..spaces.axis import Axis, Rule
 from ..spaces.grid import GaussGrid, SideGrid
 from ..spaces.lattice import SIDES

@@ -12,12 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from ..interface.timeline import checked_times, rounding
-from ..interface.water_table import Boussinesq
 from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL
 from ..problem.conversion import as_scalar
 from ..problem.data import frozen
+from ..problem.timeline import checked_times, rounding
 from ..spaces.tensor_space import TensorSpace
 from ..support import checks, parallel
 from ..support.memory import require_memory
@@ -31,6 +30,7 @@ from .medium import Medium
 from .reduced import LEAST_TOL, ReducedSolver
 from .reference import FullSolver
 from .stepping import Run, StepControl, initial_state, steady_state
+from .water_table import Boussinesq
 
 _STEP_TOL = 1e-4
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..interface.water_table import Boussinesq
 from ..spaces.lattice import SIDES
 from ..support.errors import ConvergenceError
 from ..support.reporting import log
@@ -15,6 +14,7 @@ from .flow_state import FlowState, MassBalance, Memory, StepError
 from .forcing import Forcing, Schedule
 from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
 from .medium import Medium
+from .water_table import Boussinesq
 
 _GROWTH, _CUT = 2.0, 0.25
 _FIRST, _SHORTEST = 1e-3, 1e-10  # of the interval between two results

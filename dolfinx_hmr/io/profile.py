@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from ..algebra.planes import slabs
-from ..problem.fields import Field
+from ..problem.fields import Field, FieldWithGradient
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
-from ..support.types import DX, DY, VALUE, Array, Order
+from ..support.types import DX, VALUE, Array
 from .fitting import fit
 from .patches import Patches
 
@@ -18,12 +18,12 @@ _WITNESSES = 512
 """Per direction, the most quadrature points at which the sampled profile is checked."""
 
 
-class SampledProfile(Field):
+class SampledProfile(FieldWithGradient):
     """Patches over the reference rectangle as a field, or a first derivative of it."""
 
-    def __init__(self, patches: Patches, name: str, lattice: Lattice, order: Order = VALUE) -> None:
+    def __init__(self, patches: Patches, name: str, lattice: Lattice) -> None:
         super().__init__(name, lattice)
-        self.patches, self.order, self.continuous = patches, order, order == VALUE
+        self.patches, self.continuous = patches, True
 
     def evaluate(self, x: Array, y: Array) -> Array:
         x, y = np.broadcast_arrays(x, y)
@@ -39,13 +39,6 @@ class SampledProfile(Field):
         slope = fibres.gradient_of_inverse(along, lattice.y.at(at[1]))[self.order[1]]
         values = self.patches(at, 1) * slope + (self.patches(at, 0) if self.order == DX else 0)
         return values.reshape(x.shape)
-
-    def differentiate(self, order: Order, name: str) -> Field:
-        if self.order != VALUE:
-            return super().differentiate(order, name)
-        first = DX if order[0] else DY
-        field = SampledProfile(self.patches, name, self.lattice, first)
-        return field.derivative((order[0] - first[0], order[1] - first[1]))
 
 
 def sampling_error(profile: Field | None) -> float:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..galerkin.basis import Basis
 from ..galerkin.minorant import Minorant
 from ..galerkin.riesz import Riesz, SeparableRiesz
 from ..galerkin.system import Approximation, System
+from ..results.basis import Basis
 from ..support import checks
 from ..support.errors import TooLargeError
 from ..support.reporting import log
@@ -101,7 +101,7 @@ class Alternating(Method):
             try:
                 before, now = (
                     now,
-                    _sweep(system, now, directions[:, :count], bound > 0.8 * before.bound),
+                    sweep(system, now, directions[:, :count], bound > 0.8 * before.bound),
                 )
             except TooLargeError:
                 if not now.modes:
@@ -112,7 +112,7 @@ class Alternating(Method):
         return f"Alternating(enrichment={self.enrichment}, max_sweeps={self.max_sweeps})"
 
 
-def _sweep(system: System, now: Approximation, directions: Array, keep: bool) -> Approximation:
+def sweep(system: System, now: Approximation, directions: Array, keep: bool) -> Approximation:
     """Enrich the basis, and improve it through the transposed problem.
 
     With ``keep`` the enriched basis stays as it is: growing spans are sure to converge.

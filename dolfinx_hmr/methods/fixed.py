@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..galerkin.basis import Basis
 from ..galerkin.system import System
+from ..results.basis import Basis
 from ..support import checks
 from ..support.memory import require_memory
 from ..support.types import Array

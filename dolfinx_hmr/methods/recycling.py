@@ -8,8 +8,8 @@ import numpy as np
 
 from ..algebra.band_cholesky import Solve
 from ..algebra.operator import Operator
-from ..galerkin.basis import Basis
 from ..galerkin.system import Approximation, System
+from ..results.basis import Basis
 from ..support.reporting import log
 from ..support.types import Array
 from .alternating import Alternating

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..galerkin.solution import Solution
+from ..results.solution import Solution
 from ..studies.study import ConvergenceStudy
 from ..support import checks
 from ..support.types import Array

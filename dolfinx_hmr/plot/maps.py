@@ -13,8 +13,8 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from ..galerkin.solution import BaseSolution
 from ..problem.conversion import as_scalar
+from ..results.solution import BaseSolution
 from ..spaces.axis import Axis
 from ..spaces.curves import as_curve
 from ..spaces.grid import Grid
@@ -52,9 +52,9 @@ def field(
         label: The label of the colour bar.
     """
     lattice = lattice_for([data], space)
-    with panel(lattice.comm, ax, path, _size(lattice)) as ax:
+    with panel(lattice.comm, ax, path, figure_size(lattice)) as ax:
         image = Image.of(data, "data", lattice)
-        scale = _scale([image], limits, log)
+        scale = colour_scale([image], limits, log)
         colours = image.draw(ax, scale, cmap, _levels(contours, scale))
         ax.figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label)
         ax.set(xlabel="x", ylabel="y")
@@ -77,7 +77,7 @@ def interfaces(
         data: What :func:`field` draws underneath, on ``space`` and with the ``options``.
     """
     lattice = lattice_for([data], space)
-    with panel(lattice.comm, ax, path, _size(lattice)) as ax:
+    with panel(lattice.comm, ax, path, figure_size(lattice)) as ax:
         several = isinstance(curves, list | tuple) and all(map(callable, curves))
         span = lattice.box[0, 0], lattice.box[0, 1]
         x = np.linspace(*span, 1001)
@@ -125,7 +125,7 @@ def solutions(
             Image.of(item, f"panels[{title!r}]", getattr(item, "_lattice", lattice))
             for title, item in named.items()
         ]
-        scale = _scale(images, limits, log=False)
+        scale = colour_scale(images, limits, log=False)
         levels = _levels(contours, scale)
     rows, width = -(-len(named) // columns), 6.5 if columns == 1 else 4.0
     size = columns * width + 1.2, rows * (width * ratio + 0.35) + 0.45
@@ -146,7 +146,7 @@ def mesh(
 ) -> Figure:
     """Draw a space's mesh and interfaces, with at most about ``lines`` lines a direction."""
     lattice = lattice_for([], space)
-    with panel(lattice.comm, ax, path, _size(lattice)) as ax:
+    with panel(lattice.comm, ax, path, figure_size(lattice)) as ax:
         checks.integer(lines, "lines")
         x, t = (axis.vertices[:: -(-axis.cells // lines)] for axis in lattice.axes)
         along = np.stack(_points(lattice, _edges(lattice.x, _PIXELS[0]), t), axis=-1)
@@ -209,7 +209,7 @@ def proportion(lattice: Lattice) -> float:
     return float(np.clip(height / width, 0.2, 1.5))
 
 
-def _size(lattice: Lattice) -> tuple[float, float]:
+def figure_size(lattice: Lattice) -> tuple[float, float]:
     return 7.5, 6.2 * proportion(lattice) + 0.8
 
 
@@ -236,7 +236,7 @@ def _points(lattice: Lattice, x: Array, t: Array) -> tuple[Array, Array]:
     return xs, ys
 
 
-def _scale(images: Sequence[Image], limits: Any, log: bool) -> Normalize:
+def colour_scale(images: Sequence[Image], limits: Any, log: bool) -> Normalize:
     low = min(image.values.min() for image in images)
     high = max(image.values.max() for image in images)
     if limits is not None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..galerkin.solution import BaseSolution
+from ..results.solution import BaseSolution
 from ..spaces.lattice import Lattice
 from ..support import parallel
 from .figures import as_file

@@ -11,8 +11,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from ..galerkin.solution import Solution
 from ..methods.rb_hmr.record import Training
+from ..results.solution import Solution
 from ..studies.study import ConvergenceStudy
 from ..support import checks
 from .curves import Studies, across_fibre, against_modes, decay, marker

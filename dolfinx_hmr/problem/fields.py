@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
 from ..algebra.planes import Factored
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
-from ..support.types import VALUE, Array, Order
+from ..support.types import DX, DY, VALUE, Array, Order
 
 
 class Field(ABC):
@@ -74,7 +75,7 @@ class Field(ABC):
         """Build a derivative: by difference quotients, unless a subclass knows better."""
         return Formula(_quotient(self.clone().__call__, order, self.lattice), name, self.lattice)
 
-    def clone(self) -> Field:
+    def clone(self) -> Self:
         """Return a twin for a derivative to refer to, which keeps them out of a reference cycle."""
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__, _derivatives={})
@@ -106,6 +107,19 @@ class Formula(Field):
 
     def evaluate(self, x: Array, y: Array) -> Array:
         return self.formula(x, y)
+
+
+class FieldWithGradient(Field):
+    """A field that can evaluate its own first derivatives, and stands for one as its ``order``."""
+
+    order: Order = VALUE
+
+    def differentiate(self, order: Order, name: str) -> Field:
+        if self.order != VALUE:
+            return super().differentiate(order, name)
+        field, first = self.clone(), DX if order[0] else DY
+        field.name, field.order, field.continuous = name, first, False
+        return field.derivative((order[0] - first[0], order[1] - first[1]))
 
 
 def place(where: Array, x: Array, y: Array) -> str:

@@ -12,8 +12,8 @@ from dolfinx import fem
 from ..algebra.planes import slabs
 from ..spaces.lattice import Lattice
 from ..support import compat, parallel
-from ..support.types import DX, DY, VALUE, Array, Order
-from .fields import Field, place
+from ..support.types import VALUE, Array, Order
+from .fields import FieldWithGradient, place
 
 _EXTRAPOLATION = 0.05
 """How far outside its cell a point may be, in cell widths: meshes of one curved side differ."""
@@ -131,28 +131,16 @@ def _tabulate(element: Any, local: Array, derivatives: int) -> Array:
     return element.tabulate(derivatives, np.ascontiguousarray(local, dtype=element.dtype))[..., 0]
 
 
-class FunctionField(Field):
+class FunctionField(FieldWithGradient):
     """One component of a :class:`FunctionCopy`, or a first derivative of it."""
 
     def __init__(
-        self,
-        copy: FunctionCopy,
-        component: tuple[int, ...],
-        name: str,
-        lattice: Lattice,
-        order: Order = VALUE,
+        self, copy: FunctionCopy, component: tuple[int, ...], name: str, lattice: Lattice
     ) -> None:
         super().__init__(name, lattice)
-        self.copy, self.component, self.order = copy, component, order
+        self.copy, self.component = copy, component
 
     def evaluate(self, x: Array, y: Array) -> Array:
         x, y = np.broadcast_arrays(x, y)
         points = np.column_stack([x.ravel(), y.ravel()])
         return self.copy.evaluate(points, self.component, self.order).reshape(x.shape)
-
-    def differentiate(self, order: Order, name: str) -> Field:
-        if self.order != VALUE:
-            return super().differentiate(order, name)
-        first = DX if order[0] else DY
-        field = FunctionField(self.copy, self.component, name, self.lattice, first)
-        return field.derivative((order[0] - first[0], order[1] - first[1]))

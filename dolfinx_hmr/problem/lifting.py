@@ -37,7 +37,7 @@ class Lifting:
             points = SideGrid(lattice, side, along.at(along.nodes)).mesh_points
             traces[side] = (data(*points) - (profile(*points) if profile else 0)).ravel()
         offset = float(np.median(np.concatenate(list(traces.values())))) if traces else 0.0
-        return cls(profile, offset, _blend(lattice, {s: t - offset for s, t in traces.items()}))
+        return cls(profile, offset, blend_of(lattice, {s: t - offset for s, t in traces.items()}))
 
     @property
     def has_smooth_part(self) -> bool:
@@ -49,7 +49,7 @@ class Lifting:
         return total([values, self.offset]) if order == VALUE else values
 
 
-def _blend(lattice: Lattice, traces: Mapping[str, Array]) -> Factored:
+def blend_of(lattice: Lattice, traces: Mapping[str, Array]) -> Factored:
     """Interpolate linearly from left to right, then what remains from bottom to top."""
     blend = Factored.constant(0, lattice.shape)
     for axis, sides in enumerate([("left", "right"), ("bottom", "top")]):

@@ -102,6 +102,13 @@ def _brief(data: Any) -> str:
     return text if len(text) <= 40 else f"<{type(data).__name__}>"
 
 
+def lattice_of(problem: Any) -> Lattice:
+    """Return the lattice of a problem, after checking that it is one."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    return problem.space._lattice
+
+
 def freeze(problem: Problem) -> Equation:
     """Return the equation with the data as they are now; "auto" has no profile yet."""
     lattice = problem.space._lattice

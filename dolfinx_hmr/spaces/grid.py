@@ -187,7 +187,7 @@ class SideGrid(Grid):
         return product(-scale, self._slope), scale
 
 
-class _NotFactoredError(Exception):
+class NotFactoredError(Exception):
     """A datum has no short factorisation, so the work has to go slab by slab."""
 
 
@@ -215,10 +215,10 @@ class GaussGrid(Grid):
                 if not isinstance(values, Factored) or values.rank <= self.max_rank:
                     return values
                 del self.samples[datum]
-            except _NotFactoredError:
+            except NotFactoredError:
                 pass
             self._dense.add(datum)
-        raise _NotFactoredError
+        raise NotFactoredError
 
     def _evaluate(self, datum: Datum) -> Values:
         lattice = self.lattice
@@ -233,13 +233,13 @@ class GaussGrid(Grid):
 
         values = compress(rows, self.shape, min(self.max_rank, 24), lattice.comm)
         if values is None:
-            raise _NotFactoredError
+            raise NotFactoredError
         return values
 
     def reference_derivative(self, nodal: Plane, order: Order = VALUE) -> Values:
         """Return a derivative in (x, t) in factors. For use inside :meth:`visit`."""
         if not isinstance(nodal, Factored) or nodal.rank > self.max_rank:
-            raise _NotFactoredError
+            raise NotFactoredError
         return Factored(self.x.values(order[0]) @ nodal.left, self.y.values(order[1]) @ nodal.right)
 
     def fork(self) -> GaussGrid:
@@ -277,7 +277,7 @@ class GaussGrid(Grid):
         """
         try:
             return True, iter([(self, compute(self))])
-        except _NotFactoredError:
+        except NotFactoredError:
             return False, ((slab, compute(slab)) for slab in self.slabs())
 
     def integrate(self, density: Callable[[Grid], Values]) -> float:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..galerkin.discretisation import Discretisation
-from ..galerkin.errors import error
-from ..galerkin.solution import Reference, Solution
 from ..methods.driver import check_request
 from ..methods.method import Method
-from ..problem.problem import Problem
-from ..solve import lattice_of, prepare, solve_reference
+from ..problem.problem import Problem, lattice_of
+from ..results.errors import error
+from ..results.solution import Reference, Solution
+from ..solve import prepare, solve_reference
 from ..support import checks, parallel
 from ..support.reporting import progress
 from ..support.types import Array

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..galerkin.storage import restore
-from ..interface.timeline import SCHEMES, Step, checked_times, steps
 from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL, Method
+from ..problem.timeline import SCHEMES, Step, checked_times, steps
+from ..results.storage import restore
 from ..support import checks, parallel
 from ..support.reporting import progress
 from ..support.types import Array

@@ -62,8 +62,8 @@ class Film:
 
     def _pictures(self) -> Iterator[Any]:
         images = [image for _, image in self.frames]
-        scale = maps._scale(images, self.limits, log=False)
-        figure = Figure(figsize=maps._size(self.lattice), layout="constrained")
+        scale = maps.colour_scale(images, self.limits, log=False)
+        figure = Figure(figsize=maps.figure_size(self.lattice), layout="constrained")
         canvas, ax, palette = FigureCanvasAgg(figure), figure.add_subplot(), None
         colours = images[0].draw(ax, scale, self.cmap, np.empty(0))
         figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=self.name)

@@ -27,7 +27,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..interface.timeline import Step
+from ..problem.timeline import Step
 from ..support.types import Array
 
 Gram = tuple[float, float, float]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..algebra.operator import Operator
-from ..algebra.planes import Factored, Plane, product
-from ..galerkin.assembly import _merged, assemble_operator
+from ..algebra.planes import product
+from ..galerkin.assembly import assemble_operator, merged
 from ..galerkin.certifier import Certifier
 from ..galerkin.discretisation import Discretisation
 from ..galerkin.minorant import find_minorant
@@ -93,11 +93,6 @@ class Matrices(Discretisation):
             certifier = StepCertifier(self._plus_mass(rate), self.shifted(shift), rate / shift)
             self._stepping = rate, shift, certifier
         return self._stepping[2]
-
-
-def merged(plane: Plane) -> Plane:
-    """Join the terms of a factored array that have the same transverse factor."""
-    return _merged(plane.pruned()) if isinstance(plane, Factored) else plane
 
 
 class StepCertifier(Certifier):

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..algebra.compression import compress
 from ..algebra.planes import Dense, Factored
-from ..galerkin.discrete_function import DiscreteFunction
-from ..galerkin.solution import BaseSolution, Reference, Solution
 from ..galerkin.system import Approximation
 from ..problem.equation import Equation
 from ..problem.fields import Field
+from ..results.discrete_function import DiscreteFunction
+from ..results.solution import BaseSolution, Reference, Solution
 from ..spaces.grid import Grid
 from ..support.memory import require_memory
 from ..support.types import Array

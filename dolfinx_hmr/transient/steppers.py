@@ -10,19 +10,20 @@ from dataclasses import replace
 from typing import Any
 
 from ..algebra.planes import Dense, Factored
-from ..galerkin.discrete_function import DiscreteField, DiscreteFunction
+from ..galerkin.assembly import merged
 from ..galerkin.full import solve_full
-from ..galerkin.solution import Solution
 from ..galerkin.system import Approximation, System
-from ..interface.timeline import Step
 from ..methods.method import Goal, Method
 from ..problem.equation import Equation
 from ..problem.fields import Field
+from ..problem.timeline import Step
+from ..results.discrete_function import DiscreteField, DiscreteFunction
+from ..results.solution import Solution
 from ..support.errors import NotCoerciveError, ToleranceError
 from .carried_basis import CarriedBasis
 from .frames import Frame, Frames
 from .ledger import Entry
-from .matrices import Matrices, merged
+from .matrices import Matrices
 from .states import Past, TransientReference, TransientSolution
 
 _SHIFT = 0.05

@@ -9,9 +9,9 @@ from typing import Any
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..interface.timeline import TimeDependent, at_time
 from ..problem.boundary import Condition
 from ..problem.data import Layered
+from ..problem.timeline import TimeDependent, at_time
 
 
 def varies(data: Any, clock: Any) -> bool:

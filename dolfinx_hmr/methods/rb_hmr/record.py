@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ...galerkin.basis import Basis
+from ...results.basis import Basis
 from ...support.types import Array
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...galerkin.basis import Basis
 from ...galerkin.system import System
+from ...results.basis import Basis
 from ...support import parallel
 from ...support.reporting import log, progress
 from ...support.types import Array

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..algebra.planes import Factored, Values, slabs
 from ..spaces.axis import Rule
-from ..spaces.grid import GaussGrid, Grid, _NotFactoredError
+from ..spaces.grid import GaussGrid, Grid, NotFactoredError
 from ..support import parallel
 from ..support.types import VALUE, Array, Order
 from .discrete_function import DiscreteFunction
@@ -62,7 +62,7 @@ class TriangulatedFunction(DiscreteFunction):
 
     def on(self, grid: Grid, order: Order = VALUE) -> Values:
         if isinstance(grid, GaussGrid):
-            raise _NotFactoredError
+            raise NotFactoredError
         i, j = np.indices(grid.shape).reshape(2, -1)
         values = self._finite_element(grid.x[i], grid.y[j], order)
         return values.reshape(grid.shape) + self.offset * (order == VALUE)

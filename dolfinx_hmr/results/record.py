@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..algebra.planes import Dense, Factored, Plane
+from ..galerkin.system import Approximation
 from ..io.archive import Archive, interpreting, number, read_archive, require, write_archive
 from ..io.geometry import pack_lattice, unpack_lattice
 from ..io.patches import Patches
@@ -20,7 +21,6 @@ from ..support import parallel
 from ..support.reporting import log
 from ..support.types import Array
 from .discrete_function import DiscreteFunction
-from .system import Approximation
 from .triangles import TriangulatedFunction
 
 _EXTRA = "extra/"

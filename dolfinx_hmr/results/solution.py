@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.planes import Factored, Plane
+from ..galerkin.system import Approximation, System
 from ..io import export
 from ..io.archive import checked_extras
 from ..io.paths import as_path, require_writable
@@ -28,7 +29,6 @@ from .basis import Basis
 from .discrete_function import OUTSIDE, DiscreteField, DiscreteFunction
 from .interpolation import interpolate
 from .record import Record
-from .system import Approximation, System
 
 
 class BaseSolution:

@@ -13,11 +13,11 @@ from collections.abc import Collection
 import numpy as np
 
 from ..algebra.planes import Factored, Plane, Values, product, total
+from ..galerkin.assembly import assemble_load
 from ..problem.equation import Equation, Linear, collect
 from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..spaces.lattice import SIDES, Lattice
 from ..support.types import DX, DY, VALUE, Array
-from .assembly import assemble_load
 from .discrete_function import DiscreteFunction
 from .norms import Derivatives
 

@@ -13,6 +13,7 @@ from dolfinx import fem
 from ..problem.boundary import Dirichlet, Robin, by_side
 from ..problem.conversion import as_scalar
 from ..problem.data import Layered, Raster, Separable, frozen
+from ..problem.timeline import Step, TimeDependent, at_time, checked_times, steps
 from ..spaces.axis import Axis
 from ..spaces.curves import as_curve
 from ..spaces.tensor_space import TensorSpace
@@ -20,7 +21,6 @@ from ..support import checks, parallel
 from ..support.errors import ConvergenceError
 from ..support.types import Array
 from .aquifer_balance import Balance, Terms
-from .timeline import Step, TimeDependent, at_time, checked_times, steps
 
 
 class WaterTable:

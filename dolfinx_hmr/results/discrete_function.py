@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..algebra.planes import Factored, Plane, Values, expand, slabs, total
-from ..problem.fields import Field, place
+from ..problem.fields import Field, FieldWithGradient, place
 from ..spaces.axis import Rule
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice
@@ -103,14 +103,12 @@ class DiscreteFunction:
         return np.einsum("pa,pab,pb->p", x.table(order[0]), cells, t.table(order[1]))
 
 
-class DiscreteField(Field):
+class DiscreteField(FieldWithGradient):
     """A discrete function, or a first derivative of it, as data on any lattice in its domain."""
 
-    def __init__(
-        self, function: DiscreteFunction, name: str, lattice: Lattice, order: Order = VALUE
-    ) -> None:
+    def __init__(self, function: DiscreteFunction, name: str, lattice: Lattice) -> None:
         super().__init__(name, lattice)
-        self.function, self.order, self.continuous = function, order, order == VALUE
+        self.function, self.continuous = function, True
 
     def evaluate(self, x: Array, y: Array) -> Array:
         x, y = np.broadcast_arrays(x, y)
@@ -137,10 +135,3 @@ class DiscreteField(Field):
         if not self._shares_fibres(grid):
             return super().on(grid)
         return expand(self.function.on(grid, self.order), grid.shape)
-
-    def differentiate(self, order: Order, name: str) -> Field:
-        if self.order != VALUE:
-            return super().differentiate(order, name)
-        first = DX if order[0] else DY
-        field = DiscreteField(self.function, name, self.lattice, first)
-        return field.derivative((order[0] - first[0], order[1] - first[1]))
