@@ -114,11 +114,11 @@ def drop_in(case, cells):
 def training(case, cells):
     def work(cells):
         problem = hmr.cases.paper(2, cells, reconstruction="strong")
-        return problem, hmr.solve(problem, modes=20, method=hmr.RBHMR())
+        return hmr.solve(problem, modes=20, method=hmr.RBHMR())
 
-    result, (problem, solution) = repeated(work, cells)
-    error = hmr.error(solution, hmr.solve_reference(problem)) / solution.norm()
-    return result | describe(solution) | {"error": error}
+    result, solution = repeated(work, cells)
+    # Without advection the estimator is the error.
+    return result | describe(solution) | {"error": hmr.estimate(solution) / solution.norm()}
 
 
 def sines(case, cells):

@@ -1,10 +1,9 @@
 """Time dolfinx_hmr beside plain DOLFINx: print the tables, and draw time against cells.
 
-The whole run takes about 20 minutes and 10 GB. Let nothing else use the machine meanwhile.
+The whole run takes about 30 minutes and 8 GB. Let nothing else use the machine meanwhile.
 """
 
 import argparse
-import functools
 import json
 import os
 import shutil
@@ -14,6 +13,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 SMALL, LARGE, FLAT = (800, 440), (3200, 1760), (3200, 1600)
+MEASURED = {}
 FULL = ("gamg", "mumps")
 PEERS = {"gamg": "CG/GAMG", "mumps": "MUMPS", "further_full": "kept MUMPS", "sines": "DST"}
 
@@ -35,15 +35,17 @@ ROWS = [
 ]
 
 
-def measure(job, case, cells, ranks=1):
-    """Run measure.py once for each distinct job, with one thread per rank."""
+def measure(job, case, cells):
+    """Return a measurement on one rank, which is made once."""
     if job in FULL and case == "separable":  # the peer has one way to give the boxes
         case = "boxes"
-    return _measure(job, case, cells, ranks)
+    if (job, case, cells) not in MEASURED:
+        MEASURED[job, case, cells] = launch(job, case, cells)
+    return MEASURED[job, case, cells]
 
 
-@functools.cache
-def _measure(job, case, cells, ranks):
+def launch(job, case, cells, ranks=1):
+    """Run measure.py, with one thread per rank."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     launcher = [shutil.which("mpiexec", path=path), "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, str(HERE / "measure.py"), job, case, *map(str, cells)]
@@ -111,13 +113,16 @@ def size_table(shrink):
 
 
 def ranks_table(shrink):
-    header("problem", "1 rank", "2 ranks", "ratio", "modes", "bounds", "GB per rank")
+    header("problem", "1 rank", "2 ranks", "ratio (range)", "modes", "bounds", "GB per rank")
     for label, case, cells, job, *_ in ROWS[2], ROWS[3], ROWS[7]:
-        both = one, two = [measure(job, case, shrink(cells), ranks) for ranks in (1, 2)]
+        # The ratio is close to one, so the runs alternate, against drift in the machine's speed.
+        rounds = [[launch(job, case, shrink(cells), ranks) for ranks in (1, 2)] for _ in range(5)]
+        rounds.sort(key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])
+        ratios, both = [one["seconds"] / two["seconds"] for one, two in rounds], rounds[2]
         row(
             label,
             *(f"{run['seconds']:.3g} s" for run in both),
-            f"{one['seconds'] / two['seconds']:.3g}",
+            f"{ratios[2]:.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})",
             ", ".join(str(run["modes"]) for run in both),
             ", ".join(f"{run['bound']:.4e}" for run in both),
             ", ".join(f"{run['memory'] / 1e9:.2f}" for run in both),
@@ -154,6 +159,7 @@ def main():
     parser.add_argument(
         "--rows", type=int, nargs="+", help="only these rows of the first table, from 1"
     )
+    parser.add_argument("--ranks", action="store_true", help="only the table for two ranks")
     parser.add_argument("--raster", help="a permeability file, such as SPE10 model 1")
     parser.add_argument("--quick", action="store_true", help="an eighth of the cells per direction")
     parser.add_argument("--output", type=Path, default=Path("output"))
@@ -164,8 +170,12 @@ def main():
     def shrink(cells):
         return tuple(max(n // 32, 1) * 4 for n in cells) if options.quick else cells
 
-    speed_table([ROWS[i - 1] for i in options.rows] if options.rows else ROWS, shrink)
-    if not options.rows:
+    if options.rows:
+        speed_table([ROWS[i - 1] for i in options.rows], shrink)
+    elif options.ranks:
+        ranks_table(shrink)
+    else:
+        speed_table(ROWS, shrink)
         size_table(shrink)
         ranks_table(shrink)
         draw(shrink, options.output / "time_against_cells.png")

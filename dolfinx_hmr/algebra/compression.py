@@ -53,15 +53,21 @@ def _interpolate_columns(sample: Array, max_rank: int) -> tuple[Array, Array] | 
     scale = np.abs(sample).max(axis=0)
     if not _has_one_sign(sample):
         scale[:] = scale.max() or 1
-    r, order = scipy.linalg.qr(sample / scale, mode="r", pivoting=True, check_finite=False)
-    rank = np.count_nonzero(np.abs(np.diag(r)) > _ACCURACY / 8 * abs(r[0, 0]))
-    if rank > max_rank:
-        return None
-    weights = np.zeros((rank, sample.shape[1]))
-    if rank:
-        weights[:, order] = scipy.linalg.solve_triangular(r[:rank, :rank], r[:rank])
+    rest, rows = sample / scale, []
+    columns: list[np.intp] = []
+    while True:  # Gaussian elimination with complete pivoting, which can stop early
+        i, j = np.unravel_index(np.abs(rest).argmax(), rest.shape)
+        if abs(rest[i, j]) <= _ACCURACY / 8:
+            break
+        if len(columns) == max_rank:
+            return None
+        rows.append(rest[i] / rest[i, j])
+        columns.append(j)
+        rest -= np.outer(rest[:, j], rows[-1])
+    upper, chosen = np.reshape(rows, (len(rows), sample.shape[1])), np.array(columns, dtype=int)
+    weights = scipy.linalg.solve_triangular(upper[:, chosen], upper) if rows else upper
     weights[np.abs(weights) < 1e-15] = 0
-    return order[:rank], weights * scale / scale[order[:rank], None]
+    return chosen, weights * scale / scale[chosen, None]
 
 
 def _verify(

@@ -9,6 +9,7 @@ all blocks of a reduced system come from one matrix product.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -66,8 +67,7 @@ class Operator:
             return self._apply_dense(self.stencil, nodal)
         x, y = self.patterns
         terms = (
-            Factored(x.matrix(left) @ nodal.left, y.matrix(right) @ nodal.right)
-            for left, right in zip(self.stencil.left.T, self.stencil.right.T, strict=True)
+            Factored(a @ nodal.left, b @ nodal.right) for a, b in zip(*self._terms, strict=True)
         )
         rank = self.stencil.rank * nodal.rank
         if rank <= max(min(self.shape) // 3, 8):
@@ -100,8 +100,25 @@ class Operator:
         nodal = nodal.compact()
         if isinstance(self.stencil, Dense):
             return self.apply(nodal).dot(nodal)
-        left = _project(self.patterns[0], self.stencil.left, nodal.left)
-        return float(np.vdot(left, _project(self.patterns[1], self.stencil.right, nodal.right)))
+        return float(np.vdot(self._project(nodal.left, 0), self._project(nodal.right, 1)))
+
+    @cached_property
+    def _terms(self) -> list[list[Any]]:
+        """Per axis, the 1D matrix of each Kronecker product of a factored stencil."""
+        assert isinstance(self.stencil, Factored)
+        factors = zip(self.patterns, (self.stencil.left, self.stencil.right), strict=True)
+        return [
+            [pattern.matrix(column.copy()) for column in factor.T] for pattern, factor in factors
+        ]
+
+    def _project(self, basis: Array, axis: int) -> Array:
+        """Return ``basis.T @ B @ basis`` for each 1D matrix B; the ranks share many of them."""
+        terms, basis = self._terms[axis], np.ascontiguousarray(basis)
+        comm = self.comm if len(terms) > 2 else MPI.COMM_SELF
+        blocks = [basis.T @ (term @ basis) for term in terms[parallel.share(len(terms), comm)]]
+        return parallel.stack(
+            comm, np.reshape(blocks, (len(blocks), basis.shape[1], basis.shape[1]))
+        )
 
     def diagonal(self) -> Plane:
         """Return the diagonal of the matrix as a nodal array."""
@@ -138,7 +155,7 @@ class Operator:
             return block_banded.factorise(pattern, free, None, blocks, self.symmetric, self.comm)
 
         factors = self.stencil.left, self.stencil.right
-        weights, small = factors[axis], _project(other, factors[1 - axis], basis)
+        weights, small = factors[axis], self._project(basis, 1 - axis)
         if self.symmetric and len(small) == 2 and _is_symmetric(small):
             solve = block_banded.decouple(pattern, free, weights, small)
             if solve is not None:
@@ -178,12 +195,6 @@ class Operator:
 def _row_sums(starts: Array) -> Any:
     """Return the matrix that adds up the entries of each row of a pattern."""
     return scipy.sparse.csr_array((np.ones(starts[-1]), np.arange(starts[-1]), starts))
-
-
-def _project(pattern: Pattern, entries: Array, basis: Array) -> Array:
-    """Return ``basis.T @ B @ basis`` for the matrix B in each column of ``entries``."""
-    blocks = [basis.T @ (pattern.matrix(column) @ basis) for column in entries.T]
-    return np.reshape(blocks, (len(blocks), basis.shape[1], basis.shape[1]))
 
 
 def _is_symmetric(blocks: Array) -> bool:

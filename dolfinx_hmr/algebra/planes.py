@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -53,11 +53,13 @@ class Factored:
     """The array ``left @ right.T``, for factors of shapes (rows, rank) and (columns, rank).
 
     ``+``, ``-`` and ``*`` act entry by entry. With a number or another Factored the result stays
-    factored; with a NumPy array it is an array.
+    factored; with a NumPy array it is an array. ``is_compact`` says that the columns of ``right``
+    are orthonormal, in some inner product.
     """
 
     left: Array
     right: Array
+    is_compact: bool = field(default=False, kw_only=True)
 
     __array_ufunc__ = None  # makes NumPy defer to the reflected operators
 
@@ -105,14 +107,14 @@ class Factored:
         Terms that nearly cancel then do so here, and not later in a product of Gram matrices,
         where half of the digits would be lost.
         """
-        if self.rank == 0:
+        if self.rank == 0 or self.is_compact:
             return self
         q, r = tall_qr(self.right)
-        return Factored(self.left @ r.T, q)
+        return Factored(self.left @ r.T, q, is_compact=True)
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, Factored):
-            return Factored.join([self, other])
+            return Factored.join([self, other]) if other.rank else self
         if isinstance(other, Dense):
             return other + self
         if np.ndim(other) == 0:

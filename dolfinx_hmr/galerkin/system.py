@@ -44,7 +44,7 @@ class Approximation:
 
     @property
     def _nodal(self) -> Factored:
-        return Factored(self.coefficients, self.basis)
+        return Factored(self.coefficients, self.basis, is_compact=True)
 
 
 class System:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ..algebra.pencil import Pencil, band_times
-from ..algebra.planes import Factored, Plane, tall_qr
+from ..algebra.planes import Plane, tall_qr
 from ..galerkin.riesz import Riesz
 from ..galerkin.system import Approximation, System
 from ..support.types import Array
@@ -73,7 +73,7 @@ class Rich:
         system, rich = self.system, self.solution
         short = system.galerkin(self._truncation.basis(modes) if modes < rich.modes else rich.basis)
         overlap = rich.basis.T @ (system._axes[1].mass @ short.basis)
-        gap = Factored(rich.coefficients - short.coefficients @ overlap.T, rich.basis)
+        gap = replace(rich, coefficients=rich.coefficients - short.coefficients @ overlap.T)._nodal
         distance = system._norm(gap)
         bound = distance + self.bound
         if system._operator.symmetric:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -21,6 +20,11 @@ from .curves import Curve, as_curve
 from .fibre_map import FibreMap, fit_to_breaks, require_ordered
 from .lattice import Lattice
 from .mesh import mesh_of
+
+# One symbol serves all spaces, so that an expression is valid, and lowered once, for all of them.
+_COORDINATE = ufl.SpatialCoordinate(
+    ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,)))
+)
 
 
 class TensorSpace:
@@ -100,11 +104,10 @@ class TensorSpace:
         """``[[x0, x1], [y0, y1]]``."""
         return self._lattice.box.copy()
 
-    @cached_property
+    @property
     def coordinate(self) -> Any:
         """The physical point (x, y) in UFL, for writing data. It builds no mesh."""
-        element = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,))
-        return ufl.SpatialCoordinate(ufl.Mesh(element))
+        return _COORDINATE
 
     @property
     def axial(self) -> Any:
