@@ -148,7 +148,7 @@ def draw(shrink, path):
             [x * y for x, y in grids], seconds, "o-" if job == "reduced" else "s--", label=label
         )
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(loc="upper right", fontsize="small")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
     print(f"\nwrote {path}")

@@ -33,10 +33,13 @@ def compress(
         if found is None:
             return None
         columns, weights = found
-        left, misses = _verify(rows, parallel.share(shape[0], comm), sample, columns, weights)
+        # Slabs are dealt in turn, since data cost more in some places than in others.
+        mine = list(slabs(slice(0, shape[0]), shape[1]))[comm.rank :: comm.size]
+        left = np.zeros((shape[0], len(columns)))
+        misses = _verify(rows, mine, sample, columns, weights, left)
         missed = np.concatenate(parallel.gather(comm, misses))
         if missed.size == 0:
-            return Factored(parallel.stack(comm, left), np.ascontiguousarray(weights.T))
+            return Factored(parallel.reduce(comm, left), np.ascontiguousarray(weights.T))
         probes = np.union1d(probes, missed[:: 1 + missed.size // _PROBES])
     return None
 
@@ -72,25 +75,25 @@ def _interpolate_columns(sample: Array, max_rank: int) -> tuple[Array, Array] | 
 
 def _verify(
     rows: Callable[[slice | Array], Array],
-    mine: slice,
+    mine: list[slice],
     sample: Array,
     columns: Array,
     weights: Array,
-) -> tuple[Array, Array]:
-    """Return the chosen columns for the rows ``mine``, and the worst row of each failing slab."""
-    left = np.empty((mine.stop - mine.start, len(columns)))
+    left: Array,
+) -> Array:
+    """Write the chosen columns of some slabs to ``left``; return each failing slab's worst row."""
     misses = []
     # A coefficient of one sign must be right where it is small, too: that is where it matters.
     signed = _has_one_sign(sample)
     size = np.abs(sample).max()
     least = np.abs(sample).min() if signed else size
-    for slab in slabs(mine, sample.shape[1]):
+    for slab in mine:
         values = rows(slab)
-        left[slab.start - mine.start : slab.stop - mine.start] = chosen = values[:, columns]
+        left[slab] = chosen = values[:, columns]
         defect = chosen @ weights
         defect -= values
         if max(defect.max(), -defect.min()) > _ACCURACY * least:
             excess = np.abs(defect) - _ACCURACY * (np.abs(values) if signed else size)
             if excess.max() > 0:
                 misses.append(slab.start + excess.max(axis=1).argmax())
-    return left, np.array(misses, dtype=int)
+    return np.array(misses, dtype=int)
