@@ -1,9 +1,11 @@
 import gc
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from random_problems import random_problem
 
 import dolfinx_hmr as hmr
@@ -70,3 +72,13 @@ def test_solves_leave_nothing_behind_even_without_the_garbage_collector():
         tracemalloc.stop()
         gc.enable()
     assert kept < 0.1 * peak
+
+
+def test_an_expression_does_not_keep_its_mesh_alive():
+    space = hmr.TensorSpace((0, 2), (0, 1), (8, 6))
+    constant = fem.Constant(space.mesh, 2.0)
+    hmr.solve(hmr.Problem(space, boundary=hmr.Dirichlet(0), source=constant * space.coordinate[0]))
+    domain = weakref.ref(space.mesh.ufl_domain())
+    del space, constant
+    gc.collect()
+    assert domain() is None

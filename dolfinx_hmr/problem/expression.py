@@ -46,7 +46,9 @@ def expression_fields(expression: Any, name: str, lattice: Lattice) -> Array:
 
 
 def _field(scalar: Any, values: dict[Any, Any], name: str, lattice: Lattice) -> Field:
-    holds_mesh = any(isinstance(value, FunctionCopy) for value in values.values())
+    # The cache must not keep a 2D mesh and its communicators alive.
+    meshes = (domain.ufl_cargo() for domain in ufl.domain.extract_domains(scalar))
+    holds_mesh = any(mesh is not None and mesh.topology.dim > 1 for mesh in meshes)
     try:
         program = (Program if holds_mesh else _cached_program)(scalar)
     except TypeError as error:
