@@ -55,6 +55,9 @@ def test_modes_are_orthonormal_and_ordered():
     modes = solution.basis((np.arange(30)[:, None] + (t + 1) / 2) / 30)
     gram = modes.T @ (np.tile(w, 30)[:, None] * modes) * 1.1 / 60
     assert gram == pytest.approx(np.eye(6), abs=1e-12)
+    function = solution.basis.to_functions()[2]
+    heights = function.function_space.tabulate_dof_coordinates()[:, 0]
+    assert function.x.array == pytest.approx(solution.basis(heights / 1.1)[:, 2], abs=1e-12)
     assert (np.diff(np.linalg.norm(solution.coefficients, axis=0)) < 0).all()
 
 

@@ -82,7 +82,8 @@ def from_both_ends(
     meeting, failed = lapack.dpotrf(parallel.reduce(comm, schur) - own, lower=1)
 
     def solve(rhs: Array) -> Array:
-        result, left = np.zeros(rhs.shape), np.zeros(len(own))
+        result = np.zeros(rhs.shape)
+        left: Array = np.zeros(len(own))
         if half is not None:
             y, left = half.forward(rhs[order])
         x = lapack.dpotrs(

@@ -31,7 +31,8 @@ class Constraints:
     def __init__(self, numbering: Numbering, bcs: Sequence[Any]) -> None:
         lattice, owned = numbering.lattice, numbering.owned
         self._shape = lattice.shape
-        values, given = np.zeros(len(numbering.nodes)), np.zeros(len(numbering.nodes), dtype=bool)
+        values: Array = np.zeros(len(numbering.nodes))
+        given = np.zeros(len(values), dtype=bool)
         for number, bc in enumerate(bcs):  # where two overlap the later one holds, as in DOLFINx
             bc.set(values)
             given[bc.dof_indices()[0]] = True

@@ -96,7 +96,7 @@ class Balance:
     def relax(self, terms: Terms) -> Array:
         """Solve without a guess. Where Newton's method fails, steps in a fictitious time help."""
         scale = self._scale(terms, np.zeros(1)) + self._relief
-        thickness = np.full(self.axis.size, scale)
+        thickness: Array = np.full(self.axis.size, scale)
         inertia = self.rule.tests() @ terms.conductivity * scale / self.axis.length**2
         for _ in range(100):
             if (result := self.solve(thickness, terms)) is not None:

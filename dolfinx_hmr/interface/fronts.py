@@ -123,7 +123,7 @@ def front_of_tracks(tracks: Sequence[Track]) -> Front:
 def _knots(low: float, high: float, step: float, repeats: dict[float, int]) -> Array:
     """Return knots about a step apart, with the given ones repeated."""
     breaks = sorted({low, high, *repeats})
-    knots = [np.full(repeats.get(s, 1), s) for s in breaks]
+    knots: list[Array] = [np.full(repeats.get(s, 1), s) for s in breaks]
     for start, stop in pairwise(breaks):
         knots.append(np.linspace(start, stop, max(round((stop - start) / step), 1) + 1)[1:-1])
     return np.sort(np.concatenate(knots))

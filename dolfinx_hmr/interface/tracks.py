@@ -138,7 +138,7 @@ def _chains(scanner: Scanner, peaks: Array) -> list[Array]:
         fits = (miss <= allowed) & (ratio > 0.2) & (ratio < 5) & (a["sharp"] == b["sharp"])
         cost = miss + turn + scanner.cell * np.abs(np.log(np.abs(ratio)))
         order = np.flatnonzero(fits)[np.argsort(cost[fits], kind="stable")]
-        for tail, head in zip(tails[order].tolist(), heads[order].tolist(), strict=True):
+        for tail, head in zip(map(int, tails[order]), map(int, heads[order]), strict=True):
             if following[tail] < 0 and not preceded[head]:
                 following[tail], preceded[head] = head, True
     chains = []

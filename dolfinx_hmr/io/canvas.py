@@ -68,7 +68,7 @@ class Canvas:
     def values(self, quantity: Quantity) -> Array:
         """Return a quantity at all points, on all ranks, which share the work."""
         comm = self.lattice.comm
-        rows = [np.empty((0, len(self.y)))]
+        rows: list[Array] = [np.empty((0, len(self.y)))]
         for part in slabs(parallel.share(len(self.x), comm), len(self.y)):
             grid = _NodeGrid(self.lattice, self.x[part], self.y)
             rows.append(expand(quantity(grid), grid.shape))

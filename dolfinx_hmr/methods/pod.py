@@ -93,7 +93,7 @@ def _svd(matrix: Array) -> tuple[Array, Array]:
     matrix = matrix / scale
     # SLEPc finds all vectors on both sides, so it gets the square factor of a QR decomposition.
     if matrix.shape[1] > len(matrix):
-        frame, matrix = np.eye(len(matrix)), np.linalg.qr(matrix.T, mode="r").T
+        frame, matrix = np.eye(len(matrix)), np.asarray(np.linalg.qr(matrix.T, mode="r")).T
     else:
         frame, matrix = scipy.linalg.qr(matrix, mode="economic", check_finite=False)
     with ExitStack() as stack:
@@ -110,7 +110,7 @@ def _svd(matrix: Array) -> tuple[Array, Array]:
             raise ConvergenceError("SLEPc's SVD of the snapshots did not converge")
         sizes = np.array([solver.getValue(i) for i in range(len(matrix))])
         sizes = sizes[sizes > _NOISE / 10 * sizes[0]]
-        vectors = np.empty((len(matrix), len(sizes)), order="F")
+        vectors: Array = np.empty((len(matrix), len(sizes)), order="F")
         for i in range(len(sizes)):
             solver.getSingularTriplet(i, left)
             vectors[:, i] = left.array_r

@@ -106,10 +106,6 @@ class Equation:
         """Return the same equation with another profile in its lifting."""
         return replace(self, lifting=Lifting.of(self.lattice, self.dirichlet, profile))
 
-    def on(self, lattice: Lattice) -> Equation:
-        """Return the same equation on another mesh of the same domain."""
-        return replace(self, lattice=lattice).with_profile(self.lifting.profile)
-
     def sides(self) -> list[SideGrid]:
         """Return the Gauss points of the sides with a flux condition."""
         return [SideGrid(self.lattice, side) for side in self.flux]

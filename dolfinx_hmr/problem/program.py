@@ -6,6 +6,7 @@ and no compiler, works at any point, and computes a function of one coordinate o
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -117,9 +118,7 @@ class Program:
         self._add(self.expression, {})
         self.inputs = [step.action for step in self.steps if isinstance(step.action, Input)]
         self.axes, self.rank = self.steps[-1].axes, self.steps[-1].rank
-        self._uses = np.bincount(
-            [o for s in self.steps for o in s.operands], minlength=len(self.steps)
-        ).tolist()
+        self._uses = Counter(operand for step in self.steps for operand in step.operands)
 
     def _add(self, node: Any, known: dict[Any, int]) -> int:
         while isinstance(node, nodes.Variable):

@@ -96,7 +96,7 @@ def steps(times: Array, scheme: str, previous: float | None = None) -> list[Step
     """
     checks.choice(scheme, "scheme", SCHEMES)
     result, slack = [], rounding(times).max()
-    for time, length in zip(times[1:].tolist(), np.diff(times).tolist(), strict=True):
+    for time, length in zip(map(float, times[1:]), map(float, np.diff(times)), strict=True):
         ratio = 0.0
         if previous is not None:
             if abs(length - previous) <= min(slack, 1e-6 * length):

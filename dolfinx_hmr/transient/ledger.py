@@ -119,7 +119,7 @@ class Ledger:
             rises, weights = self._multipliers(steps, shift, caution)
             entries, gram = [], self.gram
             for step, rise, growth, weight in zip(
-                steps, rises, storage_growth.tolist(), weights, strict=False
+                steps, rises, map(float, storage_growth), weights, strict=False
             ):
                 reduced = _eliminate(gram, rise**2, weight, _row(step, shift), upwinded)
                 if reduced is None:

@@ -23,9 +23,10 @@ class ParameterGrid:
     def __init__(self, dimension: int, cells: int, seed: int) -> None:
         self._random = np.random.default_rng(seed)
         self.corners = _lattice_points(cells, dimension) / cells
-        self.widths = np.full(len(self.corners), 1 / cells)
-        self.ages = np.zeros(len(self.corners), dtype=int)
-        self.parameters, self.owners = np.zeros((0, dimension)), np.zeros(0, dtype=int)
+        self.widths: Array = np.full(len(self.corners), 1 / cells)
+        self.ages: Array = np.zeros(len(self.corners), dtype=int)
+        self.parameters: Array = np.zeros((0, dimension))
+        self.owners: Array = np.zeros(0, dtype=int)
 
     def __len__(self) -> int:
         return len(self.corners)

@@ -45,7 +45,7 @@ class Trainer:
         self.grid = ParameterGrid(settings.points, settings.initial_cells, settings.seed)
         self.pod = POD.empty(fibre, self.equation.free[1])
         self.snapshots = np.zeros((0, settings.points, fibre.size))
-        self.estimates = np.zeros(0)
+        self.estimates: Array = np.zeros(0)
         self.indicator = Indicator(self.coarse, self.pod.modes())
         self._unit = _RESOLUTION * self.indicator.without or 1.0
         # Without a Dirichlet side on the fibre, the lines need the ends to hold them.
