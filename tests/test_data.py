@@ -34,6 +34,10 @@ KINDS = {
     "function of points": lambda: quadratic,
     "Separable": lambda: hmr.Separable([(2, np.ones_like), (lambda x: x, lambda y: y)]),
     "Constant in UFL": lambda: fem.Constant(SPACE.mesh, 2.0) + X[0] * X[1],
+    "Constants of a 1D mesh": lambda: (
+        fem.Constant(SPACE.axial.mesh, 2.0)
+        + X[0] * X[1] * fem.Constant(SPACE.axial.mesh, (0.0, 1.0))[1]
+    ),
     "Function on triangles": lambda: function(quadratic),
     "Function on quadrilaterals": lambda: function(
         quadratic, ("DG", 1), mesh.CellType.quadrilateral

@@ -53,7 +53,8 @@ def test_quadrature(nodes, points, coupled_ends, vertices, midpoints, weights):
 def test_coupled_system_with_all_gauss_points_is_the_full_problem(seed):
     equation = freeze(random_problem(seed))
     if equation.lattice.x.degree > 1:
-        equation = equation.on(equation.lattice.remeshed((7, None), degree=1))
+        lattice = equation.lattice.remeshed((7, None), degree=1)
+        equation = replace(equation, lattice=lattice).with_profile(equation.lifting.profile)
     system, lattice = Discretisation(equation).system(), equation.lattice
     gauss = lattice.gauss[0]
     quadrature = Quadrature.of(lattice.x.nodes, gauss.offsets)

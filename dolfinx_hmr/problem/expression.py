@@ -39,16 +39,31 @@ def expression_fields(expression: Any, name: str, lattice: Lattice) -> Array:
             values[terminal] = checks.finite_array(terminal.value, f"a Constant in {name}")
         else:
             raise TypeError(f"{name} holds a UFL symbol without a value: use those of dolfinx.fem")
+    # UFL cannot differentiate beside a Constant of a 1D mesh, such as `space.axial.mesh`.
+    numbers = {
+        constant: ufl.as_tensor(value.tolist()) if value.ndim else ufl.as_ufl(float(value))
+        for constant, value in values.items()
+        if isinstance(constant, fem.Constant) and _is_on_a_line(constant)
+    }
+    expression = ufl.replace(expression, numbers) if numbers else expression
     fields = np.empty(expression.ufl_shape, dtype=object)
     for index in np.ndindex(fields.shape):
         fields[index] = _field(expression[index] if index else expression, values, name, lattice)
     return fields
 
 
+def _is_on_a_line(constant: Any) -> bool:
+    return (
+        ufl.domain.extract_domains(constant)[0].ufl_coordinate_element().reference_value_size == 1
+    )
+
+
 def _field(scalar: Any, values: dict[Any, Any], name: str, lattice: Lattice) -> Field:
-    # The cache must not keep a 2D mesh and its communicators alive.
-    meshes = (domain.ufl_cargo() for domain in ufl.domain.extract_domains(scalar))
-    holds_mesh = any(mesh is not None and mesh.topology.dim > 1 for mesh in meshes)
+    # The cache must not keep a mesh and its communicators alive.
+    terminals = traverse_unique_terminals(scalar)
+    holds_mesh = any(
+        d.ufl_cargo() is not None for t in terminals for d in ufl.domain.extract_domains(t)
+    )
     try:
         program = (Program if holds_mesh else _cached_program)(scalar)
     except TypeError as error:
