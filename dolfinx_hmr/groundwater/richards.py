@@ -64,8 +64,7 @@ class Richards:
     lifting: Boussinesq | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.space, TensorSpace):
-            raise TypeError(f"space must be a TensorSpace, not {type(self.space).__name__}")
+        checks.instance(self.space, "space", TensorSpace)
         with parallel.collective(self.space.comm):
             if not isinstance(self.lifting, Boussinesq | None):
                 raise TypeError(f"lifting must be None or a Boussinesq, not {self.lifting!r}")

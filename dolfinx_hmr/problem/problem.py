@@ -68,8 +68,7 @@ class Problem:
     stabilization: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.space, TensorSpace):
-            raise TypeError(f"space must be a TensorSpace, not {type(self.space).__name__}")
+        checks.instance(self.space, "space", TensorSpace)
         with parallel.collective(self.space.comm):
             object.__setattr__(self, "boundary", by_side(self.boundary))
             for name in ("diffusion", "advection", "reaction", "source", "lifting"):
@@ -104,9 +103,7 @@ def _brief(data: Any) -> str:
 
 def lattice_of(problem: Any) -> Lattice:
     """Return the lattice of a problem, after checking that it is one."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-    return problem.space._lattice
+    return checks.instance(problem, "problem", Problem).space._lattice
 
 
 def freeze(problem: Problem) -> Equation:

@@ -2,11 +2,13 @@
 
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .types import Array
+
+T = TypeVar("T")
 
 
 def integer(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
@@ -27,6 +29,13 @@ def positive(value: Any, name: str) -> float:
     if not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}")
     return float(value)
+
+
+def instance(value: Any, name: str, kind: type[T]) -> T:
+    """Return an object of one of the package's classes."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}")
+    return value
 
 
 def choice(value: Any, name: str, options: Collection[Any]) -> Any:

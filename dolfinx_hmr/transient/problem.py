@@ -13,7 +13,7 @@ from ..problem.conversion import as_scalar
 from ..problem.data import frozen
 from ..problem.problem import Problem
 from ..spaces.tensor_space import TensorSpace
-from ..support import parallel
+from ..support import checks, parallel
 from .varying import map_boundary, value_at, varies
 
 DATA = ("diffusion", "advection", "reaction", "source", "lifting")
@@ -49,8 +49,7 @@ class TransientProblem:
     time: Any = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.space, TensorSpace):
-            raise TypeError(f"space must be a TensorSpace, not {type(self.space).__name__}")
+        checks.instance(self.space, "space", TensorSpace)
         with parallel.collective(self.space.comm):
             if self.time is not None and not (
                 isinstance(self.time, fem.Constant) and self.time.ufl_shape == ()
