@@ -97,6 +97,5 @@ def _with_data(kept: Equation, new: Equation) -> Equation:
             f"boundary[{changed[0]!r}] changes the kind of condition or the Robin coefficient, and "
             f"with it the operator: make a new Solver"
         )
-    return replace(
-        kept, source=new.source, dirichlet=new.dirichlet, flux=new.flux, lifting=new.lifting
-    )
+    flux = {side: (kept.flux[side][0], g) for side, (_, g) in new.flux.items()}
+    return replace(kept, source=new.source, dirichlet=new.dirichlet, flux=flux, lifting=new.lifting)

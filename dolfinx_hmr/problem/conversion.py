@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import ufl
 
 from ..spaces.lattice import Lattice
 from ..support import checks
+from ..support.kept import Kept
 from ..support.types import Array
-from .data import Layered, LayeredField, Raster, RasterField, Separable, SeparableField
+from .data import Layered, LayeredField, Raster, RasterField, Separable
 from .expression import expression_fields
 from .fields import Constant, Field, Formula
 
@@ -62,10 +64,12 @@ def _convert(data: Any, name: str, lattice: Lattice) -> Array:
     if isinstance(data, Raster):
         return _array(RasterField(data, name, lattice))
     if isinstance(data, Separable):
-        return _array(SeparableField(data._functions(name), name, lattice))
+        return _array(data._field(name, lattice))
     if isinstance(data, ufl.core.expr.Expr):
         return expression_fields(data, name, lattice)
-    if isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.dtype == object):
+    if isinstance(data, np.ndarray) and data.dtype == object:
+        return _convert(data.tolist(), name, lattice)
+    if isinstance(data, list | tuple):
         parts = [
             _layered(p, name, lattice, ()) if isinstance(p, Layered) else _convert(p, name, lattice)
             for p in data
@@ -106,11 +110,12 @@ def _layered(data: Layered, name: str, lattice: Lattice, shape: tuple[int, ...])
 
 def _function_of_points(function: Callable[[Array], Any], name: str, lattice: Lattice) -> Array:
     """Wrap a function as ``Function.interpolate`` takes it; a trial call tells its shape."""
+    kept = Kept(function, name, partial(values_at, name=name))
 
     def call(x: Array, y: Array) -> Array:
         points = np.zeros((3, *np.broadcast_shapes(np.shape(x), np.shape(y))))
         points[0], points[1] = x, y
-        return _as_array(checks.call(function, points.reshape(3, -1), name), name)
+        return kept(points.reshape(3, -1))
 
     x = lattice.x.origin + lattice.x.length * np.arange(1, 8) / 8
     trial = call(x, lattice.outline(x).mean(axis=0))
@@ -122,8 +127,8 @@ def _function_of_points(function: Callable[[Array], Any], name: str, lattice: La
     def component(index: tuple[int, ...]) -> Field:
         def formula(x: Array, y: Array) -> Array:
             grid, values = np.broadcast_shapes(np.shape(x), np.shape(y)), call(x, y)
-            if values.shape == shape:
-                return values[index]
+            if values.shape in (shape, shape or (1,)):
+                return values.reshape(shape)[index]
             if values.size != np.prod(shape + grid) or values.shape[-1] != np.prod(grid):
                 raise ValueError(
                     f"{name} returned the wrong shape {values.shape} for {np.prod(grid)} points"
@@ -133,6 +138,11 @@ def _function_of_points(function: Callable[[Array], Any], name: str, lattice: La
         return Formula(formula, name, lattice)
 
     return _array([component(index) for index in np.ndindex(shape)]).reshape(shape)
+
+
+def values_at(function: Callable[[Array], Any], points: Array, name: str) -> Array:
+    """Call a user's function on points of shape (3, n)."""
+    return _as_array(checks.call(function, points, name), name)
 
 
 def _as_array(result: Any, name: str) -> Array:

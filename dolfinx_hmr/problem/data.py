@@ -9,13 +9,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..algebra.planes import Factored, product, total
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support import checks
+from ..support.kept import KeptOfCoordinate
 from ..support.types import Array, Order
 from .fields import Constant, Field, difference, place
+from .timeline import Container, TimeDependent
+
+_VARY_IN_SPACE = ufl.classes.GeometricQuantity, ufl.Coefficient
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,11 +77,12 @@ class Raster:
 
 
 @dataclass(frozen=True, eq=False)
-class Separable:
+class Separable(Container):
     """The sum of the products ``fx(x) * fy(y)``. On a rectangle it is never sampled in 2D.
 
     Args:
-        terms: Pairs ``(fx, fy)``, each a function of one coordinate array, or a number.
+        terms: Pairs ``(fx, fy)``, each a function of one coordinate array, a number, or a
+            ``fem.Constant`` or an expression of such. In a run it may be :class:`TimeDependent`.
     """
 
     terms: Sequence[tuple[Any, Any]]
@@ -86,7 +93,7 @@ class Separable:
         except (TypeError, ValueError):
             raise TypeError("the terms of a Separable must be a list of pairs (fx, fy)") from None
         for factor in (factor for term in terms for factor in term):
-            if not callable(factor) and not isinstance(factor, numbers.Real):
+            if not callable(factor) and not isinstance(factor, numbers.Real | TimeDependent):
                 raise TypeError(
                     f"a factor of a Separable must be a function or a number, not {factor!r}"
                 )
@@ -94,15 +101,40 @@ class Separable:
 
     def __call__(self, x: Array) -> Array:
         """Return the values at the points ``x[0], x[1]``, as ``Function.interpolate`` wants."""
-        products = (fx(x[0]) * fy(x[1]) for fx, fy in self._functions("the Separable"))
+        name = "the Separable"
+        products = (
+            checks.call_1d(fx, x[0], name) * checks.call_1d(fy, x[1], name, "y")
+            for fx, fy in self._functions(name)
+        )
         return sum(products, np.zeros(np.shape(x[0])))
 
     def _functions(self, name: str) -> list[tuple[Callable[[Array], Array], ...]]:
-        def checked(factor: Any, variable: str) -> Callable[[Array], Array]:
-            function = factor if callable(factor) else lambda _: factor
-            return partial(checks.call_1d, function, name=name, variable=variable)
+        return [tuple(_as_function(factor, name) for factor in term) for term in self.terms]
 
-        return [(checked(fx, "x"), checked(fy, "y")) for fx, fy in self.terms]
+    def _field(self, name: str, lattice: Lattice) -> SeparableField:
+        """Return the field with the factors as they are now."""
+        terms = [
+            [KeptOfCoordinate(factor, name, axis) for factor, axis in zip(term, "xy", strict=True)]
+            for term in self._functions(name)
+        ]
+        for term in terms:
+            for factor, points in zip(term, lattice.spread(4), strict=True):
+                factor.witness(points)
+        return SeparableField(terms, name, lattice)
+
+
+def _as_function(factor: Any, name: str) -> Callable[[Array], Any]:
+    if isinstance(factor, TimeDependent):
+        raise TypeError(f"{name} has a TimeDependent factor, but there is no time here")
+    if isinstance(factor, ufl.core.expr.Expr):
+        terminals = traverse_unique_terminals(factor)
+        if factor.ufl_shape or any(isinstance(t, _VARY_IN_SPACE) for t in terminals):
+            raise TypeError(
+                f"a UFL factor of {name} must be a scalar that is constant in space: give the "
+                f"whole product in UFL, or the factor as a function of an array"
+            )
+        factor = float(factor)
+    return factor if callable(factor) else lambda _: factor
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from ..support import checks
+from ..support.kept import KeptOfCoordinate
 from ..support.types import Array
 
 Curve = Callable[[Array], Array]
@@ -17,14 +18,16 @@ def as_curve(data: Any, name: str, span: tuple[float, float]) -> Curve:
     """Return a checked function for a number, a function of an array of x, or surveyed points.
 
     Surveyed points are a pair ``(xs, ys)`` or rows ``(x, y)``. They must cover ``span``, and are
-    joined by a piecewise cubic that does not overshoot between them.
+    joined by a piecewise cubic that does not overshoot between them. A function is kept as it is
+    now.
     """
     if isinstance(data, numbers.Real):
         height = float(checks.finite_array(data, name))
         return lambda x: np.full(np.shape(x), height)
-    if not callable(data):
-        data = _through_points(checks.finite_array(data, name), name, span)
-    return lambda x: checks.call_1d(data, x, name)
+    if callable(data):
+        return KeptOfCoordinate(data, name)
+    spline = _through_points(checks.finite_array(data, name), name, span)
+    return lambda x: checks.call_1d(spline, x, name)
 
 
 def _through_points(points: Array, name: str, span: tuple[float, float]) -> Curve:

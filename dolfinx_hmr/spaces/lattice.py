@@ -70,6 +70,16 @@ class Lattice:
             return np.outer(self.box[1], np.ones(len(x)))
         return self.y.origin + self.map.profiles(self.x.at(x - self.x.origin))[:, [0, -1]].T
 
+    def spread(self, count: int) -> tuple[Array, Array]:
+        """Return x and y of a grid of at most ``count`` Gauss points each way, and of the sides."""
+        x, t = (
+            rule.axis.at([0, *rule.offsets[:: -(-len(rule) // count)], rule.axis.length])
+            for rule in self.gauss
+        )
+        y = t.offsets[None] if self.map is None else self.map.height(x, t).rows()
+        points = np.broadcast_arrays(self.x.origin + x.offsets[:, None], self.y.origin + y)
+        return points[0].ravel(), points[1].ravel()
+
     def locate(self, x: Array, y: Array, precision: float = 0.0) -> tuple[Rule, Rule, Array]:
         """Return the reference coordinates of points, and which of them are in the domain.
 

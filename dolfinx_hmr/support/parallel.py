@@ -10,6 +10,8 @@ import functools
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -20,6 +22,30 @@ from threadpoolctl import ThreadpoolController
 from .types import Array
 
 _SHARED = "_raised_on_all_ranks"
+
+
+@dataclass
+class _Entry:
+    comm: MPI.Comm
+    turn: object = field(default_factory=object)
+
+
+_entry: ContextVar[_Entry | None] = ContextVar("entry", default=None)
+
+
+def turn() -> object | None:
+    """Return a token that stays the same while the user cannot have changed any data.
+
+    That is within one entry point, up to :func:`end_turn`. Outside of all there is none.
+    """
+    entry = _entry.get()
+    return entry and entry.turn
+
+
+def end_turn() -> None:
+    """Note that data may change inside an entry point, as they do when the time is set."""
+    if entry := _entry.get():
+        entry.turn = object()
 
 
 def checkpoint(comm: MPI.Comm, error: Exception | None = None) -> None:
@@ -53,6 +79,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     The matrices here are small, and the several OpenBLAS copies in one process would each start
     a thread per core.
     """
+    token = _entry.set(_Entry(comm))
     try:
         with _thread_pools().limit(limits=1, user_api="blas"):
             yield
@@ -60,6 +87,8 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         if comm.size == 1 or getattr(error, _SHARED, False):
             raise
         checkpoint(comm, error)
+    finally:
+        _entry.reset(token)
     checkpoint(comm)
 
 

@@ -19,12 +19,14 @@ from ..problem.fields import Field, place
 from ..problem.lifting import require_continuous
 from ..problem.problem import freeze
 from ..problem.supg import StreamlineTime
+from ..problem.timeline import varies
+from ..problem.watch import Watch
 from ..solve import settle
 from ..spaces.grid import GaussGrid, Grid
 from ..support import parallel
 from ..support.types import Array
 from .problem import DATA, TransientProblem
-from .varying import clock_at, map_boundary, value_at, varies
+from .varying import clock_at, map_boundary, value_at
 
 Terms = Iterable[tuple[float, Field | None]]
 """A linear combination of fields, in which None stands for the constant 1."""
@@ -59,7 +61,7 @@ class Frame:
 
 
 class Frames:
-    """The frames of a problem. What does not vary is read once, here.
+    """The frames of a problem. What does not vary is read once, here, and then watched.
 
     Attributes:
         fixed_operator: Whether all frames have the same coefficients.
@@ -69,6 +71,7 @@ class Frames:
         self.problem, self.lattice, clock = problem, problem.space._lattice, problem.time
         with clock_at(clock, start):
             self._template = problem._steady(start)
+        self._watch = Watch(self.lattice, clock)
         self._data = {name: self._read(getattr(problem, name), name) for name in (*DATA, "storage")}
         self._boundary = map_boundary(problem.boundary, self._read)
         coefficients = [self._data[name] for name in ("storage", "diffusion", "advection")]
@@ -84,12 +87,14 @@ class Frames:
         """Return fields for data that do not vary."""
         if data is None or isinstance(data, str) or varies(data, self.problem.time):
             return data
+        self._watch.add(data, name)
         if name == "diffusion":
             return tuple(map(tuple, as_tensor(data, name, self.lattice)))
         return (as_vector if name == "advection" else as_scalar)(data, name, self.lattice)
 
     def __call__(self, time: float) -> Frame:
         """Return the frame of a time; the same object, if nothing varies."""
+        self._watch.check()
         if self._last is not None and self._fixed:
             return self._last
         if self._last is not None and self._only_source:

@@ -12,9 +12,10 @@ from ..problem.boundary import by_side
 from ..problem.conversion import as_scalar
 from ..problem.data import frozen
 from ..problem.problem import Problem
+from ..problem.timeline import varies
 from ..spaces.tensor_space import TensorSpace
 from ..support import checks, parallel
-from .varying import map_boundary, value_at, varies
+from .varying import map_boundary, value_at
 
 DATA = ("diffusion", "advection", "reaction", "source", "lifting")
 

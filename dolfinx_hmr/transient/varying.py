@@ -1,4 +1,4 @@
-"""Find the parts of data that depend on time, and give them a time."""
+"""Give the data of a parabolic problem a time."""
 
 from __future__ import annotations
 
@@ -6,35 +6,16 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import ufl
-from ufl.corealg.traversal import traverse_unique_terminals
-
 from ..problem.boundary import Condition
-from ..problem.data import Layered
-from ..problem.timeline import TimeDependent, at_time
-
-
-def varies(data: Any, clock: Any) -> bool:
-    """Tell whether data hold a TimeDependent, or the Constant ``clock``."""
-    if isinstance(data, ufl.core.expr.Expr):
-        return any(terminal is clock for terminal in traverse_unique_terminals(data))
-    if isinstance(data, Condition | Layered):
-        data = vars(data)
-    if isinstance(data, Mapping):
-        data = tuple(data.values())
-    if isinstance(data, tuple):
-        return any(varies(part, clock) for part in data)
-    return isinstance(data, TimeDependent)
+from ..problem.timeline import at_time, leaves
+from ..support import parallel
 
 
 def value_at(data: Any, time: float, name: str) -> Any:
-    """Return the data with each TimeDependent in them evaluated."""
+    """Return the data at a time. Only those that a problem may lack can be None."""
     data = at_time(data, time, name)
-    if isinstance(data, Layered):
-        return Layered(value_at(data.values, time, name))
-    if isinstance(data, tuple | list):
-        return tuple(value_at(part, time, name) for part in data)
-    if data is None and name not in ("advection", "reaction", "lifting"):
+    optional = name in ("advection", "reaction", "lifting")
+    if not optional and any(leaf is None for leaf in leaves(data)):
         raise TypeError(f"{name} must be data, but is None at t = {time:.9g}")
     return data
 
@@ -61,7 +42,9 @@ def clock_at(clock: Any, time: float) -> Iterator[None]:
         yield
         return
     kept, clock.value = clock.value.copy(), time
+    parallel.end_turn()
     try:
         yield
     finally:
         clock.value = kept
+        parallel.end_turn()

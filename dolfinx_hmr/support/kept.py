@@ -1,0 +1,114 @@
+"""A user's function that goes on giving the values it gave when it was read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from . import checks, parallel
+from .snapshot import Snapshot
+from .types import Array
+
+_WITNESSES_PER_CALL = 12
+_MOST_WITNESSES = 256
+_NOISE = 1e-10
+"""The part of its range by which a function may vary, as one with an iteration inside does."""
+
+
+class Kept:
+    """A function of an array of points, as it is now.
+
+    Until the user's code runs again nothing can change, so the function itself is called, and it
+    counts its calls or fills its cache as ever. After that its :class:`Snapshot` is called.
+    Some of the points that were asked for are kept as witnesses, with their values. They show
+    whether something has changed that the snapshot could not hold, such as a file.
+
+    Args:
+        function: The user's function.
+        name: The argument that it came from.
+        evaluate: ``evaluate(function, points)`` returns checked values. The points, and the values
+            unless they are the same for all, run along the last axis.
+    """
+
+    def __init__(self, function: Any, name: str, evaluate: Callable[[Any, Array], Array]) -> None:
+        self.name, self.snapshot = name, Snapshot(function)
+        self._original, self._evaluate = function, evaluate
+        self._trusted, self._turn = function, parallel.turn()
+        self._witnesses: tuple[Array, Array] | None = None
+        self._calls, self._low, self._high = 0, np.inf, -np.inf
+
+    def __call__(self, points: Array) -> Array:
+        turn = parallel.turn()
+        if turn is None or turn is not self._turn:
+            self._trusted, self._turn = self._unchanged(), turn
+        values = self._evaluate(self._trusted, points)
+        if turn is not None and values.size:
+            self._learn(points, values)
+        return values
+
+    def _unchanged(self) -> Any:
+        """Return a function that still gives the values of the witnesses."""
+        for function in self.snapshot.function, self._original:
+            if self._agrees(function):
+                return function
+        raise ValueError(
+            f"{self.name} has changed since it was read, and what was made from it needs the old "
+            f"values. The function draws random numbers, or reads something that cannot be copied, "
+            f"such as a file or a very large array: give each case a function with its own data"
+        )
+
+    def _agrees(self, function: Any) -> bool:
+        if self._witnesses is None:
+            return True
+        points, values = self._witnesses
+        try:
+            return same_values(values, self._evaluate(function, points.copy()))
+        except (ValueError, TypeError):
+            return False
+
+    def is_current(self) -> bool:
+        """Tell whether the user's function still gives the values of the witnesses."""
+        return self._agrees(self._original)
+
+    def _learn(self, points: Array, values: Array) -> None:
+        """Take witnesses from ever fewer calls, and from those that find much larger values."""
+        self._calls += 1
+        extremes = [values.argmin(), values.argmax()]
+        low, high = (float(values.flat[i]) for i in extremes)
+        reach = self._high - self._low
+        if self._calls.bit_count() == 1 or low < self._low - reach or high > self._high + reach:
+            self._low, self._high = min(self._low, low), max(self._high, high)
+            count = points.shape[-1]
+            spread = np.arange(_WITNESSES_PER_CALL) * (np.sqrt(5) - 1) / 2 % 1 * count
+            self.witness(points[..., np.unique(np.append(spread.astype(int), extremes) % count)])
+
+    def witness(self, points: Array) -> None:
+        """Add points to the witnesses, if the function has values there."""
+        if self._witnesses is not None:
+            points = np.concatenate([self._witnesses[0], points], axis=-1)
+        if points.shape[-1] <= _MOST_WITNESSES:
+            with suppress(ValueError, TypeError):
+                self._witnesses = points, self._evaluate(self._trusted, points.copy()).copy()
+
+
+class KeptOfCoordinate(Kept):
+    """A function of one coordinate, which is called on arrays of any shape."""
+
+    def __init__(self, function: Any, name: str, variable: str = "x") -> None:
+        super().__init__(function, name, partial(checks.call_1d, name=name, variable=variable))
+
+    def __call__(self, points: Array) -> Array:
+        return super().__call__(np.ravel(points)).reshape(np.shape(points))
+
+
+def same_values(old: Array, new: Array) -> bool:
+    """Tell whether two evaluations of a function differ by no more than noise."""
+    if old.shape != new.shape or np.array_equal(old, new):
+        return old.shape == new.shape
+    finite = old[np.isfinite(old)]
+    slack = _NOISE * np.ptp(finite) + 4 * np.spacing(np.abs(finite).max()) if finite.size else 0.0
+    return np.allclose(old, new, rtol=0, atol=slack, equal_nan=True)
