@@ -1,38 +1,122 @@
-"""Refuse work that cannot fit into memory, before it starts."""
+"""Refuse work that cannot fit into memory before it starts, and name it if it fails anyway."""
 
 import functools
+import math
 import os
-from pathlib import Path
+import resource
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path, PurePosixPath
 
 from .errors import TooLargeError
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_PROCESS = Path("/proc/self")
+_PAGE = os.sysconf("SC_PAGE_SIZE")
+_PETSC_ERR_MEM = 55
+_LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE")
+"""Where launchers note the ranks on this machine. Asking MPI would take all ranks together."""
+
+
+def cgroup_limit(process: Path) -> float:
+    """Return the least memory limit of a process's cgroups and of all their ancestors.
+
+    ``process`` is its folder in ``/proc``. Containers, systemd and batch systems set such limits.
+    """
+    limit = math.inf
+    with suppress(OSError, ValueError):  # not Linux
+        for file in _limit_files(process):
+            with suppress(OSError, ValueError):  # no controller at this level, or "max"
+                limit = min(limit, float(file.read_text()))
+    return limit
+
+
+def _limit_files(process: Path) -> Iterator[Path]:
+    groups: dict[str, PurePosixPath] = {}
+    for line in (process / "cgroup").read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        groups |= dict.fromkeys(controllers.split(","), PurePosixPath(group))
+    for line in (process / "mountinfo").read_text().splitlines():
+        mount, system = (part.split(" ") for part in line.split(" - ", 1))
+        if system[0] == "cgroup2":
+            controller, name = "", "memory.max"
+        elif system[0] == "cgroup" and "memory" in system[-1].split(","):
+            controller, name = "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        # A container sees only a branch of the tree, which begins at `root`.
+        root, folder = (text.replace(r"\040", " ") for text in mount[3:5])
+        own = groups.get(controller, PurePosixPath(root))
+        below = own.relative_to(root) if own.is_relative_to(root) else PurePosixPath()
+        yield from (Path(folder, level, name) for level in (below, *below.parents))
 
 
 @functools.cache
-def _installed() -> float:
-    limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
-    for path in _CONTAINER_LIMITS:
-        try:
-            limits.append(float(Path(path).read_text()))
-        except (OSError, ValueError):  # no container, or "max"
-            continue
-    return min(limits)
+def _share_of_machine() -> tuple[float, str]:
+    size, source = min(
+        (float(_PAGE * os.sysconf("SC_PHYS_PAGES")), "the machine's memory"),
+        (cgroup_limit(_PROCESS), "the limit of the container or job (cgroup)"),
+    )
+    counts = (os.environ.get(name, "") for name in _LOCAL_RANKS)
+    ranks = next((int(count) for count in counts if count.isdecimal()), 1)
+    return (size / ranks, f"{source}, shared by {ranks} ranks") if ranks > 1 else (size, source)
+
+
+def _in_use() -> tuple[int, int, int]:
+    """Return this process's bytes of address space, of data, and in memory of its own."""
+    try:
+        total, resident, shared, _, _, data, _ = map(int, (_PROCESS / "statm").read_bytes().split())
+    except (OSError, ValueError):  # not Linux
+        return 0, 0, 0
+    return total * _PAGE, data * _PAGE, (resident - shared) * _PAGE
+
+
+def _room() -> tuple[float, str]:
+    """Return the bytes that this rank can still take, and what limits them."""
+    if setting := os.environ.get("DOLFINX_HMR_MEMORY_GB"):
+        with suppress(ValueError):
+            if float(setting) > 0:
+                return float(setting) * 1e9, "DOLFINX_HMR_MEMORY_GB"
+        raise ValueError(f"DOLFINX_HMR_MEMORY_GB must be a number above zero, not {setting!r}")
+    (addresses, data, resident), (share, source) = _in_use(), _share_of_machine()
+    rooms = [(share - resident, source)]
+    for kind, used, source in (
+        (resource.RLIMIT_AS, addresses, "the limit of the address space (ulimit -v)"),
+        (resource.RLIMIT_DATA, data, "the limit of the data segment (ulimit -d)"),
+    ):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            rooms.append((limit - used, source))
+    room, source = min(rooms)
+    return max(room, 0.0), f"what is left of {source}"
 
 
 def memory_limit() -> float:
-    """Return the bytes one rank may use: ``DOLFINX_HMR_MEMORY_GB``, or the machine's memory."""
-    setting = os.environ.get("DOLFINX_HMR_MEMORY_GB")
-    try:
-        return float(setting) * 1e9 if setting else _installed()
-    except ValueError:
-        raise ValueError(f"DOLFINX_HMR_MEMORY_GB must be a number, not {setting!r}") from None
+    """Return the bytes that this rank can still take, or ``DOLFINX_HMR_MEMORY_GB``.
+
+    It differs from rank to rank and from call to call: the ranks must agree on a choice by it.
+    """
+    return _room()[0]
 
 
 def require_memory(size: float, what: str) -> None:
-    """Raise a TooLargeError if ``what`` needs more bytes on one rank than there are."""
-    if size > memory_limit():
+    """Raise a TooLargeError if ``what`` needs more bytes on this rank than there are."""
+    room, source = _room()
+    if size > room:
         raise TooLargeError(
             f"{what} would need about {size / 1e9:,.3g} GB of memory per rank, "
-            f"and the limit is {memory_limit() / 1e9:.3g} GB"
+            f"and the limit is {room / 1e9:.3g} GB: {source}"
         )
+
+
+@contextmanager
+def naming_exhaustion() -> Iterator[None]:
+    """Turn a failed allocation of Python, NumPy, DOLFINx or PETSc into a TooLargeError."""
+    try:
+        yield
+    except TooLargeError:
+        raise
+    except MemoryError as error:
+        raise TooLargeError(f"out of memory: {str(error) or 'an allocation failed'}") from error
+    except RuntimeError as error:
+        if getattr(error, "ierr", None) != _PETSC_ERR_MEM:
+            raise
+        raise TooLargeError("out of memory: an allocation failed in PETSc") from error
