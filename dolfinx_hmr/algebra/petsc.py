@@ -1,19 +1,39 @@
-"""PETSc matrices and solvers that are checked, and freed on all ranks at the same moment."""
+"""PETSc matrices, and solvers that work in any units and whose results are checked."""
 
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from contextlib import ExitStack
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from ..support import parallel
 from ..support.errors import ConvergenceError
+from ..support.memory import naming_exhaustion
 from ..support.types import Array
+from .petsc_failures import factorisation_failure, set_up_failure
+from .refinement import checked_solve
+
+_RTOL = 1e-10
+"""The tolerance of a solver whose options give none."""
+
+_DIVTOL = 1e10
+"""The growth of a residual that counts as divergence. CG's can grow by the condition's root."""
 
 _numbers = itertools.count()
+_lasting_comms = [MPI.COMM_SELF, MPI.COMM_WORLD]
+
+
+class _Scaling(NamedTuple):
+    """A solver's matrix is the given one times ``2**exponent``; ``rows`` are its rows' 1-norms."""
+
+    exponent: int
+    rows: Array
 
 
 def matrix(rows: Any, columns: int, comm: MPI.Comm) -> Any:
@@ -28,14 +48,38 @@ def matrix(rows: Any, columns: int, comm: MPI.Comm) -> Any:
     return result
 
 
+def has_package(name: str) -> bool:
+    """Tell whether PETSc was built with an external package."""
+    return PETSc.Sys.hasExternalPackage(name)
+
+
 def direct_options(symmetric: bool) -> dict[str, Any]:
-    """Return the options of a sparse direct solver: MUMPS where PETSc has it."""
+    """Return the options of a sparse direct solver: MUMPS, SuperLU_DIST or PETSc's own."""
     options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    if has_package("mumps"):
         # ICNTL(13) keeps the count of negative pivots exact in parallel; ICNTL(14) is headroom.
         mumps = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 100}
         return options | {"pc_factor_mat_solver_type": "mumps"} | mumps
-    return options
+    if has_package("superlu_dist") and MPI.COMM_WORLD.size > 1:
+        # Its pivots tell the inertia only if it leaves the rows in their places.
+        in_place = {"mat_superlu_dist_rowperm": "NOROWPERM"} if symmetric else {}
+        return options | {"pc_factor_mat_solver_type": "superlu_dist"} | in_place
+    return options | {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
+
+
+def has_direct_solver(comm: MPI.Comm) -> bool:
+    """Tell whether :func:`direct_options` serve on these ranks: PETSc's own solver is serial."""
+    package = direct_options(symmetric=True).get("pc_factor_mat_solver_type", "petsc")
+    return comm.size == 1 or package != "petsc"
+
+
+def require_direct_solver(comm: MPI.Comm, what: str) -> None:
+    """Refuse ``what`` unless there is a direct solver for these ranks."""
+    if not has_direct_solver(comm):
+        raise ValueError(
+            f"{what} needs a parallel direct solver on {comm.size} ranks, but this PETSc is built "
+            f"without MUMPS and without SuperLU_DIST. Run on one rank, or use a PETSc with MUMPS"
+        )
 
 
 def factor_size(unknowns: int, symmetric: bool) -> float:
@@ -43,77 +87,112 @@ def factor_size(unknowns: int, symmetric: bool) -> float:
     return (40.0 if symmetric else 75.0) * unknowns * math.log2(unknowns + 1)
 
 
-def collect_garbage(comm: Any) -> None:
-    """Free the parallel objects that all ranks have let go of; petsc4py only sets them aside."""
-    PETSc.garbage_cleanup(comm)
+def _lasting(comm: MPI.Comm) -> MPI.Comm:
+    """Return a communicator of the same ranks that is never freed.
+
+    petsc4py only sets a dropped parallel object aside, until all ranks clean up its communicator.
+    On that of a mesh which is gone they never would, and MPI has only some thousand to give.
+    """
+    for kept in _lasting_comms:
+        if MPI.Comm.Compare(comm, kept) in (MPI.IDENT, MPI.CONGRUENT):
+            return kept
+    _lasting_comms.append(comm.Dup())
+    return _lasting_comms[-1]
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Free the solvers that all these ranks have let go of."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(_lasting(comm))
 
 
 def solver(operator: Any, options: Mapping[str, Any]) -> Any:
-    """Return a KSP that is set up with the options, and leaves none in PETSc's database."""
-    collect_garbage(operator.comm)
-    ksp = PETSc.KSP().create(operator.comm)
+    """Return a KSP for :func:`solve`, set up with the options; none stay in PETSc's database.
+
+    It has a scaled copy of the matrix. It may be destroyed by all ranks together, or just dropped.
+    A zero pivot is left for :func:`solve` and :func:`is_positive_definite` to report.
+
+    Raises:
+        TooLargeError: The factorisation ran out of memory.
+        ValueError: PETSc refuses the options.
+    """
+    comm = _lasting(operator.comm.tompi4py())
+    collect_garbage(comm)
+    with naming_exhaustion(), ExitStack() as on_failure:
+        ksp = PETSc.KSP().create(comm)
+        on_failure.callback(ksp.destroy)
+        scaled, scaling = _scaled(operator, comm)
+        if options.get("pc_type") == "cholesky":  # or SuperLU_DIST gives no inertia
+            scaled.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        ksp.setOperators(scaled)
+        ksp.setAttr("scaling", scaling)
+        scaled.destroy()
+        _set_up(ksp, options)
+        failure = factorisation_failure(ksp.getPC())
+        if failure is not None and not isinstance(failure, ConvergenceError):
+            raise failure
+        on_failure.pop_all()
+    return ksp
+
+
+def _scaled(operator: Any, comm: MPI.Comm) -> tuple[Any, _Scaling]:
+    """Return the matrix times the power of two that gives its smallest row a size of about one.
+
+    PETSc's tests for a zero pivot are absolute. One common factor changes no digit, and leaves
+    the constants in the near-kernel, where multigrid expects them.
+    """
+    starts, columns, values = operator.getValuesCSR()
+    shape = len(starts) - 1, operator.getSize()[1]
+    rows = scipy.sparse.csr_array((np.abs(values), columns, starts), shape) @ np.ones(shape[1])
+    exponent = -math.frexp(comm.allreduce(rows[rows > 0].min(initial=np.inf), MPI.MIN))[1]
+    csr = starts, columns, np.ldexp(values, exponent, out=values)
+    scaled = PETSc.Mat().createAIJ(operator.getSizes(), csr=csr, comm=comm)
+    scaled.assemble()
+    return scaled, _Scaling(exponent, np.where(rows > 0, np.ldexp(rows, exponent), 1.0))
+
+
+def _set_up(ksp: Any, options: Mapping[str, Any]) -> None:
     prefix = f"dolfinx_hmr_{next(_numbers)}_"
     database = PETSc.Options(prefix)
+    settings = {key.lstrip("-"): value for key, value in options.items()}
+    settings.pop("ksp_error_if_not_converged", None)  # that always raises, and names the cause
+    if "ksp_diagonal_scale" in settings:
+        settings["ksp_diagonal_scale_fix"] = True  # the residual is checked with this matrix
     try:
-        for key, value in options.items():
-            database[key.lstrip("-")] = value
+        for key, value in settings.items():
+            database[key] = value
         ksp.setOptionsPrefix(prefix)
-        ksp.setOperators(operator)
-        ksp.setFromOptions()
-        ksp.setUp()
+        ksp.setTolerances(rtol=_RTOL, divtol=_DIVTOL)
+        with naming_exhaustion():
+            ksp.setFromOptions()
+            ksp.setUp()
     except PETSc.Error as error:
-        ksp.destroy()
-        raise ValueError(f"PETSc refused the petsc_options {dict(options)}: {error}") from error
+        raise set_up_failure(error, options) from error
     finally:
-        for key in options:
-            del database[key.lstrip("-")]
-    return ksp
+        for key in settings:
+            del database[key]
 
 
 def is_positive_definite(ksp: Any) -> bool:
     """Tell whether a Cholesky solver has found positive pivots only."""
     pc = ksp.getPC()
-    if pc.getFailedReason():
+    if factorisation_failure(pc) is not None:
         return False
     factor = pc.getFactorMatrix()
     if pc.getFactorSolverType() == "mumps":
         return factor.getMumpsInfog(12) == 0
-    return not any(factor.getInertia()[:2])
+    return not pc.comm.tompi4py().allreduce(any(factor.getInertia()[:2]), MPI.LOR)
 
 
-def solve(ksp: Any, rhs: Array, residual: float = 1e-4) -> Array:
+def solve(ksp: Any, rhs: Array, residual: float = 1e-6) -> Array:
     """Solve for this rank's part of a right-hand side; raise unless the solver converged.
 
-    ``residual`` is the largest relative residual that a direct solver may leave.
+    ``residual`` is the relative residual up to which a solver that reports success is believed.
     """
-    operator = ksp.getOperators()[0]
-    x, b = operator.createVecs()
-    try:
-        b.array[:] = rhs
-        ksp.solve(b, x)
-        reason = ksp.getConvergedReason()
-        if reason <= 0:
-            names = {
-                code: name
-                for name, code in vars(PETSc.KSP.ConvergedReason).items()
-                if name.isupper()
-            }
-            raise ConvergenceError(
-                f"PETSc's {ksp.getType()} solver did not converge: {names.get(reason, reason)} "
-                f"after {ksp.getIterationNumber()} iterations"
-            )
-        if ksp.getType() == "preonly":  # it reports success whatever the preconditioner did
-            size = b.norm()
-            b.scale(-1)
-            operator.multAdd(x, b, b)
-            if not b.norm() <= residual * size:
-                raise ConvergenceError(
-                    f"PETSc's preonly solver with pc_type {ksp.getPC().getType()} did not "
-                    f"converge: the relative residual is {b.norm() / size:.1e}. After a direct "
-                    f"solver this means a matrix that is singular to working precision"
-                )
-        return x.array.copy()
-    finally:
-        x.destroy()
-        b.destroy()
-        operator.destroy()
+    scaling, comm = ksp.getAttr("scaling"), ksp.comm.tompi4py()
+    # At this size, an absolute tolerance means no more than a relative one, in any of KSP's norms.
+    size = comm.allreduce(np.abs(rhs / scaling.rows).max(initial=0), MPI.MAX)
+    exponent = 1 - math.frexp(size)[1]
+    with naming_exhaustion():
+        x = checked_solve(ksp, np.ldexp(rhs, exponent), scaling.rows, residual)
+    return np.ldexp(x, scaling.exponent - exponent)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,6 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..algebra import petsc
 from ..methods.driver import check_request, run
 from ..methods.method import Method
 from ..results.solution import Solution
@@ -106,7 +104,7 @@ class LinearProblem:
             NotCoerciveError: The form is singular, or its symmetric part is not positive definite.
         """
         comm = self._space.mesh.comm
-        with self._releasing(), parallel.collective(comm):
+        with parallel.collective(comm):
             bcs = arguments.conditions(self.bcs, self._space)
             if not self._assembler.numbering.is_current():
                 self._assembler = Assembler(Numbering(self._space), self.a, self.L)
@@ -119,18 +117,6 @@ class LinearProblem:
             solution._write(self._u)
         self._solution = solution
         return self._u
-
-    @contextmanager
-    def _releasing(self) -> Iterator[None]:
-        """Free a parallel factorisation at the end: that takes all ranks, and here they all are."""
-        try:
-            yield
-        finally:
-            comm = self._space.mesh.comm
-            if comm.size > 1:
-                if self._kept is not None and "exact" in vars(self._kept[2]):
-                    vars(self._kept[2]).pop("exact").ksp.destroy()
-                petsc.collect_garbage(comm)
 
     def _matrix(self, constraints: Constraints) -> tuple[Stencil, FormCertifier]:
         """Assemble a. If neither it nor the prescribed nodes have changed, keep the old work."""

@@ -69,14 +69,18 @@ def solve_galerkin(
     options = {key.lstrip("-"): value for key, value in (options or {}).items()}
     direct = not {"ksp_type", "pc_type"} & set(options)
     nodes = lattice.x.size * lattice.y.size
+    what = f"a full solve on {lattice.x.cells} x {lattice.y.cells} cells"
+    if direct:
+        petsc.require_direct_solver(lattice.comm, f"{what} with no pc_type in petsc_options")
     require_memory(
         (petsc.factor_size(nodes, equation.symmetric) if direct else 0) / lattice.comm.size
         + 60.0 * nodes * (max(lattice.x.degree, lattice.y.degree) + 2) ** 2 / lattice.comm.size,
-        f"a full solve on {lattice.x.cells} x {lattice.y.cells} cells",
+        what,
     )
-    defaults = petsc.direct_options(equation.symmetric) if direct else {"ksp_rtol": 1e-10}
+    defaults = petsc.direct_options(equation.symmetric) if direct else {}
     with galerkin_system(equation, basis) as (matrix, rhs):
         ksp = petsc.solver(matrix, defaults | options)
+        matrix.destroy()
         try:
             local = petsc.solve(ksp, rhs)
         finally:

@@ -7,7 +7,6 @@ also sketches the representative, whose transverse directions are what the basis
 
 from __future__ import annotations
 
-import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -21,7 +20,7 @@ from ..algebra.pencil import band_times
 from ..algebra.planes import Dense, Factored, Plane, slabs
 from ..support import parallel
 from ..support.errors import NotCoerciveError
-from ..support.memory import require_memory
+from ..support.memory import memory_limit, require_memory
 from ..support.types import Array
 from .minorant import Minorant
 
@@ -75,7 +74,11 @@ class ExactRiesz(Riesz):
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
         nx, ny = operator.free_shape
-        require_memory(self.size(operator), f"the exact Riesz representative on {nx} x {ny} nodes")
+        what = f"the exact Riesz representative on {nx} x {ny} nodes"
+        petsc.require_direct_solver(operator.comm, what)
+        parallel.checkpoint(operator.comm)
+        petsc.collect_garbage(operator.comm)
+        require_memory(self.size(operator), what)
         rows = operator.owned_rows()
         matrix = petsc.matrix(rows, rows.shape[0], operator.comm)
         if not operator.symmetric:
@@ -84,10 +87,10 @@ class ExactRiesz(Riesz):
             matrix.axpy(1.0, transpose)
             matrix.scale(0.5)
             transpose.destroy()
-        self.ksp = petsc.solver(matrix, petsc.direct_options(symmetric=True))
-        matrix.destroy()
-        if operator.comm.size == 1:  # in parallel petsc4py collects it when all ranks have let go
-            weakref.finalize(self, self.ksp.destroy).atexit = False
+        try:
+            self.ksp = petsc.solver(matrix, petsc.direct_options(symmetric=True))
+        finally:
+            matrix.destroy()
         if not petsc.is_positive_definite(self.ksp):
             raise NotCoerciveError(
                 "the symmetric part of the form is not positive definite (coercive), so there "
@@ -102,9 +105,16 @@ class ExactRiesz(Riesz):
         entries = len(operator.patterns[0]) * len(operator.patterns[1])
         return (petsc.factor_size(nodes, True) + 60.0 * entries) / operator.comm.size
 
+    @classmethod
+    def affordable(cls, operator: Operator) -> bool:
+        """Tell, alike on all ranks, whether there is a solver and twice the memory it needs."""
+        fits = petsc.has_direct_solver(operator.comm) and cls.size(operator) < memory_limit() / 2
+        return all(parallel.gather(operator.comm, fits))
+
     def measure(self, residual: Plane, probes: Array) -> Measurement:
         operator, comm = self.operator, self.operator.comm
         rows = operator.free_rows(residual)
+        parallel.checkpoint(comm)
         # A residual up to this size is the rounding that `noise` allows for.
         z = petsc.solve(self.ksp, rows.ravel(), residual=1e-2).reshape(rows.shape)
         first = max(operator.owned.start - operator.free[0].start, 0)
