@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -119,7 +120,7 @@ class InterfaceLifting:
     @property
     def curves(self) -> tuple[Callable[[Array], Array], ...]:
         """For each front the curve that its profile follows, as a function of an array of x."""
-        return tuple(band.frame.curve for band in self._bands)
+        return tuple(copy.deepcopy(band.frame.curve) for band in self._bands)
 
     def __call__(self, x: Array) -> Array:
         """Return the values at points of shape (2 or 3, ...)."""

@@ -52,6 +52,7 @@ def interface_lifting(problem: Problem, curves: Any, profile: Any = None) -> Int
         if callable(profile):
             return _given(curves, profile, lattice)
         checks.choice(profile, "profile", (None, "boundary", "solve"))
+        parallel.require_same(lattice.comm, {"profile": profile})
         equation, fronts = _equation(problem), _fronts(curves, lattice)
         if profile != "solve":
             bands = [band for front in fronts if (band := boundary_band(equation, front))]
@@ -96,7 +97,12 @@ def _fronts(curves: list[Any], lattice: Lattice) -> list[Front]:
 
 def _plain_front(curves: list[Any], lattice: Lattice) -> Front:
     span = lattice.box[0, 0], lattice.box[0, 1]
-    return front_of_curves([as_curve(curve, "curves", span) for curve in curves], lattice)
+    checked, x = (
+        [as_curve(curve, "curves", span) for curve in curves],
+        lattice.x.origin + lattice.x.nodes,
+    )
+    parallel.require_same(lattice.comm, {"curves": [curve(x) for curve in checked]})
+    return front_of_curves(checked, lattice)
 
 
 def _given(curves: list[Any], profile: Any, lattice: Lattice) -> InterfaceLifting:

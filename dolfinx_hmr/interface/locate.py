@@ -87,6 +87,8 @@ def locate_interfaces(
         checks.choice(direction, "direction", ("y", "x"))
         edges = None if edges is None else checks.integer(edges, "edges")
         lines, fine = _grid(cells, direction)
+        options = {"cells": (lines, fine), "derivative": derivative, "direction": direction}
+        parallel.require_same(lattice.comm, options | {"edges": edges, "refine": refine})
         for name, datum in _named_data(problem, data):
             scanner = _scanner(datum, name, lattice, fine, refine)
             scanner = scanner if direction == "y" else transposed(scanner)

@@ -13,7 +13,8 @@ from ..spaces.lattice import Lattice
 from ..support import checks
 from ..support.kept import Kept
 from ..support.types import Array
-from .data import Layered, LayeredField, Raster, RasterField, Separable
+from .agreement import require_same_datum
+from .data import Layered, LayeredField, Raster, RasterField
 from .expression import expression_fields
 from .fields import Constant, Field, Formula
 
@@ -59,14 +60,6 @@ def _convert(data: Any, name: str, lattice: Lattice) -> Array:
     """Return an array of fields in the shape that the data have."""
     if isinstance(data, Field):
         return _array(data)
-    if hasattr(data, "_as_field"):  # solutions and liftings know their own derivatives
-        return _array(data._as_field(name, lattice))
-    if isinstance(data, Raster):
-        return _array(RasterField(data, name, lattice))
-    if isinstance(data, Separable):
-        return _array(data._field(name, lattice))
-    if isinstance(data, ufl.core.expr.Expr):
-        return expression_fields(data, name, lattice)
     if isinstance(data, np.ndarray) and data.dtype == object:
         return _convert(data.tolist(), name, lattice)
     if isinstance(data, list | tuple):
@@ -79,6 +72,18 @@ def _convert(data: Any, name: str, lattice: Lattice) -> Array:
                 f"{name} has a wrong shape: it is empty, or its parts differ in length"
             )
         return np.stack(parts)
+    fields = _single(data, name, lattice)
+    require_same_datum(data, fields, name, lattice)
+    return fields
+
+
+def _single(data: Any, name: str, lattice: Lattice) -> Array:
+    if hasattr(data, "_as_field"):  # solutions, liftings and Separable know their structure
+        return _array(data._as_field(name, lattice))
+    if isinstance(data, Raster):
+        return _array(RasterField(data, name, lattice))
+    if isinstance(data, ufl.core.expr.Expr):
+        return expression_fields(data, name, lattice)
     if callable(data):
         return _function_of_points(data, name, lattice)
     values = checks.finite_array(data, name)

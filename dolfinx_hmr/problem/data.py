@@ -111,7 +111,7 @@ class Separable(Container):
     def _functions(self, name: str) -> list[tuple[Callable[[Array], Array], ...]]:
         return [tuple(_as_function(factor, name) for factor in term) for term in self.terms]
 
-    def _field(self, name: str, lattice: Lattice) -> SeparableField:
+    def _as_field(self, name: str, lattice: Lattice) -> SeparableField:
         """Return the field with the factors as they are now."""
         terms = [
             [KeptOfCoordinate(factor, name, axis) for factor, axis in zip(term, "xy", strict=True)]

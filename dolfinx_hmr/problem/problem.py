@@ -109,6 +109,13 @@ def lattice_of(problem: Any) -> Lattice:
 def freeze(problem: Problem) -> Equation:
     """Return the equation with the data as they are now; "auto" has no profile yet."""
     lattice = problem.space._lattice
+    choices = {
+        "lifting": problem.lifting if isinstance(problem.lifting, str) else None,
+        "reconstruction": problem.reconstruction,
+        "stabilization": problem.stabilization,
+    }
+    lattice.require_same()
+    parallel.require_same(lattice.comm, choices)
     dirichlet, flux = freeze_boundary(problem.boundary, lattice)
     diffusion = Diffusion(as_tensor(problem.diffusion, "diffusion", lattice))
     advection = as_vector(

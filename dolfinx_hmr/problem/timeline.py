@@ -101,7 +101,10 @@ def at_time(data: Any, time: float, name: str) -> Any:
 
 
 def checked_times(value: Any, name: str = "times") -> Array:
-    """Return at least two finite, strictly ascending times. The first is the initial time."""
+    """Return at least two finite, strictly ascending times. The first is the initial time.
+
+    They must be the same on all ranks.
+    """
     times = checks.finite_array(value, name)
     if times.ndim != 1 or len(times) < 2:
         raise ValueError(
@@ -117,6 +120,7 @@ def checked_times(value: Any, name: str = "times") -> Array:
             f"{name} must be strictly ascending, but the time step from {name}[{i}] = "
             f"{float(times[i])!r} to {name}[{i + 1}] = {float(times[i + 1])!r} {fault}"
         )
+    parallel.require_same(parallel.current(), {name: times})
     return times
 
 
@@ -156,6 +160,7 @@ def steps(times: Array, scheme: str, previous: float | None = None) -> list[Step
     a backward Euler step at the start, and where a step is over 1.5 times as long as the last.
     """
     checks.choice(scheme, "scheme", SCHEMES)
+    parallel.require_same(parallel.current(), {"scheme": scheme, "start": (times[0], previous)})
     result, slack = [], rounding(times).max()
     for time, length in zip(map(float, times[1:]), map(float, np.diff(times)), strict=True):
         ratio = 0.0

@@ -118,6 +118,22 @@ class Lattice:
         y = Axis(self.y.origin, across, degree or self.y.degree)
         return Lattice(x, y, fibres, degree + 1 if degree else self.points, self.comm)
 
+    def require_same(self) -> None:
+        """Refuse, by the arguments of :class:`TensorSpace`, a space that differs among ranks."""
+        if self.comm.size == 1:
+            return
+        curves = None if self.map is None else self.y.origin + self.map.heights
+        arguments = {
+            "x": self.box[0],
+            "degree": (self.x.degree, self.y.degree),
+            "quadrature_degree": self.points,
+            "cells[0]": (self.x.cells, self.x.origin + self.x.vertices),
+            "a curve of y or interfaces": curves,
+            "y": self.box[1],
+            "cells[1] or layer_cells": (self.y.cells, self.y.origin + self.y.vertices),
+        }
+        parallel.require_same(self.comm, arguments)
+
     def matches(self, other: Lattice) -> bool:
         """Tell whether the two describe the same space."""
         if other is self:

@@ -72,6 +72,7 @@ class TensorSpace:
             axial = Axis(span[0], _vertices(cells[0], span, "cells[0]"), degrees[0])
             transverse, fibres = _fibres(axial, y, interfaces, cells[1], degrees[1], layer_cells)
             self._lattice = Lattice(axial, transverse, fibres, points, comm)
+            self._lattice.require_same()
 
     @classmethod
     def _of(cls, lattice: Lattice) -> TensorSpace:

@@ -6,12 +6,15 @@ ranks meet that report at their next checkpoint and raise the same error. Call `
 before any collective call of DOLFINx or PETSc that follows work which can fail on one rank.
 """
 
+import dataclasses
 import functools
+import hashlib
+import itertools
+import numbers
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -23,14 +26,23 @@ from .types import Array
 
 _SHARED = "_raised_on_all_ranks"
 
+_LAST_BITS = 64 * np.finfo(float).eps
+"""The part of its largest entry by which an array may differ among ranks, as libraries round."""
 
-@dataclass
+
+@dataclasses.dataclass
 class _Entry:
     comm: MPI.Comm
-    turn: object = field(default_factory=object)
+    turn: object = dataclasses.field(default_factory=object)
 
 
 _entry: ContextVar[_Entry | None] = ContextVar("entry", default=None)
+
+
+def current() -> MPI.Comm:
+    """Return the ranks that are inside the present entry point together."""
+    entry = _entry.get()
+    return entry.comm if entry else MPI.COMM_SELF
 
 
 def turn() -> object | None:
@@ -51,12 +63,107 @@ def end_turn() -> None:
 def checkpoint(comm: MPI.Comm, error: Exception | None = None) -> None:
     """Raise here the error of any rank that has failed."""
     if comm.size > 1:
-        reports = comm.allgather(None if error is None else _portable(error))
-        error = error or next((report for report in reports if report is not None), None)
-        if error is not None:
-            setattr(error, _SHARED, True)
-    if error is not None:
+        _meet(comm, error)
+    elif error is not None:
         raise error
+
+
+def _meet(
+    comm: MPI.Comm, error: Exception | None = None, subject: str = "", item: Any = None
+) -> list[Any]:
+    """Return the items of all ranks, unless one has failed or has come about another subject."""
+    reports = comm.allgather((None if error is None else _portable(error), subject, item))
+    errors, subjects, items = zip(*reports, strict=True)
+    error = error or next((report for report in errors if report is not None), None)
+    if error is None and len(set(subjects)) > 1:
+        rank = next(rank for rank, other in enumerate(subjects) if other != subjects[0])
+        first, second = (subjects[r] or "no more" for r in (0, rank))
+        error = _disagreement("the input", f"where rank 0 has {first}, rank {rank} has {second}")
+    if error is not None:
+        setattr(error, _SHARED, True)
+        raise error
+    return list(items)
+
+
+def _disagreement(name: str, detail: str) -> ValueError:
+    return ValueError(
+        f"{name} differs between the ranks: {detail}. All ranks must give the same data and "
+        f"arguments: seed random numbers alike, or send the values with comm.bcast. For a problem "
+        f"of its own on each rank, make the space with comm=MPI.COMM_SELF"
+    )
+
+
+def require_same(comm: MPI.Comm, named: Mapping[str, Any]) -> None:
+    """Raise a ValueError on all ranks, with its name, if a value differs between them.
+
+    Values are numbers, strings, None, arrays, and lists, dicts and dataclasses of these; of other
+    objects only the class counts. Differences in the last bits pass, since machines round ``exp``
+    differently. Where all is the same, this costs one exchange of hashes.
+    """
+    if comm.size == 1:
+        return
+    flat = {name: _flatten(value) for name, value in named.items()}
+    hashes = _meet(comm, None, ", ".join(flat), [_hash(parts) for parts in flat.values()])
+    for (name, parts), column in zip(flat.items(), zip(*hashes, strict=True), strict=True):
+        if len(set(column)) > 1:
+            detail = _difference(comm.bcast(parts), parts, comm.rank)
+            if detail := next(filter(None, comm.allgather(detail)), None):
+                checkpoint(comm, _disagreement(name, detail))
+
+
+def identical(comm: MPI.Comm, value: Any) -> bool:
+    """Tell whether a value, as in :func:`require_same`, has the same bits on all ranks."""
+    return comm.size == 1 or len(set(_meet(comm, item=_hash(_flatten(value))))) == 1
+
+
+def _flatten(value: Any) -> list[str | Array]:
+    if dataclasses.is_dataclass(value):
+        value = (
+            type(value).__name__,
+            {f.name: getattr(value, f.name) for f in dataclasses.fields(value)},
+        )
+    if isinstance(value, Mapping):
+        value = sorted(value.items(), key=lambda item: str(item[0]))
+    if isinstance(value, list | tuple):
+        return [part for item in value for part in _flatten(item)]
+    if isinstance(value, numbers.Integral):  # exact, however large: it may be a seed
+        return [str(int(value))]
+    if isinstance(value, str | None):
+        return [repr(value)]
+    if isinstance(value, numbers.Real) or hasattr(value, "__array__"):
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf":
+            return [array.astype(np.float64, copy=False)]
+    return [f"a {type(value).__name__}"]
+
+
+def _hash(parts: list[str | Array]) -> bytes:
+    digest = hashlib.sha1(usedforsecurity=False)
+    for part in parts:
+        digest.update(f"{_describe(part)};".encode())
+        if not isinstance(part, str):
+            digest.update(part.tobytes())
+    return digest.digest()
+
+
+def _describe(part: str | Array) -> str:
+    if isinstance(part, str):
+        return part
+    return f"values of shape {part.shape}" if part.ndim else repr(float(part))
+
+
+def _difference(first: list[str | Array], own: list[str | Array], rank: int) -> str | None:
+    """Describe the first difference from rank 0 that is more than rounding."""
+    for a, b in itertools.zip_longest(first, own, fillvalue="nothing"):
+        if not (isinstance(a, str) or isinstance(b, str)) and a.shape == b.shape:
+            slack = _LAST_BITS * np.abs(a[np.isfinite(a)]).max(initial=0)
+            apart = ~np.isclose(a, b, rtol=0, atol=slack, equal_nan=True)
+            if not apart.any():
+                continue
+            a, b = a[apart][0], b[apart][0]
+        if _describe(a) != _describe(b):
+            return f"where rank 0 has {_describe(a)}, rank {rank} has {_describe(b)}"
+    return None
 
 
 def _portable(error: Exception) -> Exception:
