@@ -7,7 +7,7 @@ from dataclasses import fields, is_dataclass, replace
 from functools import partial
 from typing import Any
 
-from .algebra.planes import Dense
+from .algebra.planes import Dense, Factored
 from .galerkin.discretisation import Discretisation, require_regular
 from .galerkin.full import solve_full, solve_galerkin
 from .galerkin.strong_form import require_smooth_flux
@@ -16,6 +16,7 @@ from .interface.auto import choose_lifting
 from .methods.driver import check_request, run
 from .methods.method import Method
 from .problem.equation import Equation
+from .problem.level import levelled
 from .problem.problem import Problem, freeze, lattice_of
 from .results.discrete_function import DiscreteFunction
 from .results.solution import Reference, Solution
@@ -35,8 +36,9 @@ def solve(
 
     Args:
         problem: The problem.
-        tol: Return only when ``error_bound <= tol * solution.norm("energy")``. If neither ``tol``
-            nor ``modes`` is given, it is 1e-3.
+        tol: Return only when ``error_bound`` is within ``tol`` of the solution's energy norm and
+            of its diffusion term alone, and the largest nodal error is estimated to be within
+            ``5 * tol`` of its range. If neither ``tol`` nor ``modes`` is given, it is 1e-3.
         modes: Use that many modes, or fewer if no more exist. Beside ``tol``, it is a limit.
         method: How the modes are found; by default :class:`Alternating`.
         assembly: "tuned" needs no 2D mesh. With "ufl" the reduced system of the final basis is
@@ -67,7 +69,7 @@ def require_same_request(tol: Any, modes: Any, method: Any, **others: Any) -> No
 def _through_ufl(system: System, tuned: Approximation) -> Solution:
     assert system._equation is not None
     solved = replace(tuned, coefficients=solve_galerkin(system._equation, tuned.basis))
-    gap = system._norm(replace(tuned, coefficients=solved.coefficients - tuned.coefficients)._nodal)
+    gap = system._norm(Factored(solved.coefficients - tuned.coefficients, tuned.basis))
     return Solution._of(system, replace(solved, bound=tuned.bound + gap))
 
 
@@ -101,7 +103,7 @@ def solve_reference(problem: Problem, petsc_options: Mapping[str, Any] | None = 
 
 def prepare(problem: Problem) -> Equation:
     """Freeze the data of a problem, and settle its lifting."""
-    return settle(freeze(problem), problem)
+    return levelled(settle(freeze(problem), problem))
 
 
 def settle(equation: Equation, problem: Problem) -> Equation:

@@ -14,6 +14,7 @@ from .methods.driver import check_request, run
 from .methods.method import Method
 from .methods.recycling import Recycling
 from .problem.equation import Equation
+from .problem.level import levelled
 from .problem.problem import Problem, freeze, lattice_of
 from .results.basis import Basis
 from .results.solution import Solution
@@ -78,7 +79,7 @@ class Solver:
             plain = {"diffusion": 1.0, "advection": None, "reaction": 1.0}
             problem = problem.replace(**plain, **{k: v for k, v in given.items() if v is not _SAME})
             equation = settle(_with_data(discretisation.equation, freeze(problem)), problem)
-            system = discretisation.system(equation)
+            system = discretisation.system(levelled(equation))
             return run(system, tol, None, self._method, partial(Solution._of, system))
 
     def __repr__(self) -> str:

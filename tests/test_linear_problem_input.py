@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from linear_problem_cases import General, dirichlet, ends, left, rectangle
+from linear_problem_cases import General, dirichlet, ends, full_solve, left, rectangle
 
 import dolfinx_hmr as hmr
 
@@ -126,7 +126,7 @@ def test_data_that_are_not_finite_lose_nothing(name, bad):
 
 
 @pytest.mark.parametrize("request_", [{"tol": 1e-2}, {"modes": 2}])
-def test_singular_and_indefinite_forms(request_):
+def test_singular_forms(request_):
     V = rectangle()
 
     def refused(change, bcs, message):
@@ -138,9 +138,22 @@ def test_singular_and_indefinite_forms(request_):
     bcs = [dirichlet(V, left, one)]
     refused(lambda forms: None, [], "singular.* up to a constant")
     refused(lambda forms: forms.k.interpolate(lambda x: 1.0 * (x[0] < 1)), bcs, "= 0 for the basis")
-    refused(lambda forms: forms.k.x.array.fill(-1), bcs, "not coercive")
-    refused(lambda forms: setattr(forms.c, "value", -5), bcs, "not coercive")
-    refused(lambda forms: setattr(forms.b, "value", (-50, 0)), bcs, "not coercive")
+
+
+@pytest.mark.parametrize(("k", "c", "b"), [(-1, 0, 0), (1, -5, 0), (1, -30, 0), (1, 0, -3)])
+def test_indefinite_forms_are_solved_for_modes_only(k, c, b):
+    V = rectangle()
+    forms, bcs = General(V), [dirichlet(V, left, one)]
+    forms.k.x.array[:], forms.c.value, forms.b.value = k, c, (b, 0)
+    for request in {}, {"tol": 1e-2}, {"tol": 1e-2, "modes": 12}:
+        with pytest.raises(hmr.NotCoerciveError, match="not coercive"):
+            hmr.LinearProblem(forms.a, forms.L, bcs, **request).solve()
+    problem = hmr.LinearProblem(forms.a, forms.L, bcs, modes=12)
+    with pytest.warns(RuntimeWarning, match="no error bound"):
+        values = problem.solve().x.array
+    right = full_solve(forms.a, forms.L, bcs).x.array
+    assert np.abs(values - right).max() < 1e-3 * np.ptp(right)
+    assert problem.solution.error_bound == np.inf
 
 
 @pytest.mark.parametrize("seed", range(8))

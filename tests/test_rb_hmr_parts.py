@@ -130,7 +130,7 @@ def assert_indicator_is_the_estimator(coarse, system):
     snapshots = np.vstack([snapshots, 0 * modes[:, 0], modes @ [1, 2, 3]])
     for count in (0, 3):
         expected = [
-            system._measure(system.galerkin(basis)._nodal, system._certifier.exact).norm
+            system._certified(system.galerkin(basis), system._certifier.exact).bound
             for basis in (np.column_stack([modes[:, :count], row]) for row in snapshots)
         ]
         found = Indicator(coarse, modes[:, :count])(snapshots)

@@ -23,7 +23,12 @@ from ..support.types import Array
 from . import block_banded
 from .band_cholesky import Solve
 from .pattern import Pattern
-from .planes import Dense, Factored, Plane, slabs
+from .planes import Dense, Factored, Plane, slabs, tall_qr
+
+_GRADING_LINES = 16
+
+_STEEP = 1e4
+"""Beyond this ratio in the diagonal, a basis is adapted to it before a factorisation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,14 +89,14 @@ class Operator:
     def _apply_dense(self, stencil: Dense, nodal: Factored) -> Dense:
         (x, y), owned = self.patterns, self.owned
         block = np.empty((owned.stop - owned.start, y.size))
-        first, across = x.starts[owned.start], _row_sums(y.starts)
+        first, across = x.starts[owned.start], row_sums(y.starts)
         for nodes in slabs(owned, len(y) * (2 * x.bandwidth + 1)):
             starts = x.starts[nodes.start : nodes.stop + 1]
             columns = x.columns[starts[0] : starts[-1]]
             values = nodal.rows(slice(columns[0], columns[-1] + 1))[:, y.columns]
             values = values[columns - columns[0]]
             values *= stencil.block[starts[0] - first : starts[-1] - first]
-            sums = (across @ (_row_sums(starts - starts[0]) @ values).T).T
+            sums = (across @ (row_sums(starts - starts[0]) @ values).T).T
             block[nodes.start - owned.start : nodes.stop - owned.start] = sums
         return Dense(block, self.offsets, self.comm)
 
@@ -128,6 +133,28 @@ class Operator:
         block = self.stencil.block[np.ix_(x[self.owned] - self.stencil.owned.start, y)]
         return Dense(block, self.offsets, self.comm)
 
+    @cached_property
+    def grading(self) -> tuple[Array, Array]:
+        """The typical size of the diagonal at each node of each axis, up to a factor."""
+        diagonal, (nx, ny) = self.diagonal(), self.shape
+        i, j = (np.linspace(0, n - 1, _GRADING_LINES).astype(int) for n in (nx, ny))
+        if isinstance(diagonal, Factored):
+            lines = diagonal.left @ diagonal.right[j].T, diagonal.right @ diagonal.left[i].T
+        else:
+            mine = i[(i >= self.owned.start) & (i < self.owned.stop)] - self.owned.start
+            along, across = diagonal.block[:, j], diagonal.block[mine]
+            lines = parallel.stack(self.comm, along), parallel.stack(self.comm, across).T
+        logs = [np.log(np.abs(line) + np.finfo(float).tiny).mean(axis=1) for line in lines]
+        x, y = (
+            np.exp(np.maximum(log - log.max(), 2 * np.log(np.finfo(float).eps))) for log in logs
+        )
+        return x, y
+
+    def total(self, nodal: Factored) -> float:
+        """Return a(u, 1), with the constant on all nodes."""
+        x, y = self.patterns
+        return self.stencil.dot(Factored(nodal.left[x.columns], nodal.right[y.columns]))
+
     def require_room(self, modes: int, axis: int = 0) -> None:
         """Refuse a reduced system that would not fit into memory."""
         size = block_banded.band_size(self.patterns[axis], modes, self.symmetric)
@@ -141,8 +168,20 @@ class Operator:
         ``basis`` spans functions on the other axis, shape (nodes, m). The solver works on the
         free nodes.
         """
+        self.require_room(basis.shape[1], axis)
+        grading, free = self.grading[1 - axis], self.free[1 - axis]
+        if grading[free].max() <= _STEEP * grading[free].min():
+            return self._factorise(basis, axis)
+        # If all modes reach into a conductive layer, the rounding of its entries buries those of
+        # a tight one. Modes that are orthogonal in the diagonal's weights keep the two apart.
+        root, adapted = np.sqrt(grading[free, None]), np.zeros(basis.shape)
+        q, r = tall_qr(root * basis[free])
+        adapted[free] = q / root
+        solve, inverse = self._factorise(adapted, axis), np.linalg.inv(r)
+        return lambda rhs: solve(rhs @ inverse) @ inverse.T
+
+    def _factorise(self, basis: Array, axis: int) -> Solve:
         modes = basis.shape[1]
-        self.require_room(modes, axis)
         pattern, other, free = self.patterns[axis], self.patterns[1 - axis], self.free[axis]
         if isinstance(self.stencil, Dense):
             blocks = np.empty((len(pattern), modes, modes))
@@ -192,9 +231,10 @@ class Operator:
         return not parallel.reduce(self.comm, self.free_rows(plane).any())
 
 
-def _row_sums(starts: Array) -> Any:
+def row_sums(starts: Array) -> Any:
     """Return the matrix that adds up the entries of each row of a pattern."""
-    return scipy.sparse.csr_array((np.ones(starts[-1]), np.arange(starts[-1]), starts))
+    ones = np.ones(starts[-1]), np.arange(starts[-1]), starts
+    return scipy.sparse.csr_array(ones, (len(starts) - 1, starts[-1]))
 
 
 def _is_symmetric(blocks: Array) -> bool:

@@ -23,6 +23,9 @@ from ..support.types import Array
 SLAB_SIZE = 1 << 17
 """Entries handled at a time, so that temporaries stay in the cache."""
 
+SAMPLED_LINES = 128
+"""The rows, and the columns, on which the extremes of a factored array are looked for."""
+
 
 def slabs(rows: slice, width: int, size: int = SLAB_SIZE) -> Iterator[slice]:
     """Cut a range of rows of the given width into slabs of about ``size`` entries."""
@@ -101,16 +104,28 @@ class Factored:
         keep = self.left.any(axis=0) & self.right.any(axis=0)
         return self if keep.all() else Factored(self.left[:, keep], self.right[:, keep])
 
-    def compact(self) -> Factored:
-        """Orthonormalise the right factor.
+    def compact(self, scale: Array | None = None) -> Factored:
+        """Orthonormalise the right factor, in units of ``scale`` for each column of the array.
 
         Terms that nearly cancel then do so here, and not later in a product of Gram matrices,
         where half of the digits would be lost.
         """
-        if self.rank == 0 or self.is_compact:
+        if self.rank == 0 or (self.is_compact and scale is None):
             return self
-        q, r = tall_qr(self.right)
-        return Factored(self.left @ r.T, q, is_compact=True)
+        q, r = tall_qr(self.right if scale is None else self.right / scale[:, None])
+        return Factored(
+            self.left @ r.T, q if scale is None else q * scale[:, None], is_compact=True
+        )
+
+    def salient(self) -> tuple[Array, Array]:
+        """Return some rows and some columns, spread over the array, in which it is largest."""
+        left, right = self.left**2, self.right**2
+        return largest_of_runs(left @ right.sum(axis=0)), largest_of_runs(right @ left.sum(axis=0))
+
+    def sample(self) -> Array:
+        """Return the entries on the :meth:`salient` lines. They come close to its extremes."""
+        rows, columns = self.salient()
+        return self.left[rows] @ self.right[columns].T
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, Factored):
@@ -144,6 +159,15 @@ class Factored:
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+def largest_of_runs(sizes: Array) -> Array:
+    """Return about :data:`SAMPLED_LINES` indices: the ends, and the largest in each even run."""
+    run = -(-len(sizes) // SAMPLED_LINES)
+    if run <= 1:
+        return np.arange(len(sizes))
+    runs = np.append(sizes, np.full(-len(sizes) % run, -1.0)).reshape(-1, run)
+    return np.concatenate([[0], runs.argmax(axis=1) + run * np.arange(len(runs)), [len(sizes) - 1]])
 
 
 @dataclass(frozen=True, eq=False)

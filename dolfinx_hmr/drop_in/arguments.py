@@ -64,7 +64,7 @@ def require_on_space(space: Any, a: Any, L: Any, u: Any) -> None:
         "u": (space if u is None else u.function_space)._cpp_object,
     }
     for name, other in used.items():
-        if not _numbered_alike(space._cpp_object, other):
+        if not numbered_alike(space._cpp_object, other):
             raise ValueError(f"a, L and u must share one function space, but {name} has another")
 
 
@@ -78,7 +78,7 @@ def conditions(bcs: Any, space: Any) -> list[Any]:
             raise TypeError(
                 f"bcs[{number}] must be a dolfinx.fem.DirichletBC, not {type(bc).__name__}"
             )
-        if not _numbered_alike(space._cpp_object, bc._cpp_object.function_space):
+        if not numbered_alike(space._cpp_object, bc._cpp_object.function_space):
             raise ValueError(f"bcs[{number}] is on another function space than a")
     return bcs
 
@@ -108,7 +108,7 @@ def _spaces(form: Any) -> list[Any]:
     return [getattr(item.ufl_function_space(), "_cpp_object", None) for item in form.arguments()]
 
 
-def _numbered_alike(space: Any, other: Any) -> bool:
+def numbered_alike(space: Any, other: Any) -> bool:
     """Tell whether two C++ spaces are the same, or twins on one mesh."""
     return other is space or (
         other is not None

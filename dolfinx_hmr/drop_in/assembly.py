@@ -15,6 +15,7 @@ from ..spaces.axis import Axis
 from ..support import parallel
 from ..support.memory import require_memory
 from ..support.types import Array
+from .arguments import numbered_alike
 from .numbering import Numbering
 
 
@@ -106,6 +107,19 @@ class Assembler:
         if not (finite := np.isfinite(entries)).all():
             raise self._not_finite("L", int(finite.argmin()))
         return self.to_nodes(entries)
+
+    def functions_of_load(self) -> list[Dense | None]:
+        """Return the nodal values of each Function in L; None for one of another space."""
+        space, owned = self.numbering.space._cpp_object, len(self.numbering.owned)
+        functions = [] if self.L is None else self.L._cpp_object.coefficients
+        alike = [float(numbered_alike(space, f.function_space)) for f in functions]
+        alike = parallel.reduce(self.numbering.lattice.comm, alike, MPI.MIN).tolist()
+        return [
+            self.to_nodes(np.nan_to_num(function.x.array[:owned], posinf=0, neginf=0))
+            if ours
+            else None
+            for function, ours in zip(functions, alike, strict=True)
+        ]
 
     def _not_finite(self, name: str, dof: int) -> ValueError:
         where = self.numbering.position(self.numbering.nodes[dof])

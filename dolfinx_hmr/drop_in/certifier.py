@@ -13,14 +13,22 @@ from ..galerkin.certifier import Certifier
 from ..galerkin.riesz import Riesz
 from ..support import parallel
 from ..support.errors import ConvergenceError, NotCoerciveError
+from ..support.types import Array
 from .constraints import Constraints
 from .minorant import stencil_minorant
 from .numbering import Numbering
 from .stencil import Stencil
 
+_NO_BOUND = (
+    "a is singular or not coercive: its symmetric part is not positive definite to working "
+    "precision, so there is no error bound. The usual causes are a negative reaction or Robin "
+    "term, advection that enters where bcs give no value, div b > 0, too small a penalty, a part "
+    "of the domain that no Dirichlet value reaches, or an extreme contrast or shape of the cells"
+)
+
 
 class FormCertifier(Certifier):
-    """The bounds of a matrix that is refused unless its symmetric part is positive definite.
+    """The bounds of a matrix. There are none unless its symmetric part is positive definite.
 
     Attributes:
         diagonal: That of the constrained matrix, on this rank's nodes.
@@ -37,36 +45,49 @@ class FormCertifier(Certifier):
                 "the problem is singular: bcs prescribe no value and a(1, 1) = 0, so u is fixed "
                 "only up to a constant. Give a Dirichlet condition, a Robin term or a reaction"
             )
-        self._require_positive_diagonal(numbering)
-        if 0 in operator.free_shape:
-            return
+        self._obstacle: str | None = None
+        if found := self._find_on_diagonal(stencil.sizes == 0, numbering):
+            raise NotCoerciveError(found)
+        self._obstacle = self._find_on_diagonal(stencil.sizes > 0, numbering) or self._try_bound()
+
+    def riesz(self, contrast: float = np.inf) -> Riesz:
+        self.require_coercive()
+        return super().riesz(contrast)
+
+    def require_coercive(self) -> None:
+        """Raise a NotCoerciveError that says why there is no bound, if there is none."""
+        if self._obstacle is not None:
+            raise NotCoerciveError(self._obstacle)
+
+    def _find_on_diagonal(self, among: Array, numbering: Numbering) -> str | None:
+        """Describe the first of some nodes that is free and has no positive a(v, v)."""
+        operator, found = self.operator, None
+        free = np.zeros(operator.shape, dtype=bool)
+        free[operator.free] = True
+        nodes = np.flatnonzero(free[operator.owned] & among & (self.diagonal <= 0))
+        if nodes.size:
+            where = numbering.position(operator.owned.start * operator.shape[1] + nodes[0])
+            found = (
+                f"a is singular or not coercive (positive definite): a(v, v) = "
+                f"{self.diagonal.flat[nodes[0]]:.3g} for the basis function at {where}"
+            )
+        return next(filter(None, parallel.gather(operator.comm, found)), None)
+
+    def _try_bound(self) -> str | None:
+        """Return why an indefinite form has no bound, and refuse one that is singular."""
+        if 0 in self.operator.free_shape:
+            return None
         try:
             relative = self._relative_noise(self.riesz())
             if relative > 100 * self.round_off:  # a loose minorant may be to blame
                 relative = self._relative_noise(self.riesz(9.0))
-        except (ConvergenceError, NotCoerciveError):
+        except NotCoerciveError:
+            return _NO_BOUND
+        except ConvergenceError:
             relative = np.inf
         if not relative < 1:
-            raise NotCoerciveError(
-                "a is singular or not coercive: its symmetric part is not positive definite to "
-                "working precision, so there is no error bound. The usual causes are a negative "
-                "reaction or Robin term, advection that enters where bcs give no value, div b > 0, "
-                "too small a penalty, a part of the domain that no Dirichlet value reaches, or an "
-                "extreme contrast or shape of the cells"
-            )
-
-    def _require_positive_diagonal(self, numbering: Numbering) -> None:
-        operator = self.operator
-        free = np.zeros(operator.shape, dtype=bool)
-        free[operator.free] = True
-        bad = np.flatnonzero(free[operator.owned] & (self.diagonal <= 0))
-        if bad.size:
-            where = numbering.position(operator.owned.start * operator.shape[1] + bad[0])
-            raise NotCoerciveError(
-                f"a is singular or not coercive (positive definite): a(v, v) = "
-                f"{self.diagonal.flat[bad[0]]:.3g} for the basis function at {where}"
-            )
-        parallel.checkpoint(operator.comm)
+            raise NotCoerciveError(_NO_BOUND)
+        return None
 
     def _relative_noise(self, riesz: Riesz) -> float:
         """Return a few eps times the condition number, as a step of inverse iteration gives it.
@@ -75,7 +96,7 @@ class FormCertifier(Certifier):
         """
         operator = self.operator
         trace = parallel.reduce(operator.comm, operator.free_rows(operator.diagonal()).sum())
-        return float(riesz.noise**2 / np.finfo(float).eps / trace)
+        return float(riesz.noise.energy**2 / np.finfo(float).eps / trace)
 
 
 def _constrain(stencil: Stencil, constraints: Constraints) -> Operator:

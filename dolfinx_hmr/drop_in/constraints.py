@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,9 @@ class Constraints:
     Sides that are prescribed in full drop out of the tensor space, and ``offset + blend`` meets
     their values. The other prescribed nodes, on part of a side or inside, are *pinned*.
 
+    Args:
+        level: The offset if no value is prescribed.
+
     Attributes:
         nodes: The prescribed nodes in ascending order, as :class:`Numbering` counts them.
         values: Their values.
@@ -28,7 +32,7 @@ class Constraints:
         pinned: The indices (i, j) of the pinned nodes.
     """
 
-    def __init__(self, numbering: Numbering, bcs: Sequence[Any]) -> None:
+    def __init__(self, numbering: Numbering, bcs: Sequence[Any], level: float) -> None:
         lattice, owned = numbering.lattice, numbering.owned
         self._shape = lattice.shape
         values: Array = np.zeros(len(numbering.nodes))
@@ -44,7 +48,7 @@ class Constraints:
         nodes, values = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(nodes)
         self.nodes, self.values = nodes[order], values[order]
-        self.offset = float(np.median(values)) if len(values) else 0.0
+        self.offset = float(np.median(values)) if len(values) else level
 
         index = np.divmod(self.nodes, lattice.y.size)
         traces, pinned = {}, np.ones(len(nodes), dtype=bool)
@@ -60,6 +64,18 @@ class Constraints:
         )
         self.pinned = index[0][pinned], index[1][pinned]
         self._targets = self.values[pinned] - self.offset
+
+    def around(self, values: Array) -> Constraints:
+        """Return a twin whose blend has these nodal values, which meet the prescribed ones."""
+        twin, (nx, ny) = copy.copy(self), self._shape
+        twin.blend = Factored(values, np.eye(ny)) if ny <= nx else Factored(np.eye(nx), values.T)
+        return twin
+
+    def prescribed(self, rows: slice) -> Array:
+        """Tell for some rows of the lattice which nodes are prescribed."""
+        prescribed = np.zeros(self._shape, dtype=bool)
+        prescribed.flat[self.nodes] = True
+        return prescribed[rows]
 
     def defect(self, nodal: Factored) -> Array:
         """Return what ``nodal + offset`` lacks at the pinned nodes."""

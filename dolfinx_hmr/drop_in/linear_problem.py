@@ -11,10 +11,12 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..methods.driver import check_request, run
+from ..algebra.planes import Dense
+from ..methods.driver import check_request, goal_of, run
 from ..methods.method import Method
 from ..results.solution import Solution
 from ..support import parallel
+from ..support.types import Array
 from . import arguments
 from .assembly import Assembler
 from .certifier import FormCertifier
@@ -23,6 +25,7 @@ from .numbering import Numbering
 from .solution import FormSolution
 from .stencil import Stencil
 from .system import FormSystem
+from .time_levels import Loop
 
 
 class LinearProblem:
@@ -33,12 +36,12 @@ class LinearProblem:
     solution of the same forms in that space, in the norm of the symmetric part of a.
 
     Args:
-        a: A coercive bilinear form.
+        a: A bilinear form. It must be coercive unless only ``modes`` is given.
         L: A linear form.
         bcs: Dirichlet conditions on any nodes. They hold exactly in the result.
         u: The function that receives the solution. By default it is a new one.
-        tol: Return only when ``solution.error_bound <= tol * solution.norm("energy")``. If
-            neither ``tol`` nor ``modes`` is given, it is 1e-3.
+        tol: As in :func:`solve`. In a time step, the nodal error is held to the change from the
+            earlier levels that L holds, so that a whole loop keeps the tolerance.
         form_compiler_options: Passed to ``dolfinx.fem.form``, as are ``jit_options`` and
             ``entity_maps``.
         modes: Use that many modes, or fewer if no more exist. Beside ``tol``, it is a limit.
@@ -92,7 +95,8 @@ class LinearProblem:
             parallel.checkpoint(comm)
             self._u = fem.Function(space) if u is None else u
         self._solution: FormSolution | None = None
-        self._kept: tuple[Stencil, Constraints, FormCertifier] | None = None
+        self._kept: tuple[Stencil, Array, FormCertifier] | None = None
+        self._loop = Loop()
 
     def solve(self) -> Any:
         """Assemble with the present coefficients and boundary values, solve, and return ``u``.
@@ -101,38 +105,60 @@ class LinearProblem:
 
         Raises:
             ToleranceError: The tolerance was not met. It carries the best solution.
-            NotCoerciveError: The form is singular, or its symmetric part is not positive definite.
+            NotCoerciveError: The form is singular, or there is a tolerance and its symmetric part
+                is not positive definite.
         """
         comm = self._space.mesh.comm
         with parallel.collective(comm):
             bcs = arguments.conditions(self.bcs, self._space)
             if not self._assembler.numbering.is_current():
                 self._assembler = Assembler(Numbering(self._space), self.a, self.L)
-            assembler = self._assembler
-            constraints, load = Constraints(assembler.numbering, bcs), assembler.load()
-            stencil, certifier = self._matrix(constraints)
-            system = FormSystem(stencil, certifier, constraints, load)
-            wrap = partial(FormSolution, assembler, self._form, system)
-            solution = run(system, *self._request, wrap)
+            solution, load = self._solution, self._assembler.load()
+            stencil = self._stencil()
+            constraints = Constraints(self._assembler.numbering, bcs, stencil.level(load))
+            certifier = self._certifier(stencil, constraints)
+            if solution is None or not solution._solves(certifier, constraints, load):
+                system = self._system(FormSystem(stencil, certifier, constraints, load), load)
+                wrap = partial(FormSolution, self._assembler, self._form, load, system)
+                solution = run(system, *self._request, wrap)
+                self._loop.record(system, solution._approximation)
             solution._write(self._u)
         self._solution = solution
         return self._u
 
-    def _matrix(self, constraints: Constraints) -> tuple[Stencil, FormCertifier]:
-        """Assemble a. If neither it nor the prescribed nodes have changed, keep the old work."""
+    def _system(self, whole: FormSystem, load: Dense) -> FormSystem:
+        """Return the system to solve: for all of u, or with a tolerance for a step's change."""
+        if goal_of(whole, *self._request).tol is None:
+            return whole
+        whole._certifier.require_coercive()
+        return self._loop.step(whole, load, self._levels()) if whole._stencil.stores else whole
+
+    def _levels(self) -> list[Dense]:
+        """Return what may be earlier time levels.
+
+        The last solution stands in for Functions of other spaces, into which it may have gone.
+        """
+        functions, last = self._assembler.functions_of_load(), self._solution
+        levels = [values for values in functions if values is not None]
+        if len(levels) < len(functions) and last and last._numbering is self._assembler.numbering:
+            levels.append(last._values())
+        return levels
+
+    def _stencil(self) -> Stencil:
+        """Assemble a. If it has not changed, keep the old work."""
         assembler, lattice = self._assembler, self._assembler.numbering.lattice
-        entries = assembler.stencil()
-        if self._kept is not None:
-            stencil, before, certifier = self._kept
-            same_nodes = stencil.lattice is lattice and np.array_equal(
-                before.nodes, constraints.nodes
-            )
-            if same_nodes and stencil.equals(entries):
-                return stencil, certifier
-        stencil = Stencil(entries, assembler.patterns, lattice)
-        certifier = FormCertifier(stencil, constraints, assembler.numbering)
-        self._kept = stencil, constraints, certifier
-        return stencil, certifier
+        entries, kept = assembler.stencil(), self._kept and self._kept[0]
+        if kept and kept.lattice is lattice and kept.equals(entries):
+            return kept
+        return Stencil(entries, assembler.patterns, lattice)
+
+    def _certifier(self, stencil: Stencil, constraints: Constraints) -> FormCertifier:
+        """Return the kept one, unless the matrix or the prescribed nodes have changed."""
+        kept = self._kept
+        if not (kept and kept[0] is stencil and np.array_equal(kept[1], constraints.nodes)):
+            certifier = FormCertifier(stencil, constraints, self._assembler.numbering)
+            kept = self._kept = stencil, constraints.nodes, certifier
+        return kept[2]
 
     @property
     def solution(self) -> Solution | None:

@@ -31,6 +31,9 @@ from .stencil import Stencil, with_halo
 _LUMPING = 3.0
 """For degree 1 and 2, the lumped mass matrix lies between M and this multiple of M."""
 
+_PINNED = 100.0
+"""A guess of what it costs that the minorant knows nothing of pinned nodes."""
+
 
 def stencil_minorant(stencil: Stencil, free: tuple[slice, slice], pinned: bool) -> Minorant | None:
     """Return a positive definite minorant on the free nodes, or None if none is found.
@@ -67,9 +70,8 @@ def stencil_minorant(stencil: Stencil, free: tuple[slice, slice], pinned: bool) 
     if least <= 1e-14 * (x.spectrum[1] + y.spectrum[1]):
         return None
     reaction = 0.0 if not ratio.any() else (_LUMPING - 1) * max(ratio.mean(), 0) / least
-    return Minorant(
-        (x, y), np.inf if pinned else float(contrast + excess / least + min(reaction, 2))
-    )
+    contrast += excess / least + min(reaction, 2)
+    return Minorant((x, y), float(contrast * (_PINNED if pinned else 1)))
 
 
 def _sum_below(values: Array, weights: tuple[Array, Array]) -> tuple[Array, Array, float]:

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..galerkin.system import Approximation
+from ..algebra.planes import Dense
+from ..galerkin.approximation import Approximation
+from ..galerkin.certifier import Certifier
 from ..problem.conversion import as_scalar
 from ..results.discrete_function import OUTSIDE, DiscreteFunction
 from ..results.solution import Solution
 from ..results.triangles import TriangulatedFunction
 from ..support import checks, parallel
 from .assembly import Assembler
+from .constraints import Constraints
 from .system import FormSystem
 
 
@@ -22,8 +28,14 @@ class FormSolution(Solution):
     """A solution that lives in the user's space, and is measured by the user's form."""
 
     def __init__(
-        self, assembler: Assembler, form: Any, system: FormSystem, approximation: Approximation
+        self,
+        assembler: Assembler,
+        form: Any,
+        load: Dense,
+        system: FormSystem,
+        approximation: Approximation,
     ) -> None:
+        self._load, self._certifier = load, system._certifier
         self._assembler, self._form, self._numbering = assembler, form, assembler.numbering
         self._stencil, self._constraints = system._stencil, system._constraints
         lattice, rising = self._numbering.lattice, self._numbering.rising
@@ -44,6 +56,19 @@ class FormSolution(Solution):
         u = fem.Function(self._numbering.space, name="u")
         self._write(u)
         return u
+
+    def _solves(self, certifier: Certifier, constraints: Constraints, load: Dense) -> bool:
+        """Tell whether it is the solution for this matrix, these values and this load."""
+        same = certifier is self._certifier and (
+            np.array_equal(constraints.values, self._constraints.values)
+            and np.array_equal(load.block, self._load.block)
+        )
+        return bool(parallel.reduce(load.comm, same, MPI.MIN))
+
+    def _values(self) -> Dense:
+        """Return the nodal values."""
+        block = self._nodal.rows(self._stencil.owned) + self._constraints.offset
+        return replace(self._load, block=block)
 
     def _write(self, u: Any) -> None:
         """Set the values of a function in the space of a. The prescribed ones are exact."""

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 
-from ..algebra.operator import Operator
+from ..algebra.operator import Operator, row_sums
 from ..algebra.pattern import Pattern
-from ..algebra.planes import Dense, Factored, slabs
+from ..algebra.planes import Dense, slabs
 from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.types import Array
 
 _NOISE = 8 * np.finfo(float).eps
 """Below this fraction of a row's absolute sum, a quantity is the round-off of assembly."""
+
+_DOMINANT = 0.25
+"""A row whose sum exceeds this fraction of its absolute sum is one of a penalty or of storage."""
 
 
 class Stencil:
@@ -52,9 +56,7 @@ class Stencil:
         x, y = self.patterns
         starts = x.starts[self.owned.start : self.owned.stop + 1] - self.entries.owned.start
         # Down the columns a sparse product is several times faster than reduceat.
-        ones = np.ones(len(block)), np.arange(len(block)), starts
-        along = scipy.sparse.csr_array(ones, (len(starts) - 1, len(block))) @ block
-        return np.add.reduceat(along, y.starts[:-1], axis=1)
+        return np.add.reduceat(row_sums(starts) @ block, y.starts[:-1], axis=1)
 
     def _clean(self, sums: Array) -> Array:
         return np.where(np.abs(sums) > _NOISE * self.sizes, sums, 0.0)
@@ -71,13 +73,37 @@ class Stencil:
         same = np.array_equal(self.entries.block, entries.block)
         return bool(parallel.reduce(entries.comm, same, MPI.MIN))
 
-    def times(self, nodal: Factored, offset: float = 0.0) -> Array:
+    @cached_property
+    def stores(self) -> bool:
+        """Whether a has a positive term in ``u v`` inside the domain, as a time step has."""
+        nodes = np.r_[self.owned]
+        inner = self.row_sums[(nodes > 0) & (nodes < self.lattice.x.size - 1), 1:-1]
+        return bool(parallel.reduce(self.lattice.comm, (inner > 0).any()))
+
+    def level(self, load: Dense) -> float:
+        """Return the constant that balances a load; 0 unless the terms in ``u v`` are positive."""
+        local = load.block.sum(), self.row_sums.sum(), np.abs(self.row_sums).sum()
+        supply, anchoring, size = parallel.reduce(self.lattice.comm, local)
+        return float(supply / anchoring) if anchoring > size / 2 else 0.0
+
+    def times(self, nodal: Dense, offset: float = 0.0) -> Array:
         """Return this rank's rows of A times the function ``nodal + offset``."""
-        result = offset * self.row_sums
-        if nodal.rank:
-            product = self.operator.apply(nodal)
-            assert isinstance(product, Dense)
-            result += product.block
+        return self._over_edges(self.entries, nodal, 1) + self.row_sums * (nodal.block + offset)
+
+    def _over_edges(self, entries: Dense, nodal: Dense, power: int) -> Array:
+        """Return the sum over j of ``entry_ij (u_j - u_i)^power`` for this rank's nodes i."""
+        (x, y), owned = self.patterns, self.owned
+        values, first = with_halo(nodal, x.bandwidth)
+        result, across = np.zeros(nodal.block.shape), row_sums(y.starts)
+        for nodes in slabs(owned if values.any() else slice(0, 0), len(y) * (2 * x.bandwidth + 1)):
+            starts = x.starts[nodes.start : nodes.stop + 1]
+            rows = np.arange(starts[0], starts[-1])
+            terms = values[x.columns[rows] - first].take(y.columns, axis=1)
+            terms -= values[x.rows[rows] - first].take(y.rows, axis=1)
+            terms **= power
+            terms *= entries.block[starts[0] - entries.owned.start :][: len(rows)]
+            sums = (across @ (row_sums(starts - starts[0]) @ terms).T).T
+            result[nodes.start - owned.start : nodes.stop - owned.start] = sums
         return result
 
     def square(self, nodal: Dense) -> float:
@@ -88,19 +114,30 @@ class Stencil:
         tests *= values[x.columns[rows] - first].take(y.columns, axis=1)
         return float(parallel.reduce(nodal.comm, np.vdot(tests, self.entries.block)))
 
-    def energy(self, nodal: Factored, offset: float) -> tuple[float, float]:
-        """Return the energy of ``u = nodal + offset``, and the size of its negative terms.
+    def energies(self, nodal: Dense, offset: float) -> tuple[float, float, float]:
+        """Return the energy of ``nodal + offset``, its negative terms, and its diffusion.
 
         The energy is ``-sum S_ij (u_i - u_j)^2 / 2 + sum a(1, phi_i) u_i^2``. For a symmetric
         form that is a(u, u). Otherwise it leaves out what advection adds to a(u, u), the terms in
-        ``b . n`` and ``div b``, which have either sign and change with a constant added to u.
+        ``b . n`` and ``div b``, which have either sign and change with a constant added to u. The
+        diffusion is the first sum, in which the rows of a penalty count as the weakest row would.
         """
-        values = nodal.rows(self.owned)
-        differences = np.vdot(values, self.times(nodal) - self.symmetric_sums * values)
-        weighted = self.row_sums * (values + offset) ** 2
-        local = differences + weighted.sum(), -weighted[weighted < 0].sum()
-        energy, negative = parallel.reduce(self.lattice.comm, local)
-        return float(energy), float(negative)
+        differences = self._over_edges(self.symmetric_part, nodal, 2) / -2
+        weighted = self.row_sums * (nodal.block + offset) ** 2
+        local = (
+            differences.sum() + weighted.sum(),
+            -weighted[weighted < 0].sum(),
+            np.vdot(np.abs(differences), self._diffusive),
+        )
+        energy, negative, diffusion = parallel.reduce(self.lattice.comm, local)
+        return float(energy), float(negative), float(diffusion)
+
+    @cached_property
+    def _diffusive(self) -> Array:
+        least = self.sizes.min(initial=np.inf, where=self.sizes > 0)
+        least = parallel.reduce(self.lattice.comm, least, MPI.MIN)
+        dominated = self.row_sums > _DOMINANT * self.sizes
+        return np.divide(least, self.sizes, out=np.ones(self.sizes.shape), where=dominated)
 
 
 def with_halo(entries: Dense, reach: int) -> tuple[Array, int]:

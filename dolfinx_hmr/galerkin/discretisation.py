@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from functools import cached_property, partial
-
-import numpy as np
+from itertools import chain
 
 from ..algebra.operator import Operator
-from ..algebra.planes import Factored, Plane, Values, product, total
-from ..problem.equation import Equation, Linear, pull_back_linear
+from ..algebra.planes import Plane, Values, product, total
+from ..problem.equation import Bilinear, Equation, Linear, pull_back_linear
 from ..problem.problem import SINGULAR
-from ..spaces.grid import GaussGrid, Grid
+from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..support import parallel
 from ..support.types import VALUE
 from .assembly import Accumulator, assemble_operator
 from .certifier import Certifier
+from .gauge import EquationGauge, LiftedNorm
 from .minorant import find_minorant
 from .system import System
 
@@ -41,62 +41,79 @@ class Discretisation:
             else assemble_operator(equation, self.grid, equation.energy, True)
         )
 
+    @cached_property
+    def diffusion(self) -> Operator:
+        """The matrix of the diffusion term alone."""
+        equation = self.equation
+        if not equation.anchored:
+            return self.energy
+        return assemble_operator(equation, self.grid, equation.conduction, True)
+
     def system(self, equation: Equation | None = None, extra_load: Plane | None = None) -> System:
         """Return the system of an equation that has this operator, with a nodal load added."""
         equation = equation or self.equation
-        load, cross, square = _integrate_data(equation, self.grid.fork())
-        if equation.lifting.blend.rank:
-            load = load - self.operator.apply(equation.lifting.blend)
+        lattice, lifting = equation.lattice, equation.lifting
+        load, energy, diffusion = _integrate_data(equation, self.grid.fork())
+        if lifting.blend.rank:
+            load = load - self.operator.apply(lifting.blend)
         if extra_load is not None:
             load = load + extra_load
-        energy = EnergyNorm(self.energy, equation.lifting.blend, cross, square)
-        return System(equation.lattice.axes, self.certifier, load, energy, equation, extra_load)
+        norm = LiftedNorm(self.energy, *energy)
+        seminorm = LiftedNorm(self.diffusion, *diffusion) if equation.anchored else norm
+        gauge = EquationGauge(lattice, lifting, norm, seminorm)
+        return System(lattice.axes, self.certifier, load, gauge, equation, extra_load)
 
 
-def _integrate_data(equation: Equation, grid: GaussGrid) -> tuple[Plane, Plane, float]:
-    """Return the load, and e(h, .) and e(h, h) for the energy e and ``h = profile + offset``.
+class _Lifted:
+    """Sums up ``e(h, .)`` and ``e(h, h)`` for a form e and ``h = profile + offset``."""
 
-    They are integrated together because sampling h is the larger part of the work.
+    def __init__(self, equation: Equation, form: Callable[[Grid], Bilinear] | None) -> None:
+        self.equation, self.form = equation, form
+        self.cross, self.squares = Accumulator(equation.lattice), [0.0, 0.0]
+
+    def integrands(self, part: Grid) -> tuple[Linear, float]:
+        equation = self.equation
+        terms = {} if self.form is None else equation.lifted(part, self.form(part))
+        h = partial(equation.lifting.smooth_part, part)
+        return terms, part.integral(total(product(flux, h(d)) for d, flux in terms.items()))
+
+    def add(self, part: Grid, terms: Linear, square: float) -> None:
+        self.cross.add(part, pull_back_linear(part, terms))
+        self.squares[isinstance(part, SideGrid | GaussGrid)] += square
+
+    def result(self) -> tuple[Plane, float]:
+        own, shared = self.squares
+        return self.cross.result(), shared + float(parallel.reduce(self.equation.lattice.comm, own))
+
+
+def _integrate_data(
+    equation: Equation, grid: GaussGrid
+) -> tuple[Plane, tuple[Plane, float], tuple[Plane, float]]:
+    """Return the load, and what the energy and its diffusion term need of the lifting.
+
+    They are integrated together because sampling the profile is the larger part of the work.
     """
-    lattice, lifting = equation.lattice, equation.lifting
+    lifting, load = equation.lifting, Accumulator(equation.lattice)
+    apart = equation.anchored and lifting.profile is not None
+    sums = [
+        _Lifted(equation, equation.energy if lifting.has_smooth_part else None),
+        _Lifted(equation, equation.conduction if apart else None),
+    ]
 
-    def integrands(part: Grid) -> tuple[Linear, Linear, float]:
-        lifted = equation.lifted(part, equation.energy(part)) if lifting.has_smooth_part else {}
-        square = total(product(flux, lifting.smooth_part(part, d)) for d, flux in lifted.items())
-        return equation.load_beside_energy(part), lifted, part.integral(square)
-
-    load, cross = Accumulator(lattice), Accumulator(lattice)
-
-    def add(parts: Iterable[tuple[Grid, tuple[Linear, Linear, float]]]) -> float:
-        square = 0.0
-        for part, (load_terms, cross_terms, integral) in parts:
-            load.add(part, pull_back_linear(part, load_terms))
-            cross.add(part, pull_back_linear(part, cross_terms))
-            square += integral
-        return square
+    def integrands(part: Grid) -> tuple[Linear, list[tuple[Linear, float]]]:
+        return equation.load_beside_energy(part), [each.integrands(part) for each in sums]
 
     whole, parts = grid.visit(integrands)
     if not whole:
-        load.use_slabs()
-        if lifting.has_smooth_part:
-            cross.use_slabs()
-    square = add(parts) if whole else float(parallel.reduce(lattice.comm, add(parts)))
-    square += add((side, integrands(side)) for side in equation.sides())
-    rest, energy = load.result(), cross.result()
-    return rest if equation.strong or not lifting.has_smooth_part else rest - energy, energy, square
-
-
-class EnergyNorm:
-    """The energy norm of ``lifting + p``, from what is integrated once for the lifting."""
-
-    def __init__(self, operator: Operator, blend: Factored, cross: Plane, square: float) -> None:
-        self.operator, self.blend, self.cross, self.square = operator, blend, cross, square
-
-    def __call__(self, nodal: Factored) -> float:
-        nodal = (nodal + self.blend).compact()
-        square = self.square + 2 * self.cross.dot(nodal) + self.operator.square(nodal)
-        # If p cancels the profile, nothing below the rounding of that difference is known.
-        return float(np.sqrt(max(square, np.finfo(float).eps * self.square, 0.0)))
+        for accumulator in (load, *(each.cross for each in sums if each.form is not None)):
+            accumulator.use_slabs()
+    for part, (terms, lifted) in chain(parts, ((s, integrands(s)) for s in equation.sides())):
+        load.add(part, pull_back_linear(part, terms))
+        for each, values in zip(sums, lifted, strict=True):
+            each.add(part, *values)
+    rest, energy, diffusion = load.result(), sums[0].result(), sums[1].result()
+    weak = lifting.has_smooth_part and not equation.strong
+    return rest - energy[0] if weak else rest, energy, diffusion
 
 
 def require_regular(equation: Equation, grid: GaussGrid) -> None:

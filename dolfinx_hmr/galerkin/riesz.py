@@ -1,8 +1,9 @@
 """Dual norms of a residual, through its Riesz representative.
 
 With c0 = 1 in the norm of the symmetric part of a, the dual norm in that inner product is the
-paper's estimator, and the dual norm in any smaller inner product lies above it. Each class here
-also sketches the representative, whose transverse directions are what the basis lacks.
+paper's estimator, and the dual norm in any smaller inner product lies above it. The
+representative itself resembles the error: its peak estimates the largest nodal error, and its
+transverse directions are what the basis lacks.
 """
 
 from __future__ import annotations
@@ -12,23 +13,30 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..algebra import petsc
 from ..algebra.operator import Operator
 from ..algebra.pencil import band_times
-from ..algebra.planes import Dense, Factored, Plane, slabs
+from ..algebra.planes import Dense, Factored, Plane, largest_of_runs, slabs
 from ..support import parallel
 from ..support.errors import NotCoerciveError
 from ..support.memory import memory_limit, require_memory
 from ..support.types import Array
+from .approximation import Errors
 from .minorant import Minorant
+
+_TAIL = 0.02
+"""The share of a residual's dual norm that may be bounded and not computed."""
 
 
 class Measurement(NamedTuple):
-    """A residual's dual norm, and its representative Z as ``Z.T @ probes`` on the free nodes."""
+    """A residual's dual norm, and of its representative Z the peak and ``Z.T @ probes``."""
 
     norm: float
+    peak: float
     sketch: Array
 
 
@@ -47,20 +55,24 @@ class Riesz(ABC):
     def measure(self, residual: Plane, probes: Array) -> Measurement:
         """Return the dual norm, and the sketch for probes on the free axial nodes."""
 
+    def errors(self, residual: Plane) -> Errors:
+        """Return the dual norm and the peak alone."""
+        return Errors(*self.measure(residual, np.zeros((self.operator.free_shape[0], 0)))[:2])
+
     def norm(self, residual: Plane) -> float:
         """Return the dual norm alone."""
-        return self.measure(residual, np.zeros((self.operator.free_shape[0], 0))).norm
+        return self.errors(residual).energy
 
     @cached_property
-    def noise(self) -> float:
+    def noise(self) -> Errors:
         """The error that rounding the matrix can cause in a solution of height one.
 
         Rounded rows no longer sum to zero, and act as a reaction of eps times the diagonal. Flat
         cells and stiff inclusions raise its effect far above what the number of nodes suggests.
         """
         if self.contrast == np.inf:
-            return 0.0
-        return float(2 * np.finfo(float).eps * self.norm(self.operator.diagonal()))
+            return Errors(0.0, 0.0)
+        return self.errors(self.operator.diagonal() * float(2 * np.finfo(float).eps))
 
 
 class ExactRiesz(Riesz):
@@ -119,7 +131,8 @@ class ExactRiesz(Riesz):
         z = petsc.solve(self.ksp, rows.ravel(), residual=1e-2).reshape(rows.shape)
         first = max(operator.owned.start - operator.free[0].start, 0)
         sketch = parallel.reduce(comm, z.T @ probes[first : first + len(z)])
-        return Measurement(float(np.sqrt(abs(parallel.reduce(comm, np.vdot(rows, z))))), sketch)
+        norm = float(np.sqrt(abs(parallel.reduce(comm, np.vdot(rows, z)))))
+        return Measurement(norm, _peak(z, comm), sketch)
 
 
 class SeparableRiesz(Riesz):
@@ -131,33 +144,41 @@ class SeparableRiesz(Riesz):
         # Moving a multiple of Mx (x) My from one term to the other puts both spectra above `low`.
         self.shift, self.low = (y_low - x_low) / 2, (x_low + y_low) / 2
         self.high = max(x_high + self.shift, y_high - self.shift, self.low)
+        self.pole = float(np.sqrt(self.low * self.high))
+        # The residual is as small as these diagonals where the medium is tight; the error is not.
+        self.diagonals = [
+            np.abs(pencil.stiffness[0] + (self.pole + shift) * pencil.mass[0])
+            for pencil, shift in zip(self.pencils, (self.shift, -self.shift), strict=True)
+        ]
 
     def measure(self, residual: Plane, probes: Array) -> Measurement:
         if isinstance(residual, Dense):
             return self._diagonalise(residual, probes)
         x, y = self.operator.free
         head, tail = self._split(Factored(residual.left[x], residual.right[y]))
-        norm, sketch = self._alternate(head, probes)
-        return Measurement(norm + tail, sketch)
+        norm, peak, sketch = self._alternate(head, probes)
+        return Measurement(norm + tail, peak, sketch)
 
     def _split(self, residual: Factored) -> tuple[Factored, float]:
         """Return the few terms that matter, and a bound of the dual norm of the rest.
 
         With p the geometric mean of ``low`` and ``high``, ``1 / (a + b)`` lies below
         ``c / ((a + p)(b + p))``, and above it divided by ``slack^2``. That is a product norm, in
-        which an SVD truncates.
+        which an SVD truncates. A tight layer hardly shows in it, so there it truncates less.
         """
         if residual.rank == 0:
             return residual, 0.0
-        p, c = np.sqrt(self.low * self.high), (np.sqrt(self.low) + np.sqrt(self.high)) ** 2 / 2
+        p, c = self.pole, (np.sqrt(self.low) + np.sqrt(self.high)) ** 2 / 2
         slack, (x, y) = np.sqrt((self.low + self.high) / (2 * p)), self.pencils
-        residual = residual.compact()
+        spread = np.prod([diagonal.max() / diagonal.min() for diagonal in self.diagonals])
+        share = _TAIL * min(10 / np.sqrt(spread), 1.0)
+        residual = residual.compact(np.sqrt(self.diagonals[1]))
         left = self._gram(x.solver(p + self.shift), residual.left)
         sizes, vectors = np.linalg.eigh(self._gram(y.solver(p - self.shift), residual.right))
         sizes = np.sqrt(np.maximum(sizes, 1e-15 * sizes[-1]))
         squares, rotation = np.linalg.eigh(sizes[:, None] * (vectors.T @ left @ vectors) * sizes)
         tails = np.sqrt(c * np.cumsum(np.abs(squares) + 1e-15 * abs(squares[-1])))
-        dropped = int((tails[:-1] <= 0.02 * tails[-1] / slack).sum())
+        dropped = int((tails[:-1] <= share * tails[-1] / slack).sum())
         head = Factored(
             residual.left @ (vectors * sizes @ rotation[:, dropped:]),
             residual.right @ (vectors / sizes @ rotation[:, dropped:]),
@@ -178,14 +199,20 @@ class SeparableRiesz(Riesz):
         lines = parallel.transpose(comm, forward(self.operator.free_rows(residual)))
         values = np.maximum(values, y.spectrum[0])[parallel.share(y.size, comm)]
         square, sketch = 0.0, np.empty((len(values), probes.shape[1]))
+        strength = np.zeros(x.size)
         for part in slabs(slice(0, len(values)), x.size):
             rhs = lines[part].reshape(1, -1)
             z = x.solver(values[part])(rhs)
             square += np.vdot(rhs, z)
-            sketch[part] = z.reshape(-1, x.size) @ probes
+            lines[part] = z = z.reshape(-1, x.size)
+            sketch[part] = z @ probes
+            strength += np.einsum("vx,vx->x", z, z)
+        fibres = largest_of_runs(parallel.reduce(comm, strength))
+        peak = np.abs(backward(parallel.stack(comm, lines[:, fibres]).T)).max(initial=0)
         # Computed eigenvalues are accurate only relative to the largest.
         square = float(parallel.reduce(comm, square)) * (1 + 1e-15 * self.high / self.low)
-        return Measurement(float(np.sqrt(square)), backward(parallel.stack(comm, sketch).T).T)
+        sketch = backward(parallel.stack(comm, sketch).T).T
+        return Measurement(float(np.sqrt(square)), float(peak), sketch)
 
     @cached_property
     def _steps(self) -> tuple[list[Any], float]:
@@ -211,14 +238,26 @@ class SeparableRiesz(Riesz):
         """
         (x, y), comm = self.pencils, self.operator.comm
         steps, defect = self._steps
-        square, sketch = 0.0, np.zeros((y.size, probes.shape[1]))
+        along, across = (diagonal[:, None] for diagonal in self.diagonals)
+        i, j = Factored(residual.left / along, residual.right / across).salient()
+        square, sample, sketch = (
+            0.0,
+            np.zeros((len(i), len(j))),
+            np.zeros((y.size, probes.shape[1])),
+        )
         for part in slabs(parallel.share(residual.rank, comm), x.size + y.size, 1 << 19):
             u, v = residual.left[:, part].T.copy(), residual.right[:, part].T.copy()
             for p, solve_x, solve_y in steps:
                 zu, zv = solve_x(u), solve_y(v)
                 square += 2 * p * np.vdot(zu @ residual.left, zv @ residual.right)
                 sketch += zv.T @ (2 * p * (zu @ probes))
+                sample += (2 * p * zu[:, i]).T @ zv[:, j]
                 u -= band_times(2 * p * x.mass, zu)
                 v -= band_times(2 * p * y.mass, zv)
         square = abs(float(parallel.reduce(comm, square))) / (1 - defect)
-        return Measurement(float(np.sqrt(square)), parallel.reduce(comm, sketch))
+        peak = float(np.abs(parallel.reduce(comm, sample)).max(initial=0))
+        return Measurement(float(np.sqrt(square)), peak, parallel.reduce(comm, sketch))
+
+
+def _peak(rows: Array, comm: MPI.Comm) -> float:
+    return float(parallel.reduce(comm, np.abs(rows).max(initial=0), MPI.MAX))

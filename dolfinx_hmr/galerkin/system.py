@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,33 +17,10 @@ from ..problem.equation import Equation
 from ..spaces.axis import Axis
 from ..support import checks
 from ..support.types import Array
+from .approximation import Approximation, Assessment, Errors
 from .certifier import Certifier
-from .riesz import Measurement, Riesz
-
-
-@dataclass(frozen=True, eq=False)
-class Approximation:
-    """A reduced solution p = ``coefficients @ basis.T``, without the lifting.
-
-    Attributes:
-        coefficients: Nodal values of the axial functions, shape (axial nodes, modes).
-        basis: Nodal values of the modes, orthonormal in L2, shape (transverse nodes, modes).
-        bound: A rigorous bound of the error in the V-norm; infinite if there is none.
-        training: What the method wants to show of its work.
-    """
-
-    coefficients: Array
-    basis: Array
-    bound: float = np.inf
-    training: Any = None
-
-    @property
-    def modes(self) -> int:
-        return self.basis.shape[1]
-
-    @property
-    def _nodal(self) -> Factored:
-        return Factored(self.coefficients, self.basis, is_compact=True)
+from .gauge import Gauge, Sizes
+from .riesz import Riesz
 
 
 class System:
@@ -58,13 +34,14 @@ class System:
         axes: tuple[Axis, Axis],
         certifier: Certifier,
         load: Plane,
-        energy: Callable[[Factored], float],
+        gauge: Gauge,
         equation: Equation | None = None,
         extra_load: Plane | None = None,
     ) -> None:
-        self._axes, self._certifier, self._load, self._energy = axes, certifier, load, energy
+        self._axes, self._certifier, self._load, self._gauge = axes, certifier, load, gauge
         self._operator: Operator = certifier.operator
         self._equation, self._extra_load = equation, extra_load
+        self._gauged: tuple[Approximation, Sizes] | None = None
 
     @property
     def comm(self) -> MPI.Comm:
@@ -91,7 +68,8 @@ class System:
         """Solve in the span of ``basis``, shape (nodes, m). The result has no bound yet.
 
         The columns are set to zero on Dirichlet sides and orthonormalised in their order; those
-        that add nothing are dropped.
+        that add nothing are dropped. Without a Dirichlet side, the constant in the lifting is then
+        corrected so that the fluxes balance.
         """
         basis = checks.finite_array(basis, "the basis")
         if basis.ndim != 2 or len(basis) != self._axes[1].size:
@@ -99,15 +77,16 @@ class System:
                 f"the basis must have shape ({self._axes[1].size}, modes), not {basis.shape}"
             )
         basis = self._orthonormalise(basis)
-        return Approximation(self._solve(basis), basis)
+        return self._balanced(Approximation(self._solve(basis), basis))
 
     def bound(self, approximation: Approximation) -> float:
         """Return a rigorous bound of the V-norm of the error against the reference."""
-        return self._measure(approximation._nodal, self._certifier.sharp()).norm
+        return self._certified(approximation).bound
 
     def norm(self, approximation: Approximation) -> float:
         """Return the energy norm of the solution, lifting included."""
-        return self._energy(approximation._nodal)
+        known = self._known_sizes(approximation)
+        return self._gauge.energy(approximation._nodal) if known is None else known.energy
 
     # The rest serves the package's own methods, which also work along the other axis.
 
@@ -136,37 +115,76 @@ class System:
         """Return the V-norm of a function that vanishes on the Dirichlet sides."""
         return float(np.sqrt(abs(self._operator.square(nodal))))
 
-    def _round_off(self, nodal: Factored, riesz: Riesz | None = None) -> float:
-        """Return what rounding may add to the error of a Galerkin solution, which has a = f.
+    def _sizes(self, approximation: Approximation) -> Sizes:
+        """Return the sizes of the solution. The last ones are kept: they are asked for often."""
+        sizes = self._known_sizes(approximation) or self._gauge.sizes(approximation._nodal)
+        self._gauged = approximation, sizes
+        return sizes
 
-        With a dual norm this includes the rounding of the matrix, which the reference suffers too.
+    def _known_sizes(self, approximation: Approximation) -> Sizes | None:
+        if self._gauged is None:
+            return None
+        last, sizes = self._gauged
+        same = last.coefficients is approximation.coefficients and last.basis is approximation.basis
+        return sizes if same and last._level == approximation._level else None
+
+    @cached_property
+    def _anchoring(self) -> float:
+        """a(1, 1) if the constants are test functions and the form is coercive; else zero."""
+        operator = self._operator
+        if operator.free_shape != operator.shape or not self._certifier.coercive:
+            return 0.0
+        return max(operator.total(Factored.constant(1, operator.shape)), 0.0)
+
+    def _balanced(self, approximation: Approximation) -> Approximation:
+        """Add the constant that makes the residual vanish against the constants, if they are free.
+
+        That is conservation: what the source gives is stored, reacts, or leaves through the sides.
         """
-        usual = self._certifier.round_off * float(np.sqrt(abs(self._load.dot(nodal))))
-        return usual if riesz is None else max(usual, riesz.noise * self._height(nodal))
+        if not self._anchoring:
+            return approximation
+        supply = self._load.dot(Factored.constant(1, self._operator.shape))
+        excess = supply - self._operator.total(approximation._expansion)
+        return replace(approximation, _level=excess / self._anchoring)
 
-    def _height(self, nodal: Factored) -> float:
-        """Return about the largest of the nodal values that the matrix acts on."""
-        if self._equation is not None:
-            nodal = nodal + self._equation.lifting.blend
-        x, y = (factor[:: 1 + len(factor) // 128] for factor in (nodal.left, nodal.right))
-        return float(np.abs(x @ y.T).max())
+    def _round_off(self, nodal: Factored) -> float:
+        """Return what rounding may add to the error of a Galerkin solution, which has a = f."""
+        return self._certifier.round_off * float(np.sqrt(abs(self._load.dot(nodal))))
+
+    def _certified(self, approximation: Approximation, riesz: Riesz | None = None) -> Approximation:
+        """Return the approximation with its bound; by default from a sharp dual norm."""
+        residual = self._residual(approximation._nodal)
+        return self._measure(approximation, riesz or self._certifier.sharp(), residual)[0]
 
     def _measure(
         self,
-        nodal: Factored,
+        approximation: Approximation,
         riesz: Riesz,
+        residual: Plane,
         probes: Array | None = None,
-        residual: Plane | None = None,
-    ) -> Measurement:
-        """Return the residual's dual norm plus the allowance for round-off, and a sketch."""
+    ) -> tuple[Approximation, Array]:
+        """Return the approximation with its bound, and a sketch of the residual's representative.
+
+        The bound allows for rounding, also that of the matrix, which the reference suffers too.
+        """
         if probes is None:
             probes = np.zeros((self._operator.free_shape[0], 0))
-        norm, sketch = riesz.measure(residual or self._residual(nodal), probes)
+        norm, peak, sketch = riesz.measure(residual, probes)
         full = np.zeros((self._axes[1].size, probes.shape[1]))
         full[self._operator.free[1]] = sketch
-        return Measurement(
-            norm * (1 + self._certifier.round_off) + self._round_off(nodal, riesz), full
+
+        nodal = approximation._nodal
+        height = self._gauge.height(nodal)
+        energy, nodal_noise = (height * noise for noise in riesz.noise)
+        rounding = Errors(max(self._round_off(nodal), energy), nodal_noise)
+        # A loose dual norm exaggerates the noise too.
+        noise = Errors(energy / np.sqrt(riesz.contrast), nodal_noise / riesz.contrast)
+        reduction = Errors(norm * (1 + self._certifier.round_off), peak)
+        bound, assessment = (
+            reduction.energy + rounding.energy,
+            Assessment(reduction, rounding, noise),
         )
+        return replace(approximation, bound=bound, _assessment=assessment), full
 
     def _orthonormalise(self, vectors: Array, axis: int = 1, drop: float = 1e-11) -> Array:
         """Return L2-orthonormal columns on the free nodes, with the same leading spans.

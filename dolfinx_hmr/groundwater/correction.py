@@ -54,7 +54,7 @@ def _solve(medium: Medium, jacobian: Operator, deficit: Dense, sweeps: int) -> A
     result = change = relax(deficit)
     random, axes = np.random.default_rng(0), medium.lattice.axes
     for _ in range(sweeps):
-        system = System(axes, Certifier(jacobian), rest(result), lambda u: medium.size(u.rows()))
+        system = System(axes, Certifier(jacobian), rest(result), None)  # type: ignore[arg-type]
         if system._is_trivial:
             break
         directions = change.T @ random.standard_normal((len(change), _MODES))

@@ -45,7 +45,7 @@ class Trial:
             self.eigen.append(((values + 1) / axis.length**2, mass @ vectors))
         system, solution = self._solve(None)
         # One norm serves all: a wild lifting would inflate its own, and so seem to do well.
-        self.norm = system._energy(self._nodal(solution)) or 1.0
+        self.norm = system._gauge.sizes(self._nodal(solution)).diffusion or 1.0
         self.blend = self._tails(solution)
 
     def errors(self, profile: Field) -> Array:
@@ -73,7 +73,7 @@ class Trial:
         for term in range(len(sizes)):
             core = core - sizes[term] * np.outer(u[:, term], v[term]) / balance
             squares.append((weights * core**2).sum())
-        size = np.sqrt(abs(self.discretisation.energy.square(self._nodal(free)))) / self.norm
+        size = np.sqrt(abs(self.discretisation.diffusion.square(self._nodal(free)))) / self.norm
         return size * np.sqrt(np.minimum.accumulate(squares) / (squares[0] or 1.0))
 
 

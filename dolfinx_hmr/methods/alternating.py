@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..galerkin.approximation import Approximation
 from ..galerkin.minorant import Minorant
 from ..galerkin.riesz import Riesz, SeparableRiesz
-from ..galerkin.system import Approximation, System
+from ..galerkin.system import System
 from ..results.basis import Basis
 from ..support import checks
 from ..support.errors import TooLargeError
@@ -59,13 +60,13 @@ class Alternating(Method):
         for rich, enough in self._sweeps(system, goal):
             best = None
             if enough:
-                best, distance = rich.truncated(goal)
+                best, distance = rich.truncated()
                 # More sweeps make a loose bound sharp, and improve a fixed number of modes.
                 sharp = rich.bound <= 2 * distance or (rich.tight and goal.tol is not None)
                 if sharp or not spare:
                     break
                 spare -= 1
-        best = best or rich.truncated(goal)[0]
+        best = best or rich.truncated()[0]
         if goal.tol is None and best.modes < goal.modes:
             best = _completed(system, best, goal.modes)
         return system._ordered(best if system._certifier.coercive else replace(best, bound=np.inf))
@@ -76,33 +77,30 @@ class Alternating(Method):
         weights = np.sqrt(system._axes[0].mass.diagonal()[system._operator.free[0], None])
         oversampled = goal.modes + max(4, goal.modes // 4)
         now = system._empty() if self.start is None else system.galerkin(self.start(system.nodes))
-        before = replace(now, bound=np.inf)
+        before: Rich | None = None
         for number in range(self.max_sweeps + 1):
             most = max(self.enrichment, now.modes * 2 // 3, 0 if goal.tol else goal.modes // 2)
             probes = weights * random.standard_normal((len(weights), most))
             riesz, residual = _riesz(system, now.modes, goal), system._residual(now._nodal)
-            bound, directions = system._measure(now._nodal, riesz, probes, residual)
-            now = replace(now, bound=bound)
-            log(system.comm, "sweep %d: %d modes, error bound %.3e", number, now.modes, bound)
-            rich = Rich(system, now, residual, riesz)
+            now, directions = system._measure(now, riesz, residual, probes)
+            log(system.comm, "sweep %d: %d modes, error bound %.3e", number, now.modes, now.bound)
+            rich = Rich(system, goal, now, residual, riesz)
             if goal.tol is None:
                 enough, lacking = now.modes >= oversampled, float(oversampled - now.modes)
             else:
-                # Squares add up if a is symmetric, so less of the tolerance is lost.
-                aim = (0.5 if system._operator.symmetric else 0.25) * goal.tol * rich.norm
-                lacking = _predict(before, now, aim)
-                enough = bound <= aim or now.modes >= 2 * oversampled
+                enough, lacking = (
+                    rich.excess <= 1 or now.modes >= 2 * oversampled,
+                    _predict(before, rich),
+                )
             yield rich, enough
-            if now.modes == system.max_modes or bound <= 2 * rich.round_off:
+            if now.modes == system.max_modes or rich.is_exhausted(before):
                 if enough or goal.tol is None or system._certifier.sharp() is riesz:
                     return
                 continue  # only a sharper dual norm can lower the bound
             count = most if enough else int(np.clip(lacking, 4, most))
+            slow = before is not None and now.bound > 0.8 * before.bound
             try:
-                before, now = (
-                    now,
-                    sweep(system, now, directions[:, :count], bound > 0.8 * before.bound),
-                )
+                before, now = rich, sweep(system, now, directions[:, :count], keep=slow)
             except TooLargeError:
                 if not now.modes:
                     raise
@@ -126,12 +124,12 @@ def sweep(system: System, now: Approximation, directions: Array, keep: bool) -> 
     return Approximation(along @ mixing.T, basis)
 
 
-def _predict(before: Approximation, now: Approximation, aim: float) -> float:
-    """Return the further modes that bring the bound to ``aim``, if convergence slows a little."""
-    if not before.modes or now.modes <= before.modes or not 0 < aim < now.bound < before.bound:
+def _predict(before: Rich | None, now: Rich) -> float:
+    """Return the further modes that make a solution rich enough, if convergence slows a little."""
+    if before is None or not 0 < before.modes < now.modes or not 1 < now.excess < before.excess:
         return np.inf
-    rate = np.log(before.bound / now.bound) / (now.modes - before.modes)
-    return 1.5 * np.log(now.bound / aim) / rate + 2
+    rate = np.log(before.excess / now.excess) / (now.modes - before.modes)
+    return 1.5 * np.log(now.excess) / rate + 2 if np.isfinite(rate) else np.inf
 
 
 def _riesz(system: System, modes: int, goal: Goal) -> Riesz:
@@ -150,4 +148,4 @@ def _completed(system: System, best: Approximation, modes: int) -> Approximation
     waves[free] = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(modes)) / size)
     basis = system._orthonormalise(np.hstack([best.basis, waves]), drop=1e-4)
     full = system.galerkin(basis[:, :modes])
-    return replace(full, bound=system.bound(full)) if system._certifier.coercive else full
+    return system._certified(full) if system._certifier.coercive else full

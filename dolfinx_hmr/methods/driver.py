@@ -9,13 +9,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..galerkin.system import Approximation, System
+from ..galerkin.approximation import Approximation
+from ..galerkin.system import System
 from ..support import checks
 from ..support.errors import ToleranceError
 from .alternating import Alternating
-from .method import Goal, Method
+from .method import NODAL_PROMISE, Goal, Method, assessment
 
 Result = TypeVar("Result")
+
+_REQUESTS = 6
 
 _LAST_RESORT = 32
 """The modes of the solution that goes with the refusal of a tolerance below round-off."""
@@ -34,6 +37,13 @@ def check_request(tol: Any, modes: Any, method: Any) -> tuple[float | None, int 
     )
 
 
+def goal_of(system: System, tol: float | None, modes: int | None, method: Method) -> Goal:
+    """Return the goal of a checked request."""
+    if tol is None and modes is None:
+        return method._own_goal(system)
+    return Goal(tol, min(modes or system.max_modes, system.max_modes))
+
+
 def run(
     system: System,
     tol: float | None,
@@ -44,10 +54,7 @@ def run(
     """Return ``wrap`` of an approximation that meets the request, or raise a ToleranceError."""
     if system._is_trivial:
         return wrap(replace(system._empty(), bound=0.0))
-    if tol is None and modes is None:
-        goal = method._own_goal(system)
-    else:
-        goal = Goal(tol, min(modes or system.max_modes, system.max_modes))
+    goal = goal_of(system, tol, modes, method)
     if tol is None and modes is not None:
         system._operator.require_room(goal.modes)
     round_off = system._certifier.round_off
@@ -57,16 +64,16 @@ def run(
             f"below {round_off:.1e}",
             wrap(Alternating().approximate(system, Goal(None, min(goal.modes, _LAST_RESORT)))),
         )
-    best = method.approximate(system, goal)
-    if not goal.is_met(system, best):
-        norm = system.norm(best)
-        raise ToleranceError(
-            f"tol = {goal.tol:g} cannot be met: {method!r} reached a relative error bound of "
-            f"{best.bound / norm if norm else np.inf:.2e} with {best.modes} modes. "
-            f"The error's attribute `solution` holds that solution",
-            wrap(best),
-        )
-    if not np.isfinite(best.bound):
+    best = _insist(system, goal, method)
+    if goal.tol is not None:
+        if missed := bound_shortfall(system, goal, best) or shortfall(system, goal, best):
+            raise ToleranceError(
+                f"tol = {goal.tol:g} cannot be met: with {best.modes} modes, {method!r} reached "
+                f"{missed}. The error's attribute `solution` holds that solution",
+                wrap(best),
+            )
+        warn_of_rounding(system, goal.tol, best)
+    elif not np.isfinite(best.bound):
         warnings.warn(
             "the symmetric part of the form is not positive definite, so there is no error bound: "
             "error_bound is infinite",
@@ -74,3 +81,66 @@ def run(
             stacklevel=3,
         )
     return wrap(best)
+
+
+def _insist(system: System, goal: Goal, method: Method) -> Approximation:
+    """Ask a method that looks only at its bound for smaller ones, until the whole goal is met."""
+    best, asked = method.approximate(system, goal), goal.tol
+    for _ in range(_REQUESTS):
+        if asked is None or best._assessment or best.bound > asked * system.norm(best):
+            break
+        if (excess := max(goal._excess(system, best))) <= 1 or not 0 < best.bound < np.inf:
+            break
+        asked = max(best.bound / system.norm(best) / (2 * excess), system._certifier.round_off)
+        best = method.approximate(system, replace(goal, tol=asked))
+    return best
+
+
+def bound_shortfall(system: System, goal: Goal, best: Approximation) -> str | None:
+    """Describe how the bound misses the tolerance, if it does."""
+    assert goal.tol is not None
+    norm = system.norm(best)
+    if best.bound <= goal.tol * norm:
+        return None
+    text = f"a relative error bound of {best.bound / norm if norm else np.inf:.2e}"
+    if best._assessment and best._assessment.rounding.energy > goal.tol * norm / 2:
+        return f"{text}, which rounding in the ill-conditioned matrix keeps from falling"
+    return text
+
+
+def shortfall(system: System, goal: Goal, best: Approximation) -> str | None:
+    """Describe how the rest of the goal is missed by more than rounding explains, if it is."""
+    reduction, rounding, _ = assessment(system, best)
+    sizes, limits = system._sizes(best), goal._limits(system, best).reduction
+    if reduction.energy > max(limits.energy, rounding.energy):
+        return (
+            f"an error bound of {reduction.energy:.2e}, while the diffusion term of the solution "
+            f"has the norm {sizes.diffusion:.2e}"
+        )
+    if reduction.nodal > max(limits.nodal, rounding.nodal):
+        return f"an estimated nodal error of {reduction.nodal:.2e} in place of {limits.nodal:.2e}"
+    return None
+
+
+def warn_of_rounding(system: System, tol: float, best: Approximation, widest: float = 0.0) -> bool:
+    """Warn if rounding may spoil the nodal values, and tell whether it may.
+
+    ``widest`` is the largest range of earlier time levels.
+    """
+    sizes, (reduction, rounding, _) = system._sizes(best), assessment(system, best)
+    span = max(sizes.range, widest)
+    if span <= system._certifier.round_off * sizes.magnitude:  # constant, as far as can be told
+        return False
+    if reduction.nodal + rounding.nodal <= NODAL_PROMISE * tol * span:
+        return False
+    noise = system._certifier.sharp().noise.nodal * system._gauge.height(best._nodal)
+    if (error := reduction.nodal + noise) <= NODAL_PROMISE * tol * span:
+        return False
+    warnings.warn(
+        f"rounding may leave nodal errors of {error:.1e}, more than tol = {tol:g} allows for a "
+        f"solution whose range is {span:.1e}. The matrix is too ill-conditioned, through its "
+        f"contrast or flat cells, and a full solve suffers from that too",
+        RuntimeWarning,
+        stacklevel=4,
+    )
+    return True

@@ -3,14 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..galerkin.system import Approximation, System
+from ..galerkin.approximation import Approximation, Assessment, Errors
+from ..galerkin.system import System
 from ..support.reporting import log
 from ..support.types import Array
 
 DEFAULT_TOL = 1e-3
+
+NODAL_PROMISE = 5.0
+"""The largest nodal error is within this multiple of ``tol`` times the solution's range."""
+
+_NODAL_MARGIN = 2.0  # by which its estimate stays below that
+_DIGITS = 16 * float(np.finfo(float).eps)  # the relative accuracy of a sum of a few stored terms
+
+
+class Limits(NamedTuple):
+    """What a tolerance allows an approximation: for its bound, and for the error of reduction."""
+
+    bound: float
+    reduction: Errors
 
 
 @dataclass(frozen=True)
@@ -18,7 +33,7 @@ class Goal:
     """The arguments of :func:`solve`.
 
     Attributes:
-        tol: The bound to reach, relative to the energy norm of the solution; None for no bound.
+        tol: The relative accuracy to reach, as :meth:`is_met` tests it; None for no test.
         modes: With ``tol``, the most modes that may be used; without, the number wanted. It does
             not exceed ``system.max_modes``.
     """
@@ -27,8 +42,50 @@ class Goal:
     modes: int
 
     def is_met(self, system: System, approximation: Approximation) -> bool:
-        """Tell whether the bound of an approximation is within the tolerance."""
-        return self.tol is None or approximation.bound <= self.tol * system.norm(approximation)
+        """Tell whether an approximation with a bound is within the tolerance.
+
+        Its bound is within ``tol`` of the solution's energy norm and, but for rounding, of the norm
+        of the diffusion term alone; and its estimated nodal error is within the solution's range
+        times a small multiple of ``tol``.
+        """
+        if self.tol is None:
+            return True
+        if not approximation.bound <= self.tol * system._sizes(approximation).energy:
+            return False
+        return max(self._excess(system, approximation)) <= 1
+
+    def _limits(self, system: System, approximation: Approximation) -> Limits:
+        assert self.tol is not None
+        sizes, noise = system._sizes(approximation), assessment(system, approximation).noise
+        nodal = NODAL_PROMISE / _NODAL_MARGIN * self.tol * min(sizes.range, sizes.change)
+        return Limits(
+            self.tol * sizes.energy,
+            Errors(
+                max(self.tol * sizes.diffusion, noise.energy, _DIGITS * sizes.energy),
+                max(nodal, noise.nodal, _DIGITS * sizes.magnitude),
+            ),
+        )
+
+    def _excess(self, system: System, approximation: Approximation) -> Errors:
+        """Return the errors as multiples of what is allowed."""
+        approximation = replace(approximation, _assessment=assessment(system, approximation))
+        limits, errors = self._limits(system, approximation), assessment(system, approximation)
+        energy, nodal = map(_ratio, errors.reduction, limits.reduction)
+        return Errors(max(energy, _ratio(approximation.bound, limits.bound)), nodal)
+
+
+def _ratio(value: float, limit: float) -> float:
+    return value / limit if limit else np.inf if value else 0.0
+
+
+def assessment(system: System, approximation: Approximation) -> Assessment:
+    """Return what is known of the error. A user's own method brings only a bound."""
+    if approximation._assessment is not None:
+        return approximation._assessment
+    found = system._certified(approximation)._assessment
+    assert found is not None
+    energy = min(found.reduction.energy, approximation.bound)
+    return found._replace(reduction=found.reduction._replace(energy=energy))
 
 
 class Method:
@@ -71,9 +128,9 @@ def certified(system: System, basis: Array, goal: Goal) -> Approximation:
     approximation = system.galerkin(basis)
     if goal.tol is None and not system._certifier.coercive:
         return approximation
-    bound = system.bound(approximation)
-    log(system.comm, "%d modes: error bound %.3e", approximation.modes, bound)
-    return replace(approximation, bound=bound)
+    approximation = system._certified(approximation)
+    log(system.comm, "%d modes: error bound %.3e", approximation.modes, approximation.bound)
+    return approximation
 
 
 def shortest(system: System, best: Approximation, goal: Goal) -> Approximation:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..algebra.planes import Factored, Plane
-from ..galerkin.system import Approximation, System
+from ..galerkin.approximation import Approximation
+from ..galerkin.system import System
 from ..support import checks
 from ..support.reporting import log
 from ..support.types import Array
@@ -53,14 +54,13 @@ class PGD(Method):
 
     def approximate(self, system: System, goal: Goal) -> Approximation:
         if goal.tol is None:
-            result = self._with_modes(system, goal.modes)
-            coercive = system._certifier.coercive
-            return replace(result, bound=system.bound(result)) if coercive else result
+            result = system._balanced(self._with_modes(system, goal.modes))
+            return system._certified(result) if system._certifier.coercive else result
         best = None
         for step in self._steps(system):
             if step.modes > goal.modes:
                 break
-            step = replace(step, bound=system.bound(step))
+            step = system._certified(system._balanced(step))
             log(system.comm, "PGD: %d modes, error bound %.3e", step.modes, step.bound)
             if goal.is_met(system, step):
                 return step

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..algebra.band_cholesky import Solve
 from ..algebra.operator import Operator
-from ..galerkin.system import Approximation, System
+from ..galerkin.approximation import Approximation
+from ..galerkin.system import System
 from ..results.basis import Basis
 from ..support.reporting import log
 from ..support.types import Array
@@ -39,8 +40,7 @@ class Recycling(Method):
             return self._enrich(system, goal, None)
         riesz, candidate = system._certifier.at_hand(), None
         if self.kept is not None:
-            candidate = self._galerkin(system, self.kept)
-            candidate = replace(candidate, bound=system._measure(candidate._nodal, riesz).norm)
+            candidate = system._certified(self._galerkin(system, self.kept), riesz)
             log(system.comm, "%d kept modes: error bound %.3e", candidate.modes, candidate.bound)
             if candidate.modes <= goal.modes and goal.is_met(system, candidate):
                 return candidate
@@ -55,7 +55,7 @@ class Recycling(Method):
             self._factorised = operator, operator.factorise(basis)
         coefficients, free = np.zeros((operator.shape[0], basis.shape[1])), operator.free[0]
         coefficients[free] = self._factorised[1](system._load.contract(basis, 0)[free])
-        return Approximation(coefficients, basis)
+        return system._balanced(Approximation(coefficients, basis))
 
     def _enrich(self, system: System, goal: Goal, candidate: Approximation | None) -> Approximation:
         method = self.method

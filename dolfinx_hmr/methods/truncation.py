@@ -10,10 +10,14 @@ import scipy.linalg
 
 from ..algebra.pencil import Pencil, band_times
 from ..algebra.planes import Plane, tall_qr
+from ..galerkin.approximation import Approximation, Errors
 from ..galerkin.riesz import Riesz
-from ..galerkin.system import Approximation, System
+from ..galerkin.system import System
 from ..support.types import Array
-from .method import Goal
+from .method import Goal, assessment
+
+_NEAR = 1.5
+"""A nodal error within this multiple of its limit is likely to be cured by the next mode."""
 
 
 class Rich:
@@ -25,61 +29,95 @@ class Rich:
     """
 
     def __init__(
-        self, system: System, solution: Approximation, residual: Plane, riesz: Riesz
+        self, system: System, goal: Goal, solution: Approximation, residual: Plane, riesz: Riesz
     ) -> None:
-        self.system, self.solution, self.residual = system, solution, residual
-        self.bound, self.round_off = solution.bound, system._round_off(solution._nodal, riesz)
+        self.system, self.goal, self.solution, self.residual = system, goal, solution, residual
+        self.bound, self.modes = solution.bound, solution.modes
+        self.errors = assessment(system, solution)
         self.tight = system._operator.symmetric and riesz.contrast < 1.2
 
     @cached_property
-    def norm(self) -> float:
-        """The energy norm, lifting included."""
-        return self.system.norm(self.solution)
+    def excess(self) -> float:
+        """Its errors, as a multiple of the share of the tolerance that they may take."""
+        energy, nodal = self.goal._excess(self.system, self.solution)
+        # Squares add up if a is symmetric, so less of the tolerance is lost.
+        return max(energy / (0.5 if self.system._operator.symmetric else 0.25), nodal / 0.5)
+
+    def is_exhausted(self, before: Rich | None) -> bool:
+        """Tell whether rounding keeps further sweeps from bringing the goal nearer."""
+        reduction, rounding, _ = self.errors
+        if reduction.energy > rounding.energy:
+            return False
+        if self.goal.tol is None or self.goal.is_met(self.system, self.solution):
+            return True
+        # The allowance is generous, and a tight layer may still gain.
+        stalled = before is not None and reduction.energy > 0.8 * before.errors.reduction.energy
+        return stalled and reduction.nodal <= rounding.nodal
 
     @cached_property
     def _truncation(self) -> Truncation:
         return Truncation(self.system, self.solution)
 
-    def truncated(self, goal: Goal) -> tuple[Approximation, float]:
+    def truncated(self) -> tuple[Approximation, float]:
         """Return the truncation that serves the goal best, and its distance from the solution."""
-        most = min(goal.modes, self.solution.modes)
-        target = 0.0 if goal.tol is None else goal.tol * self.norm
-        if target <= self.bound or most == 0:
+        system, goal, most = self.system, self.goal, min(self.goal.modes, self.modes)
+        room = 0.0 if goal.tol is None or not most else self._room()
+        if not room:
             return self._cut(most)
-        symmetric, model = self.system._operator.symmetric, self._truncation
-        room = np.sqrt(target**2 - self.bound**2) if symmetric else target - self.bound
         # The model norm proposes a count, and each true distance corrects its scale.
-        scale = self.system._norm(self.solution._nodal) / model.error(0)
-        failing, meeting, best = -1, most + 1, None
+        model = self._truncation
+        scale = system._norm(self.solution._expansion) / model.error(0)
+        failing, meeting, best, guided = -1, most + 1, None, True
         while meeting - failing > 1:
-            modes = int(np.clip(model.fewest(room / scale), failing + 1, meeting - 1))
-            if best and scale * model.error(modes) > 1.1 * room:
-                break
+            modes = (failing + meeting) // 2
+            if guided:
+                modes = int(np.clip(model.fewest(room / scale), failing + 1, meeting - 1))
+                if best and scale * model.error(modes) > 1.1 * room:
+                    break
             short, distance = latest = self._cut(modes)
-            if goal.is_met(self.system, short):
+            if goal.is_met(system, short):
                 best, meeting = latest, modes
             else:
                 failing = modes
-            if distance > self.round_off and model.error(modes) > 0:
+                # The model knows nothing of nodal errors. Where they decide, bisection is left.
+                guided &= goal._excess(system, short).nodal <= _NEAR
+            if distance > self.errors.rounding.energy and model.error(modes) > 0:
                 scale = distance / model.error(modes)
         return best or latest
+
+    def _room(self) -> float:
+        """Return the distance in the V-norm that the tolerance leaves for a truncation."""
+        if not self.goal.is_met(self.system, self.solution):
+            return 0.0
+        limits = self.goal._limits(self.system, self.solution)
+        pairs = (limits.bound, self.bound), (limits.reduction.energy, self.errors.reduction.energy)
+        power = 2 if self.system._operator.symmetric else 1
+        return min(max(limit**power - used**power, 0.0) for limit, used in pairs) ** (1 / power)
 
     def _cut(self, modes: int) -> tuple[Approximation, float]:
         """Return the Galerkin solution with that many modes, and its distance d.
 
         If a is symmetric, ``error^2 = d^2 + 2 r(rich - short) + rich error^2``; otherwise the
-        triangle inequality serves.
+        triangle inequality serves, as it does for the nodal error.
         """
-        system, rich = self.system, self.solution
+        system, rich, (reduction, rounding, _) = self.system, self.solution, self.errors
         short = system.galerkin(self._truncation.basis(modes) if modes < rich.modes else rich.basis)
         overlap = rich.basis.T @ (system._axes[1].mass @ short.basis)
-        gap = replace(rich, coefficients=rich.coefficients - short.coefficients @ overlap.T)._nodal
+        coefficients = rich.coefficients - short.coefficients @ overlap.T
+        gap = replace(rich, coefficients=coefficients, _level=rich._level - short._level)._nodal
         distance = system._norm(gap)
-        bound = distance + self.bound
-        if system._operator.symmetric:
-            square = distance**2 + 2 * self.residual.dot(gap) + self.bound**2
-            bound = min(bound, np.sqrt(max(square, 0) + 1e-12 * bound**2) + self.round_off)
-        return replace(short, bound=float(bound)), distance
+        cross = self.residual.dot(gap) if system._operator.symmetric else None
+
+        def combined(error: float, slack: float) -> float:
+            if cross is None:
+                return distance + error
+            square = max(distance**2 + 2 * cross + error**2, 0) + 1e-12 * (distance + error) ** 2
+            return float(min(distance + error, np.sqrt(square) + slack))
+
+        nodal = float(np.abs(gap.sample()).max()) + reduction.nodal
+        errors = self.errors._replace(reduction=Errors(combined(reduction.energy, 0.0), nodal))
+        bound = combined(self.bound, rounding.energy)
+        return replace(short, bound=bound, _assessment=errors), distance
 
 
 class Truncation:

@@ -97,6 +97,12 @@ class Equation:
         return self.reconstruction == "strong" and self.lifting.profile is not None
 
     @property
+    def anchored(self) -> bool:
+        """Whether there may be a reaction or a Robin term."""
+        anchors = self.reaction, *(alpha for alpha, _ in self.flux.values())
+        return any(field.constant != 0 for field in anchors)
+
+    @property
     def free(self) -> tuple[slice, slice]:
         """Per axis, the nodes that carry no Dirichlet condition."""
         (nx, ny), fixed = self.lattice.shape, [int(side in self.dirichlet) for side in SIDES]
@@ -109,6 +115,10 @@ class Equation:
     def sides(self) -> list[SideGrid]:
         """Return the Gauss points of the sides with a flux condition."""
         return [SideGrid(self.lattice, side) for side in self.flux]
+
+    def conduction(self, grid: Grid) -> Bilinear:
+        """Return the terms of the diffusion."""
+        return {} if isinstance(grid, SideGrid) else collect(self.diffusion.sample(grid).items())
 
     def energy(self, grid: Grid) -> Bilinear:
         """Return the terms of the energy norm: diffusion, reaction and Robin."""

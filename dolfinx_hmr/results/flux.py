@@ -4,22 +4,30 @@ On a flux side the condition gives the flux. On a Dirichlet side it is the resid
 ``f(w) - a(u, w)`` for a finite element function w that is 1 there and 0 on the other Dirichlet
 sides. These w add up to 1, so the fluxes balance the source, also for a reduced solution. Its flux
 differs from the reference's by ``a(error, w)``, which is why w is chosen with little energy.
+
+A stiff Robin side is *held* like a Dirichlet side: ``alpha u - g`` would magnify the error in u.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.planes import Factored, Plane, Values, product, total
+from ..algebra.planes import Factored, Plane, Values, expand, product, total
 from ..galerkin.assembly import assemble_load
-from ..problem.equation import Equation, Linear, collect
+from ..problem.equation import Equation, Linear, collect, pull_back
 from ..spaces.grid import GaussGrid, Grid, SideGrid
-from ..spaces.lattice import SIDES, Lattice
+from ..spaces.lattice import SIDES
 from ..support.types import DX, DY, VALUE, Array
 from .discrete_function import DiscreteFunction
 from .norms import Derivatives
+
+_STIFF = 3.0  # the Biot number of the domain from which a Robin side is held
+_RIGID = 100.0  # that of a corner's cell from which its condition tells less than the gradient
+_LINES = 64  # on which the diffusion is averaged
 
 
 def assemble_residual(equation: Equation, function: DiscreteFunction) -> Plane:
@@ -37,8 +45,12 @@ def assemble_residual(equation: Equation, function: DiscreteFunction) -> Plane:
 def prescribed_outflow(equation: Equation, function: DiscreteFunction, side: str) -> float:
     """Return the integral of ``alpha u - g`` over a Neumann or Robin side."""
     grid = SideGrid(equation.lattice, side)
-    alpha, g = map(grid.sample, equation.flux[side])
-    return grid.integral(product(alpha, function.on(grid))) - grid.integral(g)
+    return grid.integral(_prescribed(equation, function, grid))
+
+
+def _prescribed(equation: Equation, function: DiscreteFunction, grid: SideGrid) -> Values:
+    alpha, g = map(grid.sample, equation.flux[grid.side])
+    return total([product(alpha, function.on(grid)), -g])
 
 
 def advective_outflow(equation: Equation, function: DiscreteFunction, side: str) -> float:
@@ -48,36 +60,95 @@ def advective_outflow(equation: Equation, function: DiscreteFunction, side: str)
     return grid.integral(product(speed, function.on(grid)))
 
 
-def dirichlet_outflows(
-    equation: Equation, function: DiscreteFunction, residual: Plane
-) -> dict[str, float]:
-    """Return the integral of ``-k grad u . n`` over each Dirichlet side."""
-    lattice = equation.lattice
-    grids = {side: SideGrid(lattice, side) for side in equation.dirichlet}
-    weights = _partition_of_unity(lattice, grids)
-    outflows = {side: residual.dot(weight) for side, weight in weights.items()}
-    if equation.strong:  # the load lacks what integrating h by parts leaves on these sides
-        for grid in grids.values():
-            density = _normal_flux(equation, grid, equation.lifting.smooth_part)
-            for side, weight in weights.items():
-                outflows[side] += grid.integral(product(density, grid.derivative(weight)))
+def stiff_sides(equation: Equation) -> list[str]:
+    """Return the Robin sides that conduct better than the domain behind them."""
+    robin = [grid for grid in equation.sides() if equation.flux[grid.side][0].constant != 0]
+    stiff = []
+    for grid in robin:
+        depth = equation.lattice.axes[grid.axis].length
+        inside = _conductances(equation, grid.axis).max() / depth
+        if grid.integral(grid.sample(equation.flux[grid.side][0])) > _STIFF * inside:
+            stiff.append(grid.side)
+    return stiff
 
-    # The residual of a corner belongs to two sides. Each gets what the gradient says of its own
-    # edge there, and half of the remainder; plain halves would be wrong even for a linear u.
-    densities = {side: _normal_flux(equation, grid, function.on) for side, grid in grids.items()}
-    for upright in (side for side in ("left", "right") if side in grids):
-        for level in (side for side in ("bottom", "top") if side in grids):
-            x, y = (np.zeros((size, 1)) for size in lattice.shape)
-            x[SIDES[upright][1]] = y[SIDES[level][1]] = 1
-            first, second = (
-                grids[side].integral(
-                    product(densities[side], grids[side].derivative(Factored(x, y)))
-                )
-                for side in (upright, level)
-            )
-            outflows[upright] += (first - second) / 2
-            outflows[level] -= (first - second) / 2
+
+def without_sides(equation: Equation, sides: Collection[str]) -> Equation:
+    """Return the equation without the terms of some flux sides."""
+    return replace(equation, flux={s: c for s, c in equation.flux.items() if s not in sides})
+
+
+def held_outflows(
+    equation: Equation, function: DiscreteFunction, stiff: Collection[str], residual: Plane
+) -> dict[str, float]:
+    """Return the integral of ``-k grad u . n`` over each Dirichlet and each stiff side.
+
+    ``residual`` is that of the equation without the stiff sides.
+    """
+    lattice = equation.lattice
+    grids = {side: SideGrid(lattice, side) for side in (*equation.dirichlet, *stiff)}
+    # The strong load lacks what integrating h by parts leaves on these sides.
+    lacking = [
+        (grid, _normal_flux(equation, grid, equation.lifting.smooth_part))
+        for grid in (grids.values() if equation.strong else ())
+    ]
+
+    def through(weight: Factored) -> float:
+        return residual.dot(weight) + sum(_tested(*each, weight) for each in lacking)
+
+    outflows = {side: through(w) for side, w in _partition_of_unity(equation, grids).items()}
+
+    # The residual of a corner belongs to two sides, and each has got half of it. That would be
+    # wrong even for a linear u. So each gets what its condition or else the gradient says of its
+    # own edge there, and the remainder goes where the gradient was used.
+    for pair in itertools.product(("left", "right"), ("bottom", "top")):
+        if pair[0] not in grids or pair[1] not in grids:
+            continue
+        x, y = (np.zeros((size, 1)) for size in lattice.shape)
+        x[SIDES[pair[0]][1]] = y[SIDES[pair[1]][1]] = 1
+        corner = Factored(x, y)
+        parts, known = np.transpose(
+            [_at_corner(equation, function, grids[s], corner) for s in pair]
+        )
+        takers = np.ones(2) if known.all() else 1 - known
+        whole = through(corner)
+        parts += (whole - parts.sum()) * takers / takers.sum()
+        for side, part in zip(pair, parts.tolist(), strict=True):
+            outflows[side] += part - whole / 2
     return outflows
+
+
+def _tested(grid: SideGrid, density: Values, weight: Factored) -> float:
+    return grid.integral(product(density, grid.derivative(weight)))
+
+
+def _at_corner(
+    equation: Equation, function: DiscreteFunction, grid: SideGrid, corner: Factored
+) -> tuple[float, bool]:
+    """Return a side's flux against a corner's basis function, and whether its condition gave it."""
+    if grid.side in equation.flux:
+        width = grid.lattice.axes[grid.axis].widths[grid.end]
+        k = grid.sample(equation.diffusion.yy if grid.axis else equation.diffusion.xx)
+        alpha = grid.sample(equation.flux[grid.side][0])
+        if _tested(grid, alpha, corner) * width <= _RIGID * _tested(grid, k, corner):
+            return _tested(grid, _prescribed(equation, function, grid), corner), True
+    return _tested(grid, _normal_flux(equation, grid, function.on), corner), False
+
+
+def _conductances(equation: Equation, axis: int) -> Array:
+    """Return for each cell of an axis the integral across it of the diffusion along it."""
+    lattice, order = equation.lattice, (DX, DY)[axis]
+    rules = list(lattice.gauss)
+    rules[1 - axis] = rules[1 - axis].thinned(_LINES)
+    grid = Grid(lattice, rules[0], rules[1])
+    k = expand(pull_back(grid, equation.conduction(grid))[order, order], grid.shape)
+    return (np.moveaxis(k, axis, 0) @ rules[1 - axis].weights).reshape(-1, lattice.points).mean(1)
+
+
+def _ramp(equation: Equation, axis: int) -> Array:
+    """Return nodal values that rise from 0 to 1 along an axis, where the medium is tight."""
+    along = equation.lattice.axes[axis]
+    resistance = np.append(0, np.cumsum(along.widths / _conductances(equation, axis)))
+    return np.interp(along.nodes, along.vertices, resistance / resistance[-1])
 
 
 def _normal_flux(equation: Equation, grid: SideGrid, function: Derivatives) -> Values:
@@ -90,14 +161,18 @@ def _normal_flux(equation: Equation, grid: SideGrid, function: Derivatives) -> V
     )
 
 
-def _partition_of_unity(lattice: Lattice, sides: Collection[str]) -> dict[str, Factored]:
+def _partition_of_unity(equation: Equation, sides: Collection[str]) -> dict[str, Factored]:
     """Return nodal values that are 1 on one side, 0 on the others, and 1/2 in shared corners."""
     ramps: dict[str, Array] = {}
-    distances = []
-    for axis, pair in zip(lattice.axes, [("left", "right"), ("bottom", "top")], strict=True):
+    lattice, distances = equation.lattice, []
+    for number, pair in enumerate([("left", "right"), ("bottom", "top")]):
+        axis = lattice.axes[number]
         rising = axis.nodes / axis.length
         away = {s: rising if s == pair[0] else 1 - rising for s in pair if s in sides}
-        ramps |= {s: 1 - d if len(away) == 2 else np.ones_like(d) for s, d in away.items()}
+        ramps |= dict.fromkeys(away, np.ones(axis.size))
+        if len(away) == 2:
+            ramps[pair[1]] = _ramp(equation, number)
+            ramps[pair[0]] = 1 - ramps[pair[1]]
         if away:
             distances.append(axis.length * np.prod(list(away.values()), axis=0))
     shares = [Factored.constant(1, lattice.shape)] * 2

@@ -71,7 +71,7 @@ class Record:
         if reduced is not None:
             archive.arrays |= {"coefficients": reduced.coefficients, "basis": reduced.basis}
             header["error_bound"] = float(reduced.bound) if np.isfinite(reduced.bound) else None
-            rest = _without(rest, reduced._nodal)
+            rest = _without(rest, reduced._expansion)
         if isinstance(rest, Factored):
             archive.arrays |= {"left": rest.left, "right": rest.right}
         else:

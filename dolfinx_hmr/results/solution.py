@@ -139,20 +139,24 @@ class BaseSolution:
             checks.choice(side, "side", SIDES)
             equation = self._require_equation("flux")
             carried = flux.advective_outflow(equation, self._function, side) if advective else 0.0
-            if side in equation.dirichlet:
-                return self._dirichlet_outflows[side] + carried
+            if side in equation.dirichlet or side in self._stiff_sides:
+                return self._held_outflows[side] + carried
             return flux.prescribed_outflow(equation, self._function, side) + carried
 
     @cached_property
-    def _dirichlet_outflows(self) -> dict[str, float]:
-        equation = self._require_equation("flux")
-        if self._system is not None and self._approximation is not None:
+    def _stiff_sides(self) -> list[str]:
+        return flux.stiff_sides(self._require_equation("flux"))
+
+    @cached_property
+    def _held_outflows(self) -> dict[str, float]:
+        equation, stiff = self._require_equation("flux"), self._stiff_sides
+        if self._system is not None and self._approximation is not None and not stiff:
             residual = self._system._residual(self._approximation._nodal)
         else:
-            residual = flux.assemble_residual(equation, self._function)
+            residual = flux.assemble_residual(flux.without_sides(equation, stiff), self._function)
             if self._extra_load is not None:
                 residual = residual + self._extra_load
-        return flux.dirichlet_outflows(equation, self._function, residual)
+        return flux.held_outflows(equation, self._function, stiff, residual)
 
     def to_function(self, V: Any = None, outside: str = "raise") -> Any:
         """Interpolate into a DOLFINx function. All ranks of its mesh call this together.

@@ -153,6 +153,12 @@ class Rule:
     def __getitem__(self, which: slice | Array) -> Rule:
         return Rule(self.axis, self.cells[which], self.local[which], self.weights[which])
 
+    def thinned(self, most: int) -> Rule:
+        """Return every n-th point, with the weights of those that are left out."""
+        first = np.arange(0, len(self), -(-len(self) // most))
+        weights = np.add.reduceat(self.weights, first)
+        return Rule(self.axis, self.cells[first], self.local[first], weights)
+
     @cached_property
     def offsets(self) -> Array:
         vertices = self.axis.vertices

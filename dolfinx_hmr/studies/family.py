@@ -31,7 +31,7 @@ class Family:
             return self.richest
         result = self._shorten(modes) if modes else self.system._empty()
         if self.system._certifier.coercive:
-            result = replace(result, bound=self.system.bound(result))
+            result = self.system._certified(result)
         return replace(result, training=self.richest.training)
 
     @cached_property
@@ -47,7 +47,7 @@ class Family:
             def partial_sum(modes: int) -> Approximation:
                 while len(sums) <= modes:
                     sums.append(next(step for step in steps if step.modes == len(sums)))
-                return sums[modes]
+                return system._balanced(sums[modes])
 
             return partial_sum
         return lambda modes: system.galerkin(richest.basis[:, :modes])

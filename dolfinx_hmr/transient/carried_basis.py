@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..galerkin.system import Approximation, System
+from ..galerkin.approximation import Approximation
+from ..galerkin.system import System
 from ..methods.method import Goal, Method
 from ..methods.recycling import Recycling
 from ..support.types import Array
@@ -45,14 +46,14 @@ class CarriedBasis(Recycling):
             tol = max(self._strictness * goal.tol, system._certifier.round_off)
             found = super()._enrich(system, replace(goal, tol=tol), candidate)
             candidate = result = _measured(system, found)
-            allowed = self._tol * system.norm(result)
-            if result.bound <= allowed or not Goal(tol, goal.modes).is_met(system, found):
+            excess = max(Goal(self._tol, goal.modes)._excess(system, result))
+            if excess <= 1 or not Goal(tol, goal.modes).is_met(system, found):
                 break
-            self._strictness *= min(max(0.7 * allowed / result.bound, 0.01), 0.5)
+            self._strictness *= min(max(0.7 / excess, 0.01), 0.5)
         return result
 
 
 def _measured(system: System, approximation: Approximation) -> Approximation:
     if not system._certifier.coercive:
         return approximation
-    return replace(approximation, bound=system.bound(approximation))
+    return system._certified(approximation)

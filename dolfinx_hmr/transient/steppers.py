@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..algebra.planes import Dense, Factored
+from ..galerkin.approximation import Approximation
 from ..galerkin.assembly import merged
 from ..galerkin.full import solve_full
-from ..galerkin.system import Approximation, System
+from ..galerkin.gauge import Gauge, Sizes
+from ..galerkin.system import System
+from ..methods.driver import shortfall, warn_of_rounding
 from ..methods.method import Goal, Method
 from ..problem.equation import Equation
 from ..problem.fields import Field
@@ -44,16 +46,28 @@ def _solved(frame: Frame, past: Past, step: Step, new: DiscreteFunction) -> Equa
     return frame.adding(source=[itself, *_earlier(past, step, step.rate)])
 
 
-def _remembering(norm: Callable[[Factored], float]) -> Callable[[Factored], float]:
-    """Spare a norm the repetition of its last call, which is a good part of a plain step."""
-    last: list[Any] = [None, None, 0.0]
+@dataclass(frozen=True, eq=False)
+class _Eased(Gauge):
+    """A gauge whose energy norm does not fall below a floor."""
 
-    def remembered(nodal: Factored) -> float:
-        if nodal.left is not last[0] or nodal.right is not last[1]:
-            last[:] = nodal.left, nodal.right, norm(nodal)
-        return last[2]
+    gauge: Gauge
+    floor: float
 
-    return remembered
+    def energy(self, nodal: Factored) -> float:
+        return max(self.gauge.energy(nodal), self.floor)
+
+    def sizes(self, nodal: Factored) -> Sizes:
+        sizes = self.gauge.sizes(nodal)
+        return sizes._replace(energy=max(sizes.energy, self.floor))
+
+    def height(self, nodal: Factored) -> float:
+        return self.gauge.height(nodal)
+
+
+def _true_norm(system: System, reduced: Approximation) -> float:
+    eased, norm = system._gauge, system.norm(reduced)
+    assert isinstance(eased, _Eased)
+    return norm if norm > eased.floor else eased.gauge.energy(reduced._nodal)
 
 
 def reference_step(
@@ -89,6 +103,7 @@ class ReducedStepper:
         self.least_storage, self.storage_growth = frames.survey_storage(times)
         self.shift = self.least_shift = _SHIFT / (times[-1] - state._ledger.origin)
         self._credit, self._duration = 0.0, times[-1] - times[0]
+        self._widest, self._warned = 0.0, False
         self.entries: dict[int, Entry] = {}
         self.bounded = math.isfinite(state.accumulated_bound)
         self._matrices: tuple[float, Matrices] | None = None
@@ -103,7 +118,7 @@ class ReducedStepper:
         adopted = replace(frame, equation=matrices.adopt(frame.equation))
         system = self._system(matrices, frame, adopted, step)
         reduced = self._approximate(system)
-        new, norm = Solution._of(system, reduced)._function, system.norm(reduced)
+        new, norm = Solution._of(system, reduced)._function, _true_norm(system, reduced)
 
         ledger, entry = self.state._ledger, self.entries.get(self.taken)
         if entry is None:
@@ -122,6 +137,7 @@ class ReducedStepper:
             self.state._saved_norms["energy"] = norm
         if entry is not None and self.tol is not None:
             self._settle(system, reduced, norm, entry)
+            self._require_shape(system, reduced)
         self.taken += 1
         return self.state
 
@@ -192,17 +208,13 @@ class ReducedStepper:
         change = merged(change + Factored.constant(rise, self.frames.lattice.shape))
         assert isinstance(change, Factored)
         load = steady._load + matrices.mass.apply(change * step.rate)
-        energy = steady._energy
+        gauge = steady._gauge
         if (shifted := matrices.norm_of(self.shift, self.least_shift)) is not None:
-            energy = shifted.system(adopted.adding(self.shift))._energy
+            gauge = shifted.system(adopted.adding(self.shift))._gauge
         equation = adopted.adding(step.rate, _earlier(self.state._past, step, step.rate))
-        return System(
-            steady._axes,
-            matrices.stepping(step.rate, self.shift),
-            load,
-            _remembering(energy),
-            equation,
-        )
+        # A solution that has faded lives on a little of what earlier steps left of their shares.
+        eased = _Eased(gauge, 0.01 * math.sqrt(max(self._credit, 0.0) / self._duration))
+        return System(steady._axes, matrices.stepping(step.rate, self.shift), load, eased, equation)
 
     def _approximate(self, system: System) -> Approximation:
         if system._is_trivial:
@@ -218,11 +230,7 @@ class ReducedStepper:
                 f"{round_off * self.tol / tol:.1e}",
                 self.state,
             )
-        # A solution that has faded lives on a little of what earlier steps left of their shares.
-        floor = 0.01 * math.sqrt(max(self._credit, 0.0) / self._duration)
-        eased = copy.copy(system)
-        eased._energy = lambda nodal: max(system._energy(nodal), floor)
-        return self.basis.approximate(eased, Goal(tol, modes))
+        return self.basis.approximate(system, Goal(tol, modes))
 
     def _settle(self, system: System, reduced: Approximation, norm: float, entry: Entry) -> None:
         """Book a step's use of the tolerance. It may miss its share while the promise holds."""
@@ -242,3 +250,17 @@ class ReducedStepper:
                 f"{state.accumulated_norm:.2e}. The error's attribute `solution` holds that step",
                 state,
             )
+
+    def _require_shape(self, system: System, reduced: Approximation) -> None:
+        """Hold a step to the parts of the tolerance that no datum and no penalty inflates."""
+        assert self.tol is not None
+        if system._is_trivial:
+            return
+        if missed := shortfall(system, Goal(self.tol, reduced.modes), reduced):
+            raise ToleranceError(
+                f"tol = {self.tol:g} cannot be met: with {reduced.modes} modes the step reached "
+                f"{missed}. The error's attribute `solution` holds that step",
+                self.state,
+            )
+        self._widest = max(self._widest, system._sizes(reduced).range)
+        self._warned = self._warned or warn_of_rounding(system, self.tol, reduced, self._widest)

@@ -1,0 +1,111 @@
+"""The sizes of a solution to which a tolerance is relative.
+
+The energy norm alone would not do. It holds ``c u^2`` and ``alpha u^2``, which grow with the datum
+and with a penalty while the solution's shape does not, and it is blind where k is small. So the
+error is also held to the diffusion term alone, and its nodal values to the solution's range.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algebra.operator import Operator
+from ..algebra.planes import SAMPLED_LINES, Factored, Plane
+from ..problem.lifting import Lifting
+from ..spaces.grid import Grid
+from ..spaces.lattice import Lattice
+from ..support.types import Array
+
+
+class Sizes(NamedTuple):
+    """The sizes of a solution, lifting included.
+
+    Attributes:
+        energy: The energy norm.
+        diffusion: The norm of the diffusion term alone.
+        range: The largest nodal value less the least, or somewhat less than that.
+        magnitude: The largest absolute value, likewise.
+        change: In a loop of solves, a part of the last change, which replaces a larger range.
+    """
+
+    energy: float
+    diffusion: float
+    range: float
+    magnitude: float
+    change: float = np.inf
+
+
+class Gauge(ABC):
+    """Gives the sizes of ``lifting + p`` for the nodal values of p."""
+
+    @abstractmethod
+    def energy(self, nodal: Factored) -> float:
+        """Return the energy norm."""
+
+    @abstractmethod
+    def sizes(self, nodal: Factored) -> Sizes:
+        """Return all sizes."""
+
+    @abstractmethod
+    def height(self, nodal: Factored) -> float:
+        """Return about the largest of the nodal values that the matrix acts on."""
+
+
+@dataclass(frozen=True, eq=False)
+class LiftedNorm:
+    """The norm of ``h + v`` in a form e, from its matrix, ``e(h, .)`` and ``e(h, h)``."""
+
+    operator: Operator
+    cross: Plane
+    square: float
+
+    def __call__(self, nodal: Factored) -> float:
+        square = self.square + 2 * self.cross.dot(nodal) + self.operator.square(nodal)
+        # If v cancels h, nothing below the rounding of that difference is known.
+        return float(np.sqrt(max(square, np.finfo(float).eps * self.square, 0.0)))
+
+
+@dataclass(frozen=True, eq=False)
+class EquationGauge(Gauge):
+    """The gauge of an equation. Without reaction and Robin terms its two norms are one object."""
+
+    lattice: Lattice
+    lifting: Lifting
+    energy_norm: LiftedNorm
+    diffusion_norm: LiftedNorm
+
+    def energy(self, nodal: Factored) -> float:
+        return self.energy_norm((nodal + self.lifting.blend).compact())
+
+    def sizes(self, nodal: Factored) -> Sizes:
+        nodal = (nodal + self.lifting.blend).compact()
+        energy = self.energy_norm(nodal)
+        same = self.diffusion_norm is self.energy_norm
+        if self.lifting.profile is None:
+            values = nodal.sample()
+        else:
+            (i, j), profile = self._profile
+            values = nodal.left[i] @ nodal.right[j].T + profile
+        return Sizes(
+            energy,
+            energy if same else self.diffusion_norm(nodal),
+            float(np.ptp(values)),
+            float(np.abs(values + self.lifting.offset).max()),
+        )
+
+    def height(self, nodal: Factored) -> float:
+        return float(np.abs((nodal + self.lifting.blend).sample()).max())
+
+    @cached_property
+    def _profile(self) -> tuple[list[Array], Array]:
+        """Evenly spread nodes of each axis, and the profile on their grid."""
+        assert self.lifting.profile is not None
+        axes = self.lattice.axes
+        nodes = [np.unique(np.linspace(0, a.size - 1, SAMPLED_LINES).astype(int)) for a in axes]
+        x, y = (axis.at(axis.nodes[i]) for axis, i in zip(axes, nodes, strict=True))
+        return nodes, self.lifting.profile(*Grid(self.lattice, x, y).mesh_points)
