@@ -147,7 +147,13 @@ def _function_of_points(function: Callable[[Array], Any], name: str, lattice: La
 
 def values_at(function: Callable[[Array], Any], points: Array, name: str) -> Array:
     """Call a user's function on points of shape (3, n)."""
-    return _as_array(checks.call(function, points, name), name)
+    result = checks.call(function, points, name)
+    if isinstance(result, list | tuple) and points.shape[1] > 4:  # a short list is then a row
+        rows = [len(part) for part in result[:4] if isinstance(part, list | tuple)]
+        lengths = {len(part) if np.iterable(part) else 0 for part in result[:4]}
+        if min(rows, default=5) <= 4 and len(lengths) > 1:
+            raise ValueError(f"{name} returned a wrong shape: its rows differ in length")
+    return _as_array(result, name)
 
 
 def _as_array(result: Any, name: str) -> Array:

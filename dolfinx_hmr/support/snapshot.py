@@ -11,6 +11,7 @@ import abc
 import copy
 import dataclasses
 import dis
+import enum
 import functools
 import numbers
 import sys
@@ -25,8 +26,8 @@ import numpy as np
 from dolfinx import fem
 
 _MOST_OBJECTS = 20_000
-_MOST_BYTES = 1 << 25
-"""Objects beyond that count, and larger arrays, are shared: a run reads data in each step."""
+_MOST_BYTES = 1 << 26
+"""What one snapshot copies. The rest is shared, since a run reads its data in each step."""
 
 _WORTH_REUSING = 1 << 16  # bytes
 
@@ -35,7 +36,7 @@ _OPEN = {"numpy", "scipy", "argparse", "collections", "functools", "types"}
 """The libraries whose objects are plain holders of values. Of others, callables are copied."""
 
 _CLOSED = {_PACKAGE, "basix", "dolfinx", "mpi4py", "petsc4py", "ufl"}
-_PLAIN = (numbers.Number, np.generic, str, bytes, type(None))
+_PLAIN = (numbers.Number, np.generic, str, bytes, enum.Enum, type(None))
 _READS_ANY_ATTRIBUTE = {"vars", "getattr", "__dict__", "asdict", "astuple", "replace"}
 _NOT_FOR_VALUES = {"__repr__", "__str__", "__eq__", "__hash__"}
 
@@ -127,6 +128,7 @@ class _Copier:
         self.state: list[Any] = []
         self.constants: list[Any] = []
         self._copies: dict[int, tuple[Any, Any]] = {}  # with the original, which holds its id
+        self._bytes = 0
         self._named: set[str] = set()
         self._waiting: list[tuple[dict[str, Any], Callable[[str, Any], None]]] = []
 
@@ -194,14 +196,19 @@ class _Copier:
             case fem.Constant():
                 self.constants.append(item)
                 return fem.Constant(item.ufl_domain(), self._share(item.value.copy()))
-            case fem.Function() if item.x.array.nbytes <= _MOST_BYTES:
+            case fem.Function() if self._has_room(item.x.array):
                 function = item.copy()
                 self.state.append(function.x.array)
                 return function
         return self._object(item)
 
+    def _has_room(self, array: np.ndarray) -> bool:
+        fits = self._bytes + array.nbytes <= _MOST_BYTES
+        self._bytes += fits * array.nbytes
+        return fits
+
     def _array(self, array: np.ndarray) -> np.ndarray:
-        if array.nbytes > _MOST_BYTES or (array.flags.owndata and not array.flags.writeable):
+        if (array.flags.owndata and not array.flags.writeable) or not self._has_room(array):
             return self._share(array)
         if array.dtype == object:
             twin = self._note(array, array.copy())
@@ -244,8 +251,12 @@ class _Copier:
             return self._share(kind)
         made_anew = types.MemberDescriptorType, types.GetSetDescriptorType
         members = {k: v for k, v in vars(kind).items() if not isinstance(v, made_anew)}
+        members.pop("_abc_impl", None)
+        layout = {"__slots__": members["__slots__"]} if "__slots__" in members else {}
         metaclass: Any = type(kind)
-        twin = self._note(kind, metaclass(kind.__name__, self.copy(kind.__bases__), members))
+        twin = self._note(kind, metaclass(kind.__name__, self.copy(kind.__bases__), layout))
+        for name, member in members.items():  # afterwards, so that no descriptor changes its owner
+            setattr(twin, name, member)
         special = {name for name in members if name.startswith("__")}
         self._named |= {name for name in special - _NOT_FOR_VALUES if callable(members[name])}
         wanted = {k: v for k, v in members.items() if k not in special or callable(v)}
@@ -278,8 +289,10 @@ class _Copier:
             twin = kind() if kind is types.SimpleNamespace else object.__new__(self.copy(kind))
         except TypeError:  # it is written in C
             return self._share(item)
-        self._note(item, twin)
         attributes, assign = _attributes(item), functools.partial(object.__setattr__, twin)
+        if not attributes and type(twin) is kind:  # it may be a sentinel, known by its identity
+            return self._share(item)
+        self._note(item, twin)
         if isinstance(item, np.vectorize):
             attributes["_ufunc"] = {}  # a cache that calls the original
         foreign = set(type(twin).__mro__) & set(kind.__mro__) - {object, abc.ABC}
