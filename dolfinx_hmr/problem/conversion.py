@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -150,7 +151,7 @@ def values_at(function: Callable[[Array], Any], points: Array, name: str) -> Arr
     result = checks.call(function, points, name)
     if isinstance(result, list | tuple) and points.shape[1] > 4:  # a short list is then a row
         rows = [len(part) for part in result[:4] if isinstance(part, list | tuple)]
-        lengths = {len(part) if np.iterable(part) else 0 for part in result[:4]}
+        lengths = {operator.length_hint(part) for part in result[:4]}
         if min(rows, default=5) <= 4 and len(lengths) > 1:
             raise ValueError(f"{name} returned a wrong shape: its rows differ in length")
     return _as_array(result, name)

@@ -117,9 +117,6 @@ class Separable(Container):
             [KeptOfCoordinate(factor, name, axis) for factor, axis in zip(term, "xy", strict=True)]
             for term in self._functions(name)
         ]
-        for term in terms:
-            for factor, points in zip(term, lattice.spread(4), strict=True):
-                factor.witness(points)
         return SeparableField(terms, name, lattice)
 
 

@@ -35,7 +35,7 @@ class Watch:
 
     def __init__(self, lattice: Lattice, clock: Any = None) -> None:
         self._lattice, self._clock = lattice, clock
-        self._watched: list[tuple[str, Callable[[], bool]]] = []
+        self._watched: dict[tuple[int, int | None], tuple[list[str], Callable[[], bool]]] = {}
 
     def add(self, data: Any, name: str, *, of_x: bool = False) -> None:
         """Watch the Constants, Functions and Python functions in data, unless the data vary.
@@ -58,20 +58,24 @@ class Watch:
                 if isinstance(terminal, fem.Constant | fem.Function):
                     kind = "Constant" if isinstance(terminal, fem.Constant) else "Function"
                     changed = partial(_differs, terminal, _numbers(terminal).copy())
-                    self._watched.append((f"a {kind} in {name}", changed))
+                    self._note((id(terminal), None), f"a {kind} in {name}", changed)
         elif callable(datum) and not (
             isinstance(datum, Field | Raster) or hasattr(datum, "_as_field")
         ):
             function = _Function(datum, self._lattice, axis)
-            self._watched.append((f"the function of {name}", function.has_changed))
+            self._note((id(datum), axis), f"the function of {name}", function.has_changed)
+
+    def _note(self, key: tuple[int, int | None], name: str, changed: Callable[[], bool]) -> None:
+        """Look once at an object that is in several places, as on all four sides."""
+        self._watched.setdefault(key, ([], changed))[0].append(name)
 
     def check(self) -> None:
         """Warn of the data that have changed."""
-        changed = [entry for entry in self._watched if entry[1]()]
+        changed = [key for key, (_, has_changed) in self._watched.items() if has_changed()]
         if changed:
-            self._watched = [entry for entry in self._watched if entry not in changed]
+            names = dict.fromkeys(name for key in changed for name in self._watched.pop(key)[0])
             warnings.warn(
-                f"{' and '.join(dict(changed))} changed during the run, and the change is "
+                f"{' and '.join(names)} changed during the run, and the change is "
                 f"ignored: a run reads its data once. Give data that vary as TimeDependent(lambda "
                 f"t: ...), or name the Constant that is the time in TransientProblem(..., time=t)",
                 RuntimeWarning,

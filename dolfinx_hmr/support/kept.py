@@ -13,7 +13,9 @@ from . import checks, parallel
 from .snapshot import Snapshot
 from .types import Array
 
-_WITNESSES_PER_CALL = 12
+_SPREAD = np.arange(12) * (np.sqrt(5) - 1) / 2 % 1
+"""Where in a call's points the witnesses are taken: irregularly, so not along one grid line."""
+
 _MOST_WITNESSES = 256
 _NOISE = 1e-10
 """The part of its range by which a function may vary, as one with an iteration inside does."""
@@ -35,7 +37,7 @@ class Kept:
     """
 
     def __init__(self, function: Any, name: str, evaluate: Callable[[Any, Array], Array]) -> None:
-        self.name, self.snapshot = name, Snapshot(function)
+        self._name, self._copy = name, Snapshot(function).function
         self._original, self._evaluate = function, evaluate
         self._trusted, self._turn = function, parallel.turn()
         self._witnesses: tuple[Array, Array] | None = None
@@ -52,11 +54,11 @@ class Kept:
 
     def _unchanged(self) -> Any:
         """Return a function that still gives the values of the witnesses."""
-        for function in self.snapshot.function, self._original:
+        for function in self._copy, self._original:
             if self._agrees(function):
                 return function
         raise ValueError(
-            f"{self.name} has changed since it was read, and what was made from it needs the old "
+            f"{self._name} has changed since it was read, and what was made from it needs the old "
             f"values. The function draws random numbers, or reads something that cannot be copied, "
             f"such as a file or a very large array: give each case a function with its own data"
         )
@@ -70,10 +72,6 @@ class Kept:
         except (ValueError, TypeError):
             return False
 
-    def is_current(self) -> bool:
-        """Tell whether the user's function still gives the values of the witnesses."""
-        return self._agrees(self._original)
-
     def _learn(self, points: Array, values: Array) -> None:
         """Take witnesses from ever fewer calls, and from those that find much larger values."""
         self._calls += 1
@@ -83,10 +81,9 @@ class Kept:
         if self._calls.bit_count() == 1 or low < self._low - reach or high > self._high + reach:
             self._low, self._high = min(self._low, low), max(self._high, high)
             count = points.shape[-1]
-            spread = np.arange(_WITNESSES_PER_CALL) * (np.sqrt(5) - 1) / 2 % 1 * count
-            self.witness(points[..., np.unique(np.append(spread.astype(int), extremes) % count)])
+            self._witness(points[..., np.append((_SPREAD * count).astype(int), extremes) % count])
 
-    def witness(self, points: Array) -> None:
+    def _witness(self, points: Array) -> None:
         """Add points to the witnesses, if the function has values there."""
         if self._witnesses is not None:
             points = np.concatenate([self._witnesses[0], points], axis=-1)
