@@ -137,6 +137,12 @@ def spline():
 
 
 @way
+def polynomial():
+    line = np.poly1d([2.0, 0.0])
+    return lambda p: line(p[1]), lambda: line.__setitem__(1, 7.0)
+
+
+@way
 def large_array():
     y = np.linspace(0, 1, 20_000)
     table = 2 * y

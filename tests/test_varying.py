@@ -95,6 +95,14 @@ def function():
     return f, f.x.array
 
 
+def inside_only(rate):
+    def source(p):
+        assert p[0].min() > 0
+        return rate[0] * p[0]
+
+    return source
+
+
 def well(rate):
     return lambda p: np.where(np.hypot(p[0] - 0.375, p[1] - 0.375) < 0.01, rate[0], 0)
 
@@ -108,6 +116,7 @@ def well(rate):
         ("source", lambda: constant_in(lambda c: hmr.Separable([(c, 1)])), "factor of source"),
         ("reaction", function, "a Function in reaction"),
         ("source", lambda: array_in(well), "the function of source"),
+        ("source", lambda: array_in(inside_only), "the function of source"),
         ("source", lambda: array_in(lambda a: hmr.Separable([(1, lambda y: a * y)])), "factor"),
     ],
 )

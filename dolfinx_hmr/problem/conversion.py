@@ -79,7 +79,7 @@ def _convert(data: Any, name: str, lattice: Lattice) -> Array:
 
 
 def _single(data: Any, name: str, lattice: Lattice) -> Array:
-    if hasattr(data, "_as_field"):  # solutions, liftings and Separable know their structure
+    if hasattr(type(data), "_as_field"):  # solutions, liftings and Separable know their structure
         return _array(data._as_field(name, lattice))
     if isinstance(data, Raster):
         return _array(RasterField(data, name, lattice))

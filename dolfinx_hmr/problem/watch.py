@@ -60,7 +60,7 @@ class Watch:
                     changed = partial(_differs, terminal, _numbers(terminal).copy())
                     self._note((id(terminal), None), f"a {kind} in {name}", changed)
         elif callable(datum) and not (
-            isinstance(datum, Field | Raster) or hasattr(datum, "_as_field")
+            isinstance(datum, Field | Raster) or hasattr(type(datum), "_as_field")
         ):
             function = _Function(datum, self._lattice, axis)
             self._note((id(datum), axis), f"the function of {name}", function.has_changed)
@@ -121,9 +121,9 @@ class _Function:
         counts = [_FEW] if self.last.matches(Snapshot(self.function)) else [_FEW, _MANY]
         if _MANY in counts and _MANY not in self.values:
             self.values[_MANY] = self._sample(self.first.function, _MANY)
-        # Values that could not be had then, where the copy failed, prove nothing.
         known = [count for count in counts if self.values[count].size]
         same = all(same_values(self.values[n], self._sample(self.function, n)) for n in known)
         if _MANY in counts:
             self.last = Snapshot(self.function)
-        return not same
+        # Of a function that has no values on the whole grid, the variables must tell.
+        return not same if known else _MANY in counts

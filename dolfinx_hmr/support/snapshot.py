@@ -117,6 +117,14 @@ def _attributes(item: Any) -> dict[str, Any]:
     return found
 
 
+def _assign(item: Any, name: str, value: Any) -> None:
+    """Store an attribute, past any property of that name."""
+    if isinstance(getattr(type(item), name, None), types.MemberDescriptorType):
+        object.__setattr__(item, name, value)
+    else:
+        vars(item)[name] = value
+
+
 class _Copier:
     """One walk through what a function reads.
 
@@ -289,7 +297,7 @@ class _Copier:
             twin = kind() if kind is types.SimpleNamespace else object.__new__(self.copy(kind))
         except TypeError:  # it is written in C
             return self._share(item)
-        attributes, assign = _attributes(item), functools.partial(object.__setattr__, twin)
+        attributes, assign = _attributes(item), functools.partial(_assign, twin)
         if not attributes and type(twin) is kind:  # it may be a sentinel, known by its identity
             return self._share(item)
         self._note(item, twin)
