@@ -17,8 +17,9 @@ from ..spaces.lattice import Lattice
 from ..support import checks, parallel
 from ..support.reporting import log
 from ..support.types import Array
+from . import companions
 from .canvas import Canvas, Quantity
-from .export import prepare_export, vtx_writer
+from .export import check_name, prepare_export, reference_to, vtx_writer
 from .paths import replacing, require_writable
 
 
@@ -58,6 +59,8 @@ class Series(ABC):
             if not quantities or (self._names and sorted(quantities) != self._names):
                 wanted = self._names or "some quantity"
                 raise ValueError(f"each step must have {wanted}, not {sorted(quantities)}")
+            for name in quantities:
+                check_name(name, self.path)
             if self._canvas is None:
                 self._canvas = Canvas.showing(self.lattice, quantities.values(), self.refine)
             self._write(time, self._canvas, quantities)
@@ -81,9 +84,9 @@ class _VTXSeries(Series):
     """ADIOS2 writes the data and then the index at the end of each step."""
 
     def __init__(self, path: Path, lattice: Lattice, append: bool, refine: int | None) -> None:
+        self._first = path
         if append and lattice.comm.rank == 0 and path.exists():
-            names = (path.with_stem(f"{path.stem}_{i}") for i in itertools.count(1))
-            path = next(name for name in names if not name.exists())
+            path = companions.next_continuation(path)
             log(lattice.comm, "the series goes on in %s", path)
         super().__init__(parallel.gather(lattice.comm, path)[0], lattice, refine)
         self._writer: Any = None
@@ -96,6 +99,9 @@ class _VTXSeries(Series):
         parallel.checkpoint(self.lattice.comm)
         if self._writer is None:
             self._writer = vtx_writer(self.path, list(self._functions.values()), self.lattice.comm)
+            if self.lattice.comm.rank == 0 and self.path != self._first:
+                companions.mark_continuation(self.path, self._first)
+            parallel.checkpoint(self.lattice.comm)
         self._writer.write(time)
 
     def close(self) -> None:
@@ -114,14 +120,14 @@ class _XDMFSeries(Series):
 
     def __init__(self, path: Path, lattice: Lattice, append: bool, refine: int | None) -> None:
         super().__init__(path, lattice, refine)
-        self._folder = path.with_name(f"{path.stem}_xdmf")
+        self._folder = companions.array_folder(path)
         self._steps: list[tuple[float, str]] = []
         self._mesh: list[Element] = []
         if lattice.comm.rank == 0:
             require_writable(self._folder, folder=True)
             if append and path.exists():
                 self._steps = self._read_steps()
-            last = max((int(file.stem) for file in self._array_files()), default=-1)
+            last = max((int(file.stem) for file in companions.array_files(path)), default=-1)
             self._numbers = itertools.count(last + 1)
 
     def _read_steps(self) -> list[tuple[float, str]]:
@@ -132,9 +138,6 @@ class _XDMFSeries(Series):
             return [(float(step[0].attrib["Value"]), _text(step)) for step in series]
         except (ElementTree.ParseError, LookupError, ValueError) as error:
             raise ValueError(f"cannot append to '{self.path}': {error}") from error
-
-    def _array_files(self) -> list[Path]:
-        return [f for f in self._folder.glob("*.bin") if re.fullmatch(r"\d{6,}", f.stem)]
 
     def _write(self, time: float, canvas: Canvas, quantities: Mapping[str, Quantity]) -> None:
         values = {name: canvas.values(quantity) for name, quantity in quantities.items()}
@@ -153,13 +156,17 @@ class _XDMFSeries(Series):
             attribute.append(self._write_array(array.ravel(), "<f8"))
         steps = [*(old for old in self._steps if old[0] < time), (time, _text(step))]
         text = _DOCUMENT.format("\n".join(xml for _, xml in steps))
+        replaces_export = first and companions.is_single_export(self.path)
         with replacing(self.path) as file:
             file.write(text.encode())
+        if replaces_export:
+            companions.heavy_data(self.path).unlink(missing_ok=True)
         self._steps = steps
         if first:  # the arrays of the steps that this run replaces
             used = set(re.findall(r"/(\d+\.bin)<", text))
-            for unused in (file for file in self._array_files() if file.name not in used):
-                unused.unlink()
+            for old in companions.array_files(self.path):
+                if old.name not in used:
+                    old.unlink()
 
     def _write_mesh(self, canvas: Canvas) -> list[Element]:
         nx, ny = canvas.shape
@@ -183,7 +190,7 @@ class _XDMFSeries(Series):
             Format="Binary",
             Endian="Little",
         )
-        item.text = f"{self._folder.name}/{name}"
+        item.text = reference_to(f"{self._folder.name}/{name}")
         return item
 
 

@@ -36,6 +36,8 @@ def export_series(
     with parallel.collective(lattice.comm):
         series = open_series(path, lattice, append, refine)
         if checkpoint is not None and lattice.comm.rank == 0:
+            if as_path(checkpoint).resolve() == as_path(path).resolve():
+                raise ValueError(f"checkpoint must be another file than the series '{path}'")
             require_writable(as_path(checkpoint))
     with series:
         for state in states:
