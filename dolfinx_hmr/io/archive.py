@@ -6,6 +6,7 @@ Rank 0 alone touches the disk. ``docs/file_format.md`` describes the contents.
 from __future__ import annotations
 
 import json
+import math
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -58,9 +59,11 @@ def require(condition: Any, complaint: str) -> None:
         raise DamageError(complaint)
 
 
-def number(value: Any) -> float:
+def number(value: Any, name: str = "an entry", least: float = -math.inf) -> float:
     """Return a finite number of a header."""
-    require(isinstance(value, int | float) and np.isfinite(value), f"{value!r} is not a number")
+    real = isinstance(value, int | float) and not isinstance(value, bool)
+    require(real and math.isfinite(value), f"{name} is {value!r}, which is not a number")
+    require(value >= least, f"{name} is {value!r}, which is below {least:g}")
     return float(value)
 
 
@@ -75,6 +78,7 @@ def interpreting(path: Path) -> Iterator[None]:
         zipfile.BadZipFile,
         zlib.error,
         ArithmeticError,
+        AttributeError,
         EOFError,
         LookupError,
         OSError,  # a seek to a damaged position

@@ -107,13 +107,13 @@ class Record:
             reduced = profile = None
             if header["kind"] == "reduced":
                 modes, bound = factors("coefficients", "basis"), header["error_bound"]
-                bound = np.inf if bound is None else number(bound)
+                bound = np.inf if bound is None else number(bound, "error_bound", least=0)
                 reduced, nodal = Approximation(modes.left, modes.right, bound), modes + nodal
             if header["profile"] is not None:
                 box = np.array([lattice.x.length, lattice.y.length])
                 patches = Patches.unpack("profile", header["profile"], archive, box)
                 profile = SampledProfile(patches, "the saved lifting", lattice)
-            offset = number(header["offset"])
+            offset = number(header["offset"], "offset")
             function = DiscreteFunction(lattice, nodal, profile, offset)
             if "space/rising" in archive.arrays:
                 x, y = lattice.axes
@@ -125,9 +125,9 @@ class Record:
             return cls(
                 function,
                 reduced,
-                {kind: number(value) for kind, value in dict(header["norms"]).items()},
+                {kind: number(value, kind, least=0) for kind, value in header["norms"].items()},
                 {name.removeprefix(_EXTRA): archive.arrays[name] for name in extras},
-                dict(header["metadata"]),
+                {**header["metadata"]},
             )
 
 

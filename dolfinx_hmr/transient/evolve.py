@@ -12,14 +12,14 @@ import numpy as np
 from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL, Method
 from ..problem.timeline import SCHEMES, Step, checked_times, steps
-from ..results.storage import restore
 from ..support import checks, parallel
 from ..support.reporting import progress
 from ..support.types import Array
+from .checkpoint import read_state
 from .frames import Frames, naming
 from .ledger import Ledger
 from .problem import TransientProblem
-from .states import Past, State, TransientReference, TransientSolution, interpolated, probe, revived
+from .states import Past, State, TransientReference, TransientSolution, interpolated, probe
 from .steppers import ReducedStepper, reference_step
 
 Kind = TypeVar("Kind", TransientSolution, TransientReference)
@@ -121,7 +121,8 @@ def _begin(
         reduced = () if kind is TransientReference else (modes, Ledger(time), 0.0)
         return frames, kind(past, equation, *reduced), steps(times, scheme)
 
-    state, saved = _read(start, problem) if isinstance(start, str | os.PathLike) else (start, None)
+    from_file = isinstance(start, str | os.PathLike)
+    state, saved = read_state(start, problem.space.comm) if from_file else (start, None)
     if not isinstance(state, kind):
         raise TypeError(
             f"start must be a {kind.__name__} or the path of a saved one, not a "
@@ -139,14 +140,6 @@ def _begin(
         _restore_profiles(state, saved, frames)
     rest = np.append(state.time, times[first + 1 :])
     return frames, state, steps(rest, scheme, state._past.length) if len(rest) > 1 else []
-
-
-def _read(path: Any, problem: TransientProblem) -> tuple[State, Array]:
-    """Return a saved state, and the probe of its profile."""
-    solution, arrays, metadata = restore(path, problem.space.comm)
-    if "transient" not in metadata:
-        raise ValueError(f"start must be a saved step of a run, but '{path}' is not")
-    return revived(solution, arrays, metadata["transient"]), arrays["probe"]
 
 
 def _restore_profiles(state: State, saved: Array, frames: Frames) -> None:

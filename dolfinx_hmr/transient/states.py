@@ -21,6 +21,9 @@ from ..support.memory import require_memory
 from ..support.types import Array
 from .ledger import Ledger
 
+PROBES = 61
+"""The points per direction of a :func:`probe`."""
+
 
 @dataclass(frozen=True, eq=False)
 class Past:
@@ -61,7 +64,11 @@ class State(BaseSolution):
     ) -> None:
         """Add the level before; the profiles of both are found again from the problem."""
         nodal = self._past.levels[1].nodal
-        before = {"before": nodal.block} if isinstance(nodal, Dense) else vars(nodal)
+        before = (
+            {"before": nodal.block}
+            if isinstance(nodal, Dense)
+            else {"left": nodal.left, "right": nodal.right}
+        )
         notes = {**metadata, "transient": self._notes()}
         super()._save(path, accuracy, {**arrays, **before, "probe": probe(self._function)}, notes)
 
@@ -125,27 +132,9 @@ class TransientSolution(State, Solution):
 def probe(function: DiscreteFunction) -> Array:
     """Return some exact values of the profile, by which a continued run knows it again."""
     lattice = function.lattice
-    x, y = (axis.at(np.linspace(0.003, 0.997, 61) * axis.length) for axis in lattice.axes)
+    x, y = (axis.at(np.linspace(0.003, 0.997, PROBES) * axis.length) for axis in lattice.axes)
     grid = Grid(lattice, x, y)
     return grid.array(function.profile) if function.profile else np.zeros(grid.shape)
-
-
-def revived(saved: BaseSolution, arrays: Mapping[str, Array], notes: Mapping[str, Any]) -> State:
-    """Return the state that a file holds. The level before has no profile yet."""
-    function = saved._function
-    nodal = (
-        Dense.whole(arrays["before"])
-        if "before" in arrays
-        else Factored(arrays["left"], arrays["right"])
-    )
-    before = DiscreteFunction(function.lattice, nodal, None, notes["offset"])
-    past = Past((notes["times"][0], notes["times"][1]), (function, before), notes["length"])
-    if saved._approximation is None:
-        return TransientReference(past, None)
-    numbers = (notes.get(key, math.inf) for key in ("weight", "total", "rise", "norm_square"))
-    ledger = Ledger(notes["origin"], tuple(notes["gram"]), *numbers)
-    l2_bound = notes.get("l2_bound", math.inf)
-    return TransientSolution(past, None, saved._approximation, ledger, l2_bound)
 
 
 def interpolated(initial: Field, equation: Equation) -> tuple[DiscreteFunction, Approximation]:
