@@ -23,11 +23,13 @@ from ..spaces.lattice import SIDES, Lattice
 from ..spaces.tensor_space import TensorSpace
 from ..support import checks, parallel
 from ..support.errors import NotCoerciveError
+from ..support.memory import naming_exhaustion
 from ..support.types import DX, DY, VALUE, Array, Order
 from . import distance, flux, norms
 from .basis import Basis
 from .discrete_function import OUTSIDE, DiscreteField, DiscreteFunction
 from .interpolation import interpolate
+from .points import in_columns, in_rows, precision_of
 from .record import Record
 
 
@@ -66,23 +68,31 @@ class BaseSolution:
         A point outside the domain raises a ValueError. With ``outside="nan"`` it gives NaN, and
         with "nearest" it is moved to the boundary, first along x and then along y.
         """
-        return self._evaluate(points, VALUE, outside)
+        columns = in_columns(points, outside, self._lattice)
+        return self._evaluate(columns, precision_of(points), VALUE, outside)
+
+    def eval(self, points: Any, outside: str = "raise") -> Array:
+        """Return the values at points in rows, of shape (n, 2 or 3), or at one point.
+
+        As from ``fem.Function.eval``, the result has shape (n, 1), and (1,) for one point. No cells
+        are needed. ``outside`` is as in a call with points in columns.
+        """
+        checks.choice(outside, "outside", OUTSIDE)
+        values = self._evaluate(in_rows(points), precision_of(points), VALUE, outside)
+        return values if len(values) == 1 else values[:, None]
 
     def gradient(self, points: Any, outside: str = "raise") -> Array:
         """Return the gradient at points of shape (2 or 3, n), as shape (2, n).
 
         On a mesh line, where it jumps, it is that of one of the cells.
         """
-        return np.array([self._evaluate(points, order, outside) for order in (DX, DY)])
+        columns, precision = in_columns(points, outside, self._lattice), precision_of(points)
+        return np.array([self._evaluate(columns, precision, order, outside) for order in (DX, DY)])
 
-    def _evaluate(self, points: Any, order: Order, outside: str) -> Array:
-        checks.choice(outside, "outside", OUTSIDE)
-        array = checks.finite_array(points, "points")
-        if array.ndim == 0 or len(array) not in (2, 3):
-            raise ValueError(f"points must have shape (2, n) or (3, n), not {array.shape}")
-        precision = 2.0**-23 if np.asarray(points).dtype == np.float32 else 0.0
-        values = self._function.at(array[0].ravel(), array[1].ravel(), order, outside, precision)
-        return values.reshape(array.shape[1:])
+    def _evaluate(self, columns: Array, precision: float, order: Order, outside: str) -> Array:
+        x, y = columns[0].ravel(), columns[1].ravel()
+        with naming_exhaustion():
+            return self._function.at(x, y, order, outside, precision).reshape(columns.shape[1:])
 
     def norm(self, kind: str = "energy") -> float:
         """Return the "energy" norm (diffusion, reaction and Robin terms) or the "l2" norm."""
