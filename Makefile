@@ -17,7 +17,7 @@ setup: ## Create or update the environment in .venv
 	@python3 scripts/setup_env.py
 
 demo: setup ## Run the paper's first test case
-	$(RUN) demos/case1.py $(ARGS)
+	@$(RUN) demos/case1.py $(ARGS)
 
 test: export OMP_NUM_THREADS = 1
 test: export OPENBLAS_NUM_THREADS = 1
@@ -41,10 +41,10 @@ lint: setup ## Check style, formatting and types
 benchmark: export OMP_NUM_THREADS = 1
 benchmark: export OPENBLAS_NUM_THREADS = 1
 benchmark: setup ## Time the reduced solve beside plain DOLFINx, on one thread
-	$(RUN) benchmarks/run.py $(ARGS)
+	@$(RUN) benchmarks/run.py $(ARGS)
 
 figures: setup ## Draw the paper's figures
-	$(RUN) demos/paper_figures.py $(ARGS)
+	@$(RUN) demos/paper_figures.py $(ARGS)
 
 image: ## Build the Docker image
 	$(ENGINE) build --build-arg BASE=$(BASE) -f docker/Dockerfile -t $(IMAGE) .

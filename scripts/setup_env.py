@@ -25,6 +25,8 @@ VENV_PYTHON = VENV / "bin" / "python"
 UNFINISHED = VENV / ".unfinished"
 # Holds the fingerprint of what the environment was last installed from.
 READY = VENV / ".ready"
+LOG = VENV / "setup.log"
+HOOK = Path(__file__).with_name("load_mpi_first.py")
 
 DESCRIBE = """
 import importlib.util, json, platform, site, sys, sysconfig
@@ -178,6 +180,24 @@ def inherit_from(python: dict) -> None:
         wrapper.chmod(0o755)
 
 
+def run_logged(command: list) -> None:
+    """Run a command with its output in the log, which is shown only if it fails."""
+    with LOG.open("wb") as log:
+        result = subprocess.run(command, cwd=ROOT, stdout=log, stderr=subprocess.STDOUT)
+    if result.returncode:
+        sys.stderr.write(LOG.read_text(errors="replace"))
+    result.check_returncode()
+
+
+def install_hook(site: Path) -> None:
+    """Make every Python with this site folder run the hook at its start."""
+    module = f"_dolfinx_hmr_{HOOK.stem}"
+    for suffix, content in (".py", HOOK.read_bytes()), (".pth", f"import {module}\n".encode()):
+        path = site / (module + suffix)
+        if not path.exists() or path.read_bytes() != content:
+            path.write_bytes(content)
+
+
 def install() -> None:
     """Install the checkout, editable, with whatever the environment lacks."""
     python = describe(VENV_PYTHON)
@@ -193,7 +213,8 @@ def install() -> None:
     if "pyvista" not in modules or "wheels" in extras:
         extras.append("plot")
     target = f".[{','.join(extras)}]"
-    subprocess.run([VENV_PYTHON, "-m", "pip", "install", "-e", target], cwd=ROOT, check=True)
+    print(f"Installing {target}; pip writes to {LOG.relative_to(ROOT)}", flush=True)
+    run_logged([VENV_PYTHON, "-m", "pip", "install", "--no-input", "-e", target])
     if obstacle := dolfinx_obstacle(python):
         raise SetupError(f".venv does not work: {obstacle}. Remove it and try again.")
 
@@ -206,11 +227,12 @@ def main() -> None:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if UNFINISHED.exists() or not any(VENV.glob("*")):
             create_environment()
-        elif VENV_PYTHON.exists() and READY.exists() and READY.read_text() == fingerprint:
-            return
-        install()
-        READY.write_text(fingerprint)
-        UNFINISHED.unlink(missing_ok=True)
+        if not (VENV_PYTHON.exists() and READY.exists() and READY.read_text() == fingerprint):
+            install()
+            READY.write_text(fingerprint)
+            UNFINISHED.unlink(missing_ok=True)
+        for site in VENV.glob("lib/python*/site-packages"):
+            install_hook(site)
 
 
 if __name__ == "__main__":

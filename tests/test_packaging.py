@@ -3,6 +3,7 @@
 import ast
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -86,3 +87,28 @@ def test_setup_keeps_an_environment_that_it_did_not_make(checkout):
     own.touch()
     assert "Remove it" in failed_setup(checkout)
     assert own.exists()
+
+
+@pytest.mark.parametrize("first", ["from dolfinx import fem", "from petsc4py import PETSc"])
+def test_the_hook_lets_dolfinx_come_first_and_starts_no_mpi_itself(first, run_python, tmp_path):
+    runpy.run_path(ROOT / "scripts" / "setup_env.py")["install_hook"](tmp_path)
+    code = f"""
+import importlib.util, site, sys
+site.addsitedir({str(tmp_path)!r})
+assert importlib.util.find_spec("dolfinx") and "mpi4py" not in sys.modules
+{first}
+from mpi4py import MPI
+print(MPI.COMM_WORLD.size)
+"""
+    assert run_python("-c", code).strip() == "1"
+
+
+def test_the_output_of_pip_is_kept_and_shown_only_if_it_fails(checkout, capfd):
+    (checkout / ".venv").mkdir()
+    run_logged = runpy.run_path(checkout / "scripts" / "setup_env.py")["run_logged"]
+    run_logged(["sh", "-c", "echo Collecting"])
+    assert (checkout / ".venv" / "setup.log").read_text() == "Collecting\n"
+    assert capfd.readouterr() == ("", "")
+    with pytest.raises(subprocess.CalledProcessError):
+        run_logged(["sh", "-c", "echo No matching distribution >&2; exit 1"])
+    assert capfd.readouterr().err == "No matching distribution\n"
