@@ -1,5 +1,7 @@
 """PETSc's solvers give the right value in any units, or the true cause of their failure."""
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
@@ -137,3 +139,7 @@ assert hmr.error(solution, iterative) < 1e-5 * solution.norm()
 
 def test_without_mumps_on_two_ranks(run_python):
     run_python("-c", WITHOUT_MUMPS, ranks=2)
+
+
+def test_nothing_leaks_communicators(run_python, tmp_path):
+    run_python(Path(__file__).with_name("communicator_loops.py"), ranks=2, cwd=tmp_path)
