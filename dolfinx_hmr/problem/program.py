@@ -1,32 +1,31 @@
 """A scalar UFL expression as a program of NumPy calls.
 
-UFL does the algebra and the differentiation. Evaluating the result by broadcasting needs no mesh
-and no compiler, works at any point, and computes a function of one coordinate once per line.
+Evaluating by broadcasting needs no mesh and no compiler, works at any point, and computes a
+function of one coordinate once per line.
 """
 
 from __future__ import annotations
 
+import operator
 from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
+import ufl
 import ufl.classes as nodes
-from ufl.algorithms import expand_indices
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import cutoff_unique_post_traversal
 
-from ..algebra.planes import Factored
 from ..support.types import Array, Order
+from .lowering import Component, lower, refusal
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     nodes.Sum: np.add,
     nodes.Product: np.multiply,
     nodes.Division: np.divide,
-    nodes.Power: lambda base, exponent: base**exponent,
+    nodes.Power: operator.pow,
     nodes.Abs: np.abs,
     nodes.Sqrt: np.sqrt,
     nodes.Exp: np.exp,
@@ -46,8 +45,8 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     nodes.BesselY: scipy.special.yv,
     nodes.BesselI: scipy.special.iv,
     nodes.BesselK: scipy.special.kv,
-    nodes.MinValue: np.minimum,
-    nodes.MaxValue: np.maximum,
+    nodes.MinValue: np.fmin,  # as in C, these two pass over a NaN
+    nodes.MaxValue: np.fmax,
     nodes.Conditional: np.where,
     nodes.EQ: np.equal,
     nodes.NE: np.not_equal,
@@ -63,94 +62,73 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     nodes.Imag: np.zeros_like,
 }
 
-_MAX_RANK = 8
-_WORTH_SKIPPING = 4096  # points
+_WORTH_SKIPPING = 4096
+"""On fewer points, computing both branches of a conditional is faster than cutting them out."""
 
 
 class Input(NamedTuple):
-    """A component of a Constant, or of a derivative of a Function."""
+    """A component of a Constant, or of a derivative of a Function, known by its symbol's count."""
 
-    terminal: Any
-    component: tuple[int, ...]
+    number: int
+    component: Component
     order: Order
 
 
 Inputs = Mapping[Input, Callable[[Array, Array], Any]]
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """A NumPy function of earlier steps, an input, a number, or "x" or "y".
 
-    ``axes`` are the coordinates that it depends on. If it is a sum of products of functions of one
-    coordinate, ``rank`` is their number, and otherwise zero.
+    Attributes:
+        axes: The coordinates that it depends on.
+        needs: The steps to compute before it, the deepest first, so that few values wait. For a
+            conditional these are the condition and what the branches have in common.
+        reads_function: Whether it depends on a Function.
     """
 
     action: Any
-    operands: tuple[int, ...]
-    axes: frozenset[int]
-    rank: int
-
-
-class _SaturateTanh(MultiFunction):
-    """Limit the argument of tanh where it is 1 to all digits: UFL's derivative overflows there."""
-
-    expr = MultiFunction.reuse_if_untouched
-
-    def tanh(self, _: Any, argument: Any) -> Any:
-        if not (isinstance(argument, nodes.MinValue) and argument.ufl_operands[1] == 25):
-            argument = nodes.MinValue(
-                nodes.MaxValue(argument, nodes.IntValue(-25)), nodes.IntValue(25)
-            )
-        return nodes.Tanh(argument)
+    operands: tuple[int, ...] = ()
+    axes: frozenset[int] = frozenset()
+    needs: tuple[int, ...] = ()
+    reads_function: bool = False
 
 
 class Program:
-    """The steps that evaluate a scalar UFL expression; the last one is the result.
-
-    Attributes:
-        expression: The expression, without derivatives of compound terms and without indices.
-    """
+    """The steps that evaluate a component of a lowered expression; the last one is the result."""
 
     def __init__(self, scalar: Any) -> None:
-        lowered = map_expr_dag(_SaturateTanh(), apply_algebra_lowering(scalar))
-        self.expression = expand_indices(apply_derivatives(lowered))
-        self.steps: list[_Step] = []
-        self._add(self.expression, {})
+        self.expression, self.steps = scalar, _steps(scalar)
         self.inputs = [step.action for step in self.steps if isinstance(step.action, Input)]
-        self.axes, self.rank = self.steps[-1].axes, self.steps[-1].rank
-        self._uses = Counter(operand for step in self.steps for operand in step.operands)
+        self.axes = self.steps[-1].axes
+        uses = Counter(operand for step in self.steps for operand in step.operands)
+        self._shared = {index for index, count in uses.items() if count > 1}
+        self._plans: dict[int, list[tuple[int, int]]] = {}
+        self._derivatives: dict[int, Program] = {}
 
-    def _add(self, node: Any, known: dict[Any, int]) -> int:
-        while isinstance(node, nodes.Variable):
-            node = node.ufl_operands[0]
-        if node not in known:
-            if type(node) in _OPERATIONS:
-                operands = tuple(self._add(operand, known) for operand in node.ufl_operands)
-                step = self._operation(_OPERATIONS[type(node)], operands)
-            else:
-                step = _leaf(node)
-            known[node] = len(self.steps)
-            self.steps.append(step)
-        return known[node]
+    def derivative(self, order: Order) -> Program:
+        """Return the program of a derivative."""
+        if not any(order):
+            return self
+        axis = 0 if order[0] else 1
+        if axis not in self._derivatives:
+            slope = ufl.grad(self.expression)[axis] if axis in self.axes else nodes.Zero()
+            self._derivatives[axis] = Program(lower(slope)[()])
+        return self._derivatives[axis].derivative((order[0] - 1 + axis, order[1] - axis))
 
-    def _operation(self, action: Any, operands: tuple[int, ...]) -> _Step:
-        parts = [self.steps[operand] for operand in operands]
-        axes, rank = frozenset().union(*(part.axes for part in parts)), 0
-        if len(axes) < 2:
-            rank = 1
-        elif action is np.add and parts[0].rank and parts[1].rank:
-            rank = parts[0].rank + parts[1].rank
-        elif action is np.multiply or (action is np.divide and len(parts[1].axes) < 2):
-            rank = parts[0].rank * parts[1].rank
-        return _Step(action, operands, axes, rank if rank <= _MAX_RANK else 0)
-
-    @property
+    @cached_property
     def may_jump(self) -> bool:
-        """Whether the expression has a part that can be discontinuous."""
-        jumping = (np.where, np.abs, np.arctan2)
-        return any(
-            s.axes and (isinstance(s.action, Input) or s.action in jumping) for s in self.steps
-        )
+        """Whether the expression has a part that can be discontinuous, as atan(1 / x) has."""
+
+        def may_jump(step: Step) -> bool:
+            if step.action is np.divide:
+                return bool(self.steps[step.operands[1]].axes)
+            if step.action is operator.pow:
+                exponent = self.steps[step.operands[1]].action
+                return not (isinstance(exponent, float) and exponent > 0)
+            return isinstance(step.action, Input) or step.action in (np.where, np.arctan2, np.tan)
+
+        return any(may_jump(step) for step in self.steps if step.axes)
 
     def __call__(self, x: Array, y: Array, inputs: Inputs, step: int = -1) -> Any:
         """Return the values of the result, or of a step, at points that broadcast."""
@@ -158,57 +136,84 @@ class Program:
             return self._evaluate(step % len(self.steps), np.asarray(x), np.asarray(y), inputs, {})
 
     def _evaluate(
-        self, step: int, x: Array, y: Array, inputs: Inputs, known: dict[int, Any]
+        self, target: int, x: Array, y: Array, inputs: Inputs, known: dict[int, Any]
     ) -> Any:
-        if step in known:
-            return known[step]
-        action, operands, _, _ = self.steps[step]
-        if action is np.where:
-            result = self._choose(operands, x, y, inputs, known)
-        elif operands:
-            values = [self._evaluate(operand, x, y, inputs, known) for operand in operands]
-            result = _shortcut(action, values)
-        elif isinstance(action, Input):
-            result = inputs[action](x, y)
-        else:
-            result = (x if action == "x" else y) if isinstance(action, str) else action
-        if self._uses[step] > 1:
-            known[step] = result
-        return result
+        """Return the values of a step, and leave those that have several uses in ``known``."""
+        steps, shared = self.steps, self._shared
+        for index, owner in self._plan(target):
+            if owner in known:
+                continue
+            action, operands, _, _, _ = steps[index]
+            if action is np.where:
+                known[index] = self._choose(operands, x, y, inputs, known)
+            elif operands:
+                known[index] = _shortcut(
+                    action, [known[i] if i in shared else known.pop(i) for i in operands]
+                )
+            elif isinstance(action, Input):
+                known[index] = inputs[action](x, y)
+            else:
+                known[index] = (x if action == "x" else y) if isinstance(action, str) else action
+        return self._take(target, known)
+
+    def _take(self, index: int, known: dict[int, Any]) -> Any:
+        return known[index] if index in self._shared else known.pop(index)
+
+    def _plan(self, target: int) -> list[tuple[int, int]]:
+        """Return the steps that lead to one, each with the step that makes it needless if known."""
+        if target not in self._plans:
+            plan: dict[int, int] = {}
+            pending = [(target, target)]
+            while pending:
+                index, owner = pending[-1]
+                missing = [need for need in reversed(self.steps[index].needs) if need not in plan]
+                pending += [(need, need if need in self._shared else owner) for need in missing]
+                if not missing:
+                    plan.setdefault(*pending.pop())
+            self._plans[target] = list(plan.items())
+        return self._plans[target]
 
     def _choose(
         self, operands: tuple[int, ...], x: Array, y: Array, inputs: Inputs, known: dict[int, Any]
     ) -> Any:
-        """Evaluate a conditional, and each branch only on the columns that take it."""
-        condition = self._evaluate(operands[0], x, y, inputs, known)
-        if condition.all() or not condition.any():
-            return self._evaluate(operands[1 if condition.all() else 2], x, y, inputs, known)
-        if condition.size < _WORTH_SKIPPING or condition.shape != np.broadcast_shapes(
-            x.shape, y.shape
-        ):
-            return np.where(
-                condition, *(self._evaluate(o, x, y, inputs, known) for o in operands[1:])
+        """Evaluate a conditional, and each branch only on the columns that take it.
+
+        A branch that reads a Function sees exactly its own points, for the Function's mesh need
+        not cover the others.
+        """
+        condition, branches = self._take(operands[0], known), operands[1:]
+        if (always := condition.all()) or not condition.any():
+            return self._evaluate(branches[0 if always else 1], x, y, inputs, known)
+        shape = np.broadcast(x, y).shape
+        exactly = any(self.steps[b].reads_function and b not in known for b in branches)
+        if not exactly and (condition.size < _WORTH_SKIPPING or condition.shape != shape):
+            return np.where(condition, *(self._evaluate(b, x, y, inputs, known) for b in branches))
+        result, condition = np.empty(shape), np.broadcast_to(condition, shape)
+        for branch, taken in zip(branches, (condition, ~condition), strict=True):
+            part = taken if exactly else _columns(taken)
+            within = {index: _cut(values, part, shape) for index, values in known.items()}
+            values = self._evaluate(
+                branch, _cut(x, part, shape), _cut(y, part, shape), inputs, within
             )
-        result, rows = np.empty(condition.shape), tuple(range(condition.ndim - 1))
-        for branch, taken in (operands[2], ~condition), (operands[1], condition):
-            columns = np.flatnonzero(taken.any(axis=rows))
-            part = np.s_[..., columns[0] : columns[-1] + 1]
-            u, v = (at[part] if at.shape[-1:] == condition.shape[-1:] else at for at in (x, y))
-            np.copyto(result[part], self._evaluate(branch, u, v, inputs, {}), where=taken[part])
+            if isinstance(part, slice):
+                np.copyto(result[..., part], values, where=taken[..., part])
+            else:
+                result[part] = values
         return result
 
-    def factors(self, x: Array, y: Array, inputs: Inputs, step: int = -1) -> Factored:
-        """Return a step with a :attr:`rank` on the grid of two flat arrays."""
-        action, operands, axes, _ = self.steps[step]
-        if len(axes) < 2:
-            factors = [np.ones((len(x), 1)), np.ones((len(y), 1))]
-            factors[max(axes, default=0)][:, 0] = self(x, y, inputs, step)
-            return Factored(*factors)
-        first, second = (self.factors(x, y, inputs, operand) for operand in operands)
-        with np.errstate(all="ignore"):
-            if action is np.divide:
-                return Factored(first.left / second.left, first.right / second.right)
-            return first + second if action is np.add else first * second
+
+def _columns(taken: Array) -> slice:
+    columns = np.flatnonzero(taken.any(axis=tuple(range(taken.ndim - 1))))
+    return slice(columns[0], columns[-1] + 1)
+
+
+def _cut(values: Any, part: slice | Array, shape: tuple[int, ...]) -> Any:
+    """Restrict values that broadcast to ``shape`` to some columns, or to the points of a mask."""
+    if values.ndim == 0:
+        return values
+    if isinstance(part, slice):
+        return values[..., part] if values.shape[-1] > 1 else values
+    return np.broadcast_to(values, shape)[part]
 
 
 def _shortcut(action: Any, values: list[Any]) -> Any:
@@ -217,30 +222,61 @@ def _shortcut(action: Any, values: list[Any]) -> Any:
         return np.False_
     if action is np.add:
         for value, other in values, values[::-1]:
-            if np.ndim(value) == 0 and value == 0:
+            if value.ndim == 0 and value == 0:
                 return other
     return action(*values)
 
 
-def _leaf(node: Any) -> _Step:
-    index: tuple[int, ...] = ()
+def _steps(scalar: Any) -> list[Step]:
+    """Return a step for each distinct part of an expression, after those of its operands."""
+    steps: list[Step] = []
+    numbers: dict[Any, int] = {}
+    depths: list[int] = []
+    certain: list[int] = []  # a bit for each step that a step needs at every point
+    is_leaf = [kind not in _OPERATIONS for kind in nodes.Expr._ufl_all_classes_]
+    for node in cutoff_unique_post_traversal(scalar, is_leaf):
+        if node in numbers:
+            continue
+        numbers[node], below = len(steps), 0
+        if type(node) in _OPERATIONS:
+            operands = tuple(numbers[operand] for operand in node.ufl_operands)
+            needs = list(operands)
+            if isinstance(node, nodes.Conditional):
+                needs, shared = needs[:1], certain[needs[1]] & certain[needs[2]]
+                while shared := shared & ~certain[needs[-1]]:
+                    needs.append(shared.bit_length() - 1)
+            for need in needs:
+                below |= certain[need]
+            step = Step(
+                _OPERATIONS[type(node)],
+                operands,
+                frozenset().union(*(steps[operand].axes for operand in operands)),
+                tuple(sorted(needs, key=depths.__getitem__, reverse=True)),
+                any(steps[operand].reads_function for operand in operands),
+            )
+        else:
+            step = _leaf(node)
+        depths.append(1 + max((depths[operand] for operand in step.operands), default=0))
+        certain.append(below | 1 << len(steps))
+        steps.append(step)
+    return steps
+
+
+def _leaf(node: Any) -> Step:
+    index: Component = ()
     if isinstance(node, nodes.Indexed):
         node, index = node.ufl_operands[0], tuple(int(i) for i in node.ufl_operands[1])
     order = [0, 0]
     while isinstance(node, nodes.Grad):
         order[index[-1]] += 1
         node, index = node.ufl_operands[0], index[:-1]
-    if isinstance(node, nodes.SpatialCoordinate) and index[0] < 2:
-        return _Step("xy"[index[0]], (), frozenset(index), 1)
+    if isinstance(node, nodes.SpatialCoordinate):
+        return Step("xy"[index[0]], axes=frozenset(index))
     if isinstance(node, nodes.Coefficient):
-        return _Step(Input(node, index, (order[0], order[1])), (), frozenset([0, 1]), 0)
+        item = Input(node.count(), index, (order[0], order[1]))
+        return Step(item, axes=frozenset([0, 1]), reads_function=True)
     if isinstance(node, nodes.Constant):
-        return _Step(Input(node, index, (0, 0)), (), frozenset(), 1)
-    if isinstance(node, nodes.Identity):
-        return _Step(np.float64(index[0] == index[1]), (), frozenset(), 1)
+        return Step(Input(node.count(), index, (0, 0)))
     if isinstance(node, nodes.RealValue | nodes.Zero):
-        return _Step(np.float64(float(node)), (), frozenset(), 1)
-    raise TypeError(
-        f"a UFL expression may hold coordinates, real numbers, Constants and Functions, "
-        f"but this one holds {type(node).__name__}"
-    )
+        return Step(np.float64(float(node)))
+    raise refusal(node)

@@ -1,0 +1,153 @@
+"""Turn UFL expressions into scalars without indices, variables or meshes.
+
+UFL does the algebra and the differentiation. Constants and Functions stay symbols throughout:
+UFL would compute at once with a number in their place, even in a branch that is not taken.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+import ufl.classes as nodes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import unique_post_traversal
+
+from ..support.types import Array
+
+Component = tuple[int, ...]
+
+_TANH_IS_FLAT = 100
+"""Beyond this the slope of tanh is below 1e-86, and UFL's formula for it soon overflows."""
+
+
+@functools.cache
+def _domain(dimension: int) -> Any:
+    cell = "interval" if dimension == 1 else "triangle"
+    return ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
+
+
+def coordinate(dimension: int = 2) -> Any:
+    """Return a coordinate that belongs to no DOLFINx mesh."""
+    return ufl.SpatialCoordinate(_domain(dimension))
+
+
+def constant(number: int, shape: Component, dimension: int = 2) -> Any:
+    """Return a symbol for a Constant, with ``number`` as its count."""
+    return ufl.Constant(_domain(dimension), shape, count=number)
+
+
+@functools.lru_cache(maxsize=256)
+def function(number: int, shape: Component, dimension: int = 2, flat: bool = False) -> Any:
+    """Return a symbol for a Function, with ``number`` as its count. If ``flat`` it has no slope."""
+    domain = _domain(dimension)
+    cell = domain.ufl_coordinate_element().cell_type
+    element = basix.ufl.element("DG", cell, int(not flat), shape=shape or None)
+    return ufl.Coefficient(ufl.FunctionSpace(domain, element), count=number)
+
+
+def refusal(node: Any) -> TypeError:
+    """Return the error for a part of UFL that has no value at a point."""
+    return TypeError(
+        f"a UFL expression may hold the coordinates x and y, real numbers, Constants and "
+        f"Functions, but this one holds {type(node).__name__}"
+    )
+
+
+class _FlattenTanh(MultiFunction):
+    expr = MultiFunction.reuse_if_untouched
+
+    def tanh(self, _: Any, argument: Any) -> Any:
+        flat = ufl.gt(abs(argument), _TANH_IS_FLAT)
+        return ufl.conditional(
+            flat, ufl.conditional(ufl.gt(argument, 0), 1, -1), ufl.tanh(argument)
+        )
+
+
+def lower(expression: Any) -> Array:
+    """Return the components of an expression of the symbols above, all of them in the plane."""
+    expression = apply_algebra_lowering(expression)
+    if any(isinstance(node, nodes.Derivative) for node in unique_post_traversal(expression)):
+        expression = apply_derivatives(map_expr_dag(_FlattenTanh(), expression))
+    return components(expression, _in_the_plane)
+
+
+def _in_the_plane(terminal: Any, component: Component) -> Any:
+    if isinstance(terminal, nodes.SpatialCoordinate):
+        if component == (2,):
+            raise TypeError("the domain has no coordinate x[2]")
+        return coordinate()[component]
+    if isinstance(terminal, nodes.Constant):
+        return constant(terminal.count(), terminal.ufl_shape)[component]
+    if isinstance(terminal, nodes.Coefficient):
+        flat = terminal.is_cellwise_constant()
+        return function(terminal.count(), terminal.ufl_shape, flat=flat)[component]
+    raise refusal(terminal)
+
+
+def components(expression: Any, symbol: Callable[[Any, Component], Any]) -> Array:
+    """Write out the indices of an expression in which only terminals are differentiated.
+
+    ``symbol`` gives the component that takes the place of a terminal's. UFL's ``expand_indices``
+    would confuse the components of a variable, and visit a shared part once for each use.
+    """
+    known: dict[tuple[Any, Component, Component], Any] = {}
+
+    def entry(node: Any, component: Component, indices: dict[int, int]) -> Any:
+        free = () if isinstance(node, nodes.Condition) else node.ufl_free_indices
+        key = node, component, tuple(indices[i] for i in free)
+        if key not in known:
+            known[key] = expand(node, component, indices)
+        return known[key]
+
+    def expand(node: Any, component: Component, indices: dict[int, int]) -> Any:
+        operands = node.ufl_operands
+        if isinstance(node, nodes.Zero):
+            return nodes.Zero()
+        if isinstance(node, nodes.ConstantValue):
+            return node[component] if component else node
+        if isinstance(node, nodes.Terminal | nodes.ReferenceValue):
+            return symbol(node, component)
+        if isinstance(node, nodes.Grad | nodes.ReferenceGrad):
+            return _slope(entry(operands[0], component[:-1], indices), component[-1])
+        if isinstance(node, nodes.Variable):
+            return entry(operands[0], component, indices)
+        if isinstance(node, nodes.ListTensor):
+            return entry(operands[component[0]], component[1:], indices)
+        if isinstance(node, nodes.Indexed):
+            at = (indices[i.count()] if isinstance(i, ufl.Index) else int(i) for i in operands[1])
+            return entry(operands[0], tuple(at), indices)
+        if isinstance(node, nodes.ComponentTensor):
+            bound = {i.count(): value for i, value in zip(operands[1], component, strict=True)}
+            return entry(operands[0], (), indices | bound)
+        if isinstance(node, nodes.IndexSum):
+            index, values = node.index().count(), range(node.dimension())
+            return sum(entry(operands[0], component, indices | {index: i}) for i in values)
+        if isinstance(node, nodes.Restricted | nodes.CellAvg | nodes.FacetAvg):
+            raise refusal(node)
+        parts = [entry(part, component if part.ufl_shape else (), indices) for part in operands]
+        return node._ufl_expr_reconstruct_(*parts)
+
+    # Going up from the leaves first keeps the recursion shallow in a sum of a thousand terms.
+    for node in unique_post_traversal(expression):
+        if isinstance(node, nodes.Sum) and not node.ufl_shape and not node.ufl_free_indices:
+            entry(node, (), {})
+    result = np.empty(expression.ufl_shape, dtype=object)
+    for component in np.ndindex(result.shape):
+        result[component] = entry(expression, component, {})
+    return result
+
+
+def _slope(entry: Any, axis: int) -> Any:
+    """Differentiate a component of a Function, or of its gradient. Nothing varies with z."""
+    if axis == 2 or isinstance(entry, nodes.Zero):
+        return nodes.Zero()
+    tensor, component = entry.ufl_operands if isinstance(entry, nodes.Indexed) else (entry, ())
+    return nodes.Grad(tensor)[(*component, axis)]
