@@ -75,3 +75,11 @@ class Blocks:
             result[0, touched] = np.minimum.reduceat(low, self.starts[1], 1)
             result[1, touched] = np.maximum.reduceat(high, self.starts[1], 1)
         return result
+
+
+def extremes(values: Values, shape: tuple[int, int]) -> tuple[float, float]:
+    """Return a lower and an upper limit of all the values."""
+    if isinstance(values, float):
+        return values, values
+    low, high = Blocks.fitting(shape, [values]).limits(values)
+    return float(low.min()), float(high.max())

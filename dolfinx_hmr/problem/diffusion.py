@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from ..algebra.envelope import Blocks
-from ..algebra.planes import Values, expand, total
+from ..algebra.planes import Factored, Values, expand, total
 from ..spaces.grid import GaussGrid, Grid
+from ..spaces.lattice import Lattice
 from ..support.types import DX, DY, Array, Order
 from .fields import Field, place
+
+_SKEW = 1e-6
+"""The asymmetry that passes for rounding, even in single precision, relative to the diagonal."""
 
 
 class Diffusion:
@@ -17,7 +23,8 @@ class Diffusion:
     def __init__(self, fields: Array) -> None:
         self.xx, self.xy, self.yx, self.yy = fields.flat
         self.isotropic = self.xx is self.yy and self.xy.constant == 0 == self.yx.constant
-        self._verified = False
+        # Limits of the eigenvalues, for each lattice on whose Gauss points the tensor is verified.
+        self._verified: WeakKeyDictionary[Lattice, tuple[float, float]] = WeakKeyDictionary()
 
     @property
     def components(self) -> dict[tuple[Order, Order], Field]:
@@ -27,13 +34,19 @@ class Diffusion:
     def sample(self, grid: Grid) -> dict[tuple[Order, Order], Values]:
         """Return the values of :attr:`components`."""
         values = {key: grid.sample(field) for key, field in self.components.items()}
-        if not self._verified:
+        if grid.lattice not in self._verified:
             if isinstance(grid, GaussGrid):
-                self._check_factors(grid)
-                self._verified = True
+                self.extremes(grid)
             else:
                 self._check_points(grid)
         return values
+
+    def extremes(self, grid: GaussGrid) -> tuple[float, float]:
+        """Return limits of the eigenvalues of a tensor in factors, after checking it."""
+        found = self._verified.get(grid.lattice) or self._check_factors(grid)
+        if grid.x is grid.lattice.gauss[0]:
+            self._verified[grid.lattice] = found
+        return found
 
     def divergence(self, grid: Grid) -> dict[Order, Values]:
         """Return the row sums ``d_i k_ij`` by the direction j."""
@@ -42,17 +55,22 @@ class Diffusion:
             for j in (DX, DY)
         }
 
-    def _check_factors(self, grid: GaussGrid) -> None:
-        """Prove definiteness by blocks; look at every point only if that fails."""
+    def _check_factors(self, grid: GaussGrid) -> tuple[float, float]:
+        """Prove definiteness and symmetry by blocks; look at every point only if that fails."""
         values = [grid.sample(field) for field in (self.xx, self.xy, self.yx, self.yy)]
         blocks = Blocks.fitting(grid.shape, values)
-        xx, xy, _, yy = (blocks.limits(item) for item in values)
-        if not ((xx[0] > 0) & (yy[0] > 0) & (xx[0] * yy[0] > np.abs(xy).max(axis=0) ** 2)).all():
+        skew = total([values[1], -values[2]])
+        values[2] = skew.compact() if isinstance(skew, Factored) else skew
+        xx, xy, skew, yy = (blocks.limits(item) for item in values)
+        xy, skew = np.abs(xy).max(axis=0), np.abs(skew).max(axis=0)
+        diagonal = np.sqrt(np.maximum(xx[0], 0)) * np.sqrt(np.maximum(yy[0], 0))
+        if not ((xy < diagonal) & (skew <= _SKEW * diagonal)).all():
             for slab in grid.slabs(slice(0, grid.lattice.x.cells)):
                 self._check_points(slab)
-        elif not self.isotropic:
-            rows = np.unique(np.linspace(0, len(grid.x) - 1, 64).astype(int))
-            self._check_points(Grid(grid.lattice, grid.x[rows], grid.y))
+        return (
+            float(least_eigenvalue(xx[0], xy, yy[0]).min()),
+            float((np.maximum(xx[1], yy[1]) + xy).max()),
+        )
 
     def _check_points(self, grid: Grid) -> None:
         xx = grid.array(self.xx)
@@ -64,13 +82,17 @@ class Diffusion:
                 )
             return
         xy, yx, yy = (expand(grid.sample(f), grid.shape) for f in (self.xy, self.yx, self.yy))
-        skew = np.abs(xy - yx) > 1e-6 * np.sqrt(np.abs(xx * yy))
-        for bad, quality in (
-            (~((xx > 0) & (xx * yy > xy * yx)), "positive definite"),
-            (skew, "symmetric"),
-        ):
+        diagonal = np.sqrt(np.maximum(xx, 0)) * np.sqrt(np.maximum(yy, 0))
+        skew = np.abs(xy - yx) > _SKEW * diagonal
+        mixed = np.where(skew, (xy + yx) / 2, xy)
+        for bad, quality in ((np.abs(mixed) >= diagonal, "positive definite"), (skew, "symmetric")):
             if bad.any():
                 tensor = [[float(k[bad][0]) for k in row] for row in ((xx, xy), (yx, yy))]
                 raise ValueError(
                     f"diffusion must be {quality}, but is {tensor} {place(bad, *grid.points)}"
                 )
+
+
+def least_eigenvalue(xx: Array, xy: Array, yy: Array) -> Array:
+    """Return the lesser eigenvalue of symmetric 2 x 2 matrices."""
+    return (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)

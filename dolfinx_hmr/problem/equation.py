@@ -8,13 +8,15 @@ same equation in UFL.
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from ..algebra.envelope import extremes
 from ..algebra.planes import Values, is_zero, product, total
-from ..spaces.grid import Grid, SideGrid
+from ..spaces.grid import GaussGrid, Grid, NotFactoredError, SideGrid
 from ..spaces.lattice import SIDES, Lattice
 from ..support.types import DX, DY, VALUE, Order
 from .diffusion import Diffusion
@@ -151,6 +153,9 @@ class Equation:
         """Return the terms of f."""
         if isinstance(grid, SideGrid):
             return collect([(VALUE, grid.sample(self.flux[grid.side][1]))])
+        if isinstance(grid, GaussGrid) and self.source.constant is None:
+            with grid.within_contrast(self._contrast(grid)):
+                grid.sample(self.source)
         source = grid.sample(self.source)
         weights: Linear = {VALUE: 1.0, **self._upwinding(grid)}
         return collect((test, product(weight, source)) for test, weight in weights.items())
@@ -180,6 +185,17 @@ class Equation:
         """Return ``-div(k grad h)``."""
         terms = collect(((VALUE, order), c) for order, c in self._minus_div_k_grad(grid))
         return self.lifted(grid, terms).get(VALUE, 0.0)
+
+    def _contrast(self, grid: GaussGrid) -> float:
+        """Return how much more a source can move the solution in one place than in another."""
+        try:
+            soft, stiff = self.diffusion.extremes(grid)
+            low, high = extremes(grid.sample(self.reaction), grid.shape)
+        except NotFactoredError:
+            return math.inf
+        area = max(axis.length for axis in self.lattice.axes) ** 2
+        least = soft + low * area
+        return max(stiff / soft, (stiff + high * area) / least) if min(soft, least) > 0 else math.inf
 
     def _strong_energy(self, grid: Grid) -> Linear:
         """Return the energy terms of the profile, with the diffusion integrated by parts."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Protocol, TypeVar
 
@@ -21,6 +22,9 @@ T = TypeVar("T")
 
 _KEPT_POINTS = 1 << 22
 
+MOST_TERMS = 24
+"""The highest rank that compression looks for."""
+
 _MARGIN = 0.01
 """The least distance of a sample from an interface, in cells: less than any usual Gauss point's."""
 
@@ -35,6 +39,25 @@ class Datum(Protocol):
 
     def on(self, grid: Grid) -> Array:
         """Return the values at every point."""
+
+
+def short_rank(lattice: Lattice) -> int:
+    """Return the rank beyond which working with factors is slower than with every point."""
+    return max(8, min(lattice.shape) // 16)
+
+
+def require_room_to_sample(name: str, lattice: Lattice) -> None:
+    """Refuse to look at every point of a lattice that is too large to solve with such data."""
+    require_memory(
+        40.0 * lattice.x.size * lattice.y.size / lattice.comm.size,
+        f"{name}, which is not given in separable form, on "
+        f"{lattice.x.cells} x {lattice.y.cells} cells",
+    )
+
+
+def _may_overflow(values: Factored) -> bool:
+    left, right = (float(np.abs(f).max(initial=0)) for f in (values.left, values.right))
+    return not np.isfinite(left * right * values.rank)
 
 
 class Grid:
@@ -114,6 +137,8 @@ class Grid:
         """Return the values of a datum, which is evaluated once."""
         if datum not in self.samples:
             values = datum.factored(self)
+            if isinstance(values, Factored) and _may_overflow(values):
+                values = None  # sampling names the point
             self.samples[datum] = self._evaluate(datum) if values is None else values
         return self.samples[datum]
 
@@ -201,8 +226,8 @@ class GaussGrid(Grid):
     def __init__(self, lattice: Lattice, points: int | None = None, keep: bool = False) -> None:
         rules = lattice.gauss if points is None else [axis.gauss(points) for axis in lattice.axes]
         super().__init__(lattice, *rules)
-        # Beyond this rank, working with factors is slower than working with every point.
-        self.max_rank = max(8, min(lattice.shape) // 16)
+        self.max_rank = short_rank(lattice)
+        self._contrast = np.inf
         self._dense: set[Datum] = set()
         self._keeps = keep and len(self.x) * len(self.y) <= _KEPT_POINTS * lattice.comm.size
         self._kept: dict[tuple[int, int], dict[Datum, Values]] = {}
@@ -220,18 +245,24 @@ class GaussGrid(Grid):
             self._dense.add(datum)
         raise NotFactoredError
 
+    @contextmanager
+    def within_contrast(self, contrast: float) -> Iterator[None]:
+        """Let what is sampled meanwhile be compressed for this contrast, as `compress` has it."""
+        before, self._contrast = self._contrast, contrast
+        try:
+            yield
+        finally:
+            self._contrast = before
+
     def _evaluate(self, datum: Datum) -> Values:
         lattice = self.lattice
-        require_memory(
-            40.0 * lattice.x.size * lattice.y.size / lattice.comm.size,
-            f"{datum.name}, which is not given in separable form, on "
-            f"{lattice.x.cells} x {lattice.y.cells} cells",
-        )
+        require_room_to_sample(datum.name, lattice)
 
         def rows(which: slice | Array) -> Array:
             return datum.on(Grid(lattice, self.x[which], self.y))
 
-        values = compress(rows, self.shape, min(self.max_rank, 24), lattice.comm)
+        rank = min(self.max_rank, MOST_TERMS)
+        values = compress(rows, self.shape, rank, lattice.comm, self._contrast)
         if values is None:
             raise NotFactoredError
         return values
