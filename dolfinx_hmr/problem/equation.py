@@ -15,11 +15,11 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from ..algebra.envelope import extremes
-from ..algebra.planes import Values, is_zero, product, total
+from ..algebra.planes import Values, expand, is_zero, product, total
 from ..spaces.grid import GaussGrid, Grid, NotFactoredError, SideGrid
 from ..spaces.lattice import SIDES, Lattice
-from ..support.types import DX, DY, VALUE, Order
-from .diffusion import Diffusion
+from ..support.types import DX, DY, VALUE, Array, Order
+from .diffusion import Diffusion, least_eigenvalue
 from .fields import Field
 from .lifting import Lifting
 from .supg import StreamlineTime
@@ -181,6 +181,39 @@ class Equation:
             if not is_zero(coefficient)
         )
 
+    def quotient_error(self, grid: Grid) -> Values:
+        """Return a density for what the errors of a profile's difference quotients can do.
+
+        The root of its integral estimates from above the V-norm of the distance from the solution
+        with exact derivatives. It is zero for a profile that has those.
+        """
+        if isinstance(grid, SideGrid) or self.lifting.profile is None:
+            return 0.0
+        errors = {i: self.lifting.uncertainty(grid, i) for i in (DX, DY)}
+        if all(map(is_zero, errors.values())) and not self.strong:
+            return 0.0
+        k = self.diffusion.sample(grid)
+        flux = total(product(k[i, i], error, error) for i, error in errors.items())
+        # Advection and the strong form make a source of them, which Poincare's inequality bounds.
+        terms = [*self._velocity(grid).items()]
+        terms += self._minus_div_k_grad(grid) if self.strong else []
+        sources = [
+            product(c, self.lifting.uncertainty(grid, i)) for i, c in terms if not is_zero(c)
+        ]
+        squares = total(product(source, source) for source in sources)
+        if is_zero(squares):
+            return product(2.0, flux)
+        soft: float | Array
+        if isinstance(grid, GaussGrid):
+            soft = self.diffusion.extremes(grid)[0]
+            if not soft > 0:
+                raise NotFactoredError
+        else:
+            parts = k[DX, DX], k[DX, DY], k[DY, DY]
+            soft = least_eigenvalue(*(expand(part, grid.shape) for part in parts))
+        reach = 2 / math.pi * max(axis.length for axis in self.lattice.axes)
+        return total([product(2.0, flux), product(len(sources) * reach**2 / soft, squares)])
+
     def minus_div_flux(self, grid: Grid) -> Values:
         """Return ``-div(k grad h)``."""
         terms = collect(((VALUE, order), c) for order, c in self._minus_div_k_grad(grid))
@@ -195,7 +228,9 @@ class Equation:
             return math.inf
         area = max(axis.length for axis in self.lattice.axes) ** 2
         least = soft + low * area
-        return max(stiff / soft, (stiff + high * area) / least) if min(soft, least) > 0 else math.inf
+        return (
+            max(stiff / soft, (stiff + high * area) / least) if min(soft, least) > 0 else math.inf
+        )
 
     def _strong_energy(self, grid: Grid) -> Linear:
         """Return the energy terms of the profile, with the diffusion integrated by parts."""

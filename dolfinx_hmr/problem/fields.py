@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
 from typing import Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +15,9 @@ from ..algebra.planes import Factored
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support.types import DX, DY, VALUE, Array, Order
+from .quotients import Estimate, ordinary_derivative, partial_derivative
+
+_PROBES = 16  # points per direction that show the range of a function
 
 
 class Field(ABC):
@@ -42,7 +48,11 @@ class Field(ABC):
         shape = np.broadcast_shapes(np.shape(x), np.shape(y))
         if 0 in shape:
             return np.zeros(shape)
-        values = np.asarray(self.evaluate(x, y), dtype=np.float64)
+        return self._checked(self.evaluate(x, y), x, y)
+
+    def _checked(self, values: Array, x: Array, y: Array) -> Array:
+        shape = np.broadcast_shapes(np.shape(x), np.shape(y))
+        values = np.asarray(values, dtype=np.float64)
         if not np.isfinite(values).all():
             bad = ~np.isfinite(np.broadcast_to(values, shape))
             raise ValueError(
@@ -73,7 +83,12 @@ class Field(ABC):
 
     def differentiate(self, order: Order, name: str) -> Field:
         """Build a derivative: by difference quotients, unless a subclass knows better."""
-        return Formula(_quotient(self.clone().__call__, order, self.lattice), name, self.lattice)
+        return Quotient(self.clone(), order, name)
+
+    @property
+    def uncertainty(self) -> Field | None:
+        """About the most by which the values are off, if they are difference quotients."""
+        return None
 
     def clone(self) -> Self:
         """Return a twin for a derivative to refer to, which keeps them out of a reference cycle."""
@@ -109,6 +124,65 @@ class Formula(Field):
         return self.formula(x, y)
 
 
+class _Estimates:
+    """A derivative of a field with its errors, which are computed together."""
+
+    def __init__(self, field: Field, order: Order, cellwise: bool) -> None:
+        self.field, self.order, self.cellwise = field, order, cellwise
+        self._known: WeakKeyDictionary[Grid, Estimate] = WeakKeyDictionary()
+
+    @cached_property
+    def _spread(self) -> float:
+        """The range of the values, against which the noise in a flat tail is nothing."""
+        with suppress(ValueError):  # the datum of a layer need not exist elsewhere
+            return float(np.ptp(self.field(*self.field.lattice.spread(_PROBES))))
+        return 0.0
+
+    def at(self, x: Array, y: Array) -> Estimate:
+        field = self.field
+        return partial_derivative(
+            field.evaluate,
+            x,
+            y,
+            field(x, y),
+            self.order,
+            field.lattice,
+            self._spread,
+            self.cellwise,
+        )
+
+    def on(self, grid: Grid) -> Estimate:
+        if grid not in self._known:
+            self._known[grid] = self.at(*grid.points)
+        return self._known[grid]
+
+
+class _Estimated(Field):
+    """The values (part 0) or the errors (part 1) of estimates."""
+
+    def __init__(self, estimates: _Estimates, part: int, name: str) -> None:
+        super().__init__(name, estimates.field.lattice)
+        self.estimates, self.part = estimates, part
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return self.estimates.at(x, y)[self.part]
+
+    def on(self, grid: Grid) -> Array:
+        return self._checked(self.estimates.on(grid)[self.part], *grid.points)
+
+
+class Quotient(_Estimated):
+    """A derivative by difference quotients. A ``cellwise`` field is a polynomial on cells."""
+
+    def __init__(self, field: Field, order: Order, name: str, cellwise: bool = False) -> None:
+        super().__init__(_Estimates(field, order, cellwise), 0, name)
+        self._uncertainty = _Estimated(self.estimates, 1, name)
+
+    @property
+    def uncertainty(self) -> Field:
+        return self._uncertainty
+
+
 class FieldWithGradient(Field):
     """A field that can evaluate its own first derivatives, and stands for one as its ``order``."""
 
@@ -116,7 +190,7 @@ class FieldWithGradient(Field):
 
     def differentiate(self, order: Order, name: str) -> Field:
         if self.order != VALUE:
-            return super().differentiate(order, name)
+            return Quotient(self.clone(), order, name, cellwise=True)
         field, first = self.clone(), DX if order[0] else DY
         field.name, field.order, field.continuous = name, first, False
         return field.derivative((order[0] - first[0], order[1] - first[1]))
@@ -132,31 +206,5 @@ def place(where: Array, x: Array, y: Array) -> str:
 def difference(
     function: Callable[[Array], Array], at: Array, order: int, lattice: Lattice, axis: int
 ) -> Array:
-    """Return a first or second difference quotient that stays inside the bounding box.
-
-    It is the median of three quotients over adjacent, disjoint windows. On a smooth function that
-    is the central one; a jump or a kink spoils only one of them, and so is not seen.
-    """
-    low, high = lattice.box[axis]
-    step = min((1e-6, 1e-4)[order - 1] * (high - low), lattice.axes[axis].widths.min() / 20)
-    # A power of two is added without rounding, however far the origin is.
-    step = 2.0 ** np.ceil(np.log2(max(step / 2, 1e3 * np.spacing(np.abs([low, high]).max()))))
-    centre = np.clip(at, low + 3 * step, high - 3 * step)
-    ends = [function(centre + shift * step) for shift in (-3, -1, 1, 3)]
-    if order == 1:
-        a, b, c = ((ends[i + 1] - ends[i]) / (2 * step) for i in range(3))
-    else:
-        middles = [function(centre + shift * step) for shift in (-2, 0, 2)]
-        a, b, c = ((ends[i] - 2 * middles[i] + ends[i + 1]) / step**2 for i in range(3))
-    return np.clip(b, np.minimum(a, c), np.maximum(a, c))
-
-
-def _quotient(
-    function: Callable[[Array, Array], Array], order: Order, lattice: Lattice
-) -> Callable[[Array, Array], Array]:
-    if order == VALUE:
-        return function
-    if order[0]:
-        inner = _quotient(function, (0, order[1]), lattice)
-        return lambda x, y: difference(lambda s: inner(s, y), x, order[0], lattice, 0)
-    return lambda x, y: difference(lambda s: function(x, s), y, order[1], lattice, 1)
+    """Return a first or second derivative of a function of one coordinate."""
+    return ordinary_derivative(function, at, order, lattice, axis).values

@@ -11,7 +11,12 @@ from ..algebra.planes import Factored, Values, total
 from ..spaces.grid import Grid, SideGrid
 from ..spaces.lattice import SIDES, Lattice
 from ..support.types import VALUE, Array, Order
-from .fields import Field, place
+from .fields import Field, Formula, place
+from .jumps import find_jumps
+from .quotients import rounding_unit
+
+_LEAST_JUMP = 1e-8
+"""The fraction of a profile's range below which a step passes for noise in its values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +53,11 @@ class Lifting:
         values = grid.sample(self.profile.derivative(order)) if self.profile else 0.0
         return total([values, self.offset]) if order == VALUE else values
 
+    def uncertainty(self, grid: Grid, order: Order) -> Values:
+        """Return about the most by which :meth:`smooth_part` is off: zero, but for quotients."""
+        errors = self.profile.derivative(order).uncertainty if self.profile else None
+        return 0.0 if errors is None else grid.sample(errors)
+
 
 def blend_of(lattice: Lattice, traces: Mapping[str, Array]) -> Factored:
     """Interpolate linearly from left to right, then what remains from bottom to top."""
@@ -70,35 +80,17 @@ def blend_of(lattice: Lattice, traces: Mapping[str, Array]) -> Factored:
 
 
 def require_continuous(profile: Field) -> None:
-    """Refuse a profile with a jump: its gradient would miss it, and the solution would keep it.
-
-    On some lines in each direction, the steps that stand out are followed by bisection.
-    """
-    if profile.continuous:
+    """Refuse a profile with a jump: its gradient would miss it, and the solution would keep it."""
+    if profile.continuous or profile.constant is not None:
         return
-    lattice = profile.lattice
-    lines, steps = np.meshgrid(
-        (np.arange(16) + 0.382) / 16, np.linspace(1e-9, 1 - 1e-9, 513), indexing="ij"
-    )
-
-    def points(at: Array) -> tuple[Array, Array]:
-        x = lattice.box[0, 0] + at[0] * lattice.x.length
-        bottom, top = lattice.outline(x.ravel()).reshape(2, *x.shape)
-        return x, bottom + at[1] * (top - bottom)
-
-    at = np.concatenate([[lines, steps], [steps, lines]], axis=1)
-    values = profile(*points(at))
-    rises = np.diff(values)
-    outlier = np.abs(np.diff(np.pad(rises, [(0, 0), (1, 1)], "reflect"), 2))
-    line, step = np.arange(len(values))[:, None], np.argsort(outlier)[:, -4:]
-    low, high = at[:, line, step], at[:, line, step + 1]
-    below, above = values[line, step], values[line, step + 1]
-    for _ in range(20):
-        middle = (low + high) / 2
-        value = profile(*points(middle))
-        first = np.abs(value - below) > np.abs(above - value)
-        low, below = np.where(first, low, middle), np.where(first, below, value)
-        high, above = np.where(first, middle, high), np.where(first, value, above)
-    jumps = np.abs(above - below) > 1e-3 * np.ptp(values) + 1e-12 * np.abs(values).max()
-    if jumps.any():
-        raise ValueError(f"lifting must be continuous, but it jumps {place(jumps, *points(low))}")
+    # Beside the cost of difference quotients, that of a thorough search is small.
+    thorough = isinstance(profile, Formula)
+    (x, y), sizes, peak = find_jumps(profile, _LEAST_JUMP, thorough=thorough)
+    if not sizes.size:
+        return
+    message = f"lifting must be continuous, but it jumps {place(sizes > 0, x, y)}"
+    if sizes[0] <= 4 * np.finfo(np.float32).eps * peak:
+        single = rounding_unit(profile(x, y)) > np.finfo(float).eps
+        message += f", by about {sizes[0]:.1g}. Its values {'are' if single else 'may be'} "
+        message += "rounded to single precision (float32): compute them in float64"
+    raise ValueError(message)

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
+from mpi4py import MPI
+
 import numpy as np
 
-from ..algebra.planes import expand
-from ..spaces.grid import Grid
+from ..algebra.envelope import Blocks
+from ..algebra.planes import Factored, Values, expand, product, slabs, total
+from ..spaces.grid import Grid, require_room_to_sample
+from ..support import parallel
 from ..support.types import DX, DY, Array
-from .diffusion import Diffusion
+from .diffusion import Diffusion, least_eigenvalue
 from .fields import Field
+
+_FIRST_LOOK = 48  # points per direction
 
 
 class StreamlineTime:
@@ -36,6 +44,43 @@ class StreamlineTime:
         denominator = 2 * rate * along
         return square**2 / np.where(denominator > 0, denominator, 1), rate
 
+    def peclet_above(self, limit: float) -> float | None:
+        """Return a cell Peclet number above the limit, if any Gauss point has one. Collective.
+
+        Data in factors are sampled only in the blocks where their limits leave a doubt.
+        """
+        lattice = self.advection[0].lattice
+        x, y = lattice.gauss
+        few = (np.unique(np.linspace(0, len(r) - 1, _FIRST_LOOK).astype(int)) for r in (x, y))
+        largest = self.peclet(Grid(lattice, x[next(few)], y[next(few)]))[0].max()
+        if largest <= limit:
+            parts = self._doubtful(Grid(lattice, x, y), limit)
+            for rows, columns in parts[lattice.comm.rank :: lattice.comm.size]:
+                largest = max(largest, self.peclet(Grid(lattice, x[rows], y[columns]))[0].max())
+                if largest > limit:
+                    break
+            largest = parallel.reduce(lattice.comm, largest, MPI.MAX)
+        return float(largest) if largest > limit else None
+
+    def _doubtful(self, grid: Grid, limit: float) -> list[tuple[slice, slice | Array]]:
+        """Return the rows and columns of slabs outside which the Peclet number is within limit."""
+        k, (height, width) = self.diffusion, grid.shape
+        values = []
+        for field in (*self.advection, k.xx, k.xy, k.yy):
+            known = field.factored(grid)
+            if known is None:
+                require_room_to_sample(field.name, grid.lattice)
+                return [(rows, slice(None)) for rows in slabs(slice(0, height), width)]
+            values.append(known)
+        blocks = Blocks.fitting(grid.shape, values)
+        doubt = ~(_peclet_limits(grid, blocks, values) <= limit)
+        parts: list[tuple[slice, slice | Array]] = []
+        for block, (start, stop) in enumerate(pairwise([*blocks.starts[0], height])):
+            if doubt[block].any():
+                columns = np.flatnonzero(blocks.spread(doubt[block], 1))
+                parts += [(rows, columns) for rows in slabs(slice(start, stop), len(columns))]
+        return parts
+
     def on(self, grid: Grid) -> Array:
         peclet, rate = self.peclet(grid)
         large = np.maximum(peclet, 0.1)  # below it the difference cancels, and a series is used
@@ -50,3 +95,28 @@ class StreamlineTime:
         if uniform and all(field.constant is not None for field in fields):
             return float(self.on(Grid(lattice, lattice.x.at(0), lattice.y.at(0)))[0, 0])
         return None
+
+
+def _peclet_limits(grid: Grid, blocks: Blocks, values: list[Values]) -> Array:
+    """Return an upper limit of the Peclet number per block, from bx, by, kxx, kxy and kyy."""
+
+    def sizes(item: Values) -> tuple[Array, Array]:
+        low, high = blocks.limits(item)
+        return np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
+
+    bx, by, xy = (sizes(values[i]) for i in (0, 1, 3))
+    xx, yy = (blocks.limits(values[i])[0] for i in (2, 4))
+    dx, dt = (rule.axis.widths[rule.cells, None] / rule.axis.degree for rule in (grid.x, grid.y))
+    per_dx, per_dt = Factored(1 / dx, np.ones_like(dt)), Factored(np.ones_like(dx), 1 / dt)
+    # The rates at which a unit velocity along x, and one along y, cross the cells in t.
+    shear, lift = (product(grid.chain(i).get(DY, 0.0), per_dt) for i in (DX, DY))
+    across = total([product(values[0], shear), product(values[1], lift)])
+    rate = np.maximum(sizes(product(values[0], per_dx))[0], sizes(across)[0])
+    square = bx[1] ** 2 + by[1] ** 2
+    with np.errstate(all="ignore"):  # where b passes zero, its direction is not known
+        width = 1 / sizes(per_dx)[0]
+        diagonal = np.hypot(width, (1 + sizes(shear)[1] * width) / sizes(lift)[0])
+        extent = np.fmin(np.sqrt(square) / rate, diagonal)
+        along = (bx[0] ** 2 * xx + by[0] ** 2 * yy - 2 * bx[1] * by[1] * xy[1]) / square
+        diffusion = np.maximum(np.fmax(along, least_eigenvalue(xx, xy[1], yy)), 0)
+        return np.sqrt(square) * extent / (2 * diffusion)
