@@ -23,12 +23,10 @@ from ..support.types import Array
 from . import block_banded
 from .band_cholesky import Solve
 from .pattern import Pattern
-from .planes import Dense, Factored, Plane, slabs, tall_qr
+from .planes import Dense, Factored, Plane, slabs
 
-_GRADING_LINES = 16
-
-_STEEP = 1e4
-"""Beyond this ratio in the diagonal, a basis is adapted to it before a factorisation."""
+_GRADING_LINES = 32
+_LOG_STEEPEST = 70.0  # a ratio of 1e30, beyond which nothing is left of the smaller entry
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,21 +132,29 @@ class Operator:
         return Dense(block, self.offsets, self.comm)
 
     @cached_property
-    def grading(self) -> tuple[Array, Array]:
-        """The typical size of the diagonal at each node of each axis, up to a factor."""
-        diagonal, (nx, ny) = self.diagonal(), self.shape
-        i, j = (np.linspace(0, n - 1, _GRADING_LINES).astype(int) for n in (nx, ny))
+    def _log_diagonal(self) -> list[Array]:
+        """Per axis, the logarithm of the diagonal on some lines along it, shape (nodes, lines)."""
+        diagonal = self.diagonal()
+        i, j = (np.linspace(f.start, f.stop - 1, _GRADING_LINES).astype(int) for f in self.free)
         if isinstance(diagonal, Factored):
             lines = diagonal.left @ diagonal.right[j].T, diagonal.right @ diagonal.left[i].T
         else:
             mine = i[(i >= self.owned.start) & (i < self.owned.stop)] - self.owned.start
             along, across = diagonal.block[:, j], diagonal.block[mine]
             lines = parallel.stack(self.comm, along), parallel.stack(self.comm, across).T
-        logs = [np.log(np.abs(line) + np.finfo(float).tiny).mean(axis=1) for line in lines]
-        x, y = (
-            np.exp(np.maximum(log - log.max(), 2 * np.log(np.finfo(float).eps))) for log in logs
-        )
-        return x, y
+        return [np.log(np.abs(line) + np.finfo(float).tiny) for line in lines]
+
+    @cached_property
+    def steepness(self) -> float:
+        """About the largest ratio of two diagonal entries on the free nodes."""
+        spans = (np.ptp(log[free]) for log, free in zip(self._log_diagonal, self.free, strict=True))
+        return float(np.exp(min(max(spans), _LOG_STEEPEST)))
+
+    @cached_property
+    def grading(self) -> list[Array]:
+        """The typical size of the diagonal at each node of each axis, up to a factor."""
+        means = [log.mean(axis=1) for log in self._log_diagonal]
+        return [np.exp(np.maximum(mean - mean.max(), -_LOG_STEEPEST)) for mean in means]
 
     def total(self, nodal: Factored) -> float:
         """Return a(u, 1), with the constant on all nodes."""
@@ -168,20 +174,8 @@ class Operator:
         ``basis`` spans functions on the other axis, shape (nodes, m). The solver works on the
         free nodes.
         """
-        self.require_room(basis.shape[1], axis)
-        grading, free = self.grading[1 - axis], self.free[1 - axis]
-        if grading[free].max() <= _STEEP * grading[free].min():
-            return self._factorise(basis, axis)
-        # If all modes reach into a conductive layer, the rounding of its entries buries those of
-        # a tight one. Modes that are orthogonal in the diagonal's weights keep the two apart.
-        root, adapted = np.sqrt(grading[free, None]), np.zeros(basis.shape)
-        q, r = tall_qr(root * basis[free])
-        adapted[free] = q / root
-        solve, inverse = self._factorise(adapted, axis), np.linalg.inv(r)
-        return lambda rhs: solve(rhs @ inverse) @ inverse.T
-
-    def _factorise(self, basis: Array, axis: int) -> Solve:
         modes = basis.shape[1]
+        self.require_room(modes, axis)
         pattern, other, free = self.patterns[axis], self.patterns[1 - axis], self.free[axis]
         if isinstance(self.stencil, Dense):
             blocks = np.empty((len(pattern), modes, modes))

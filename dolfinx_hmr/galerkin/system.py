@@ -13,6 +13,7 @@ import numpy as np
 from ..algebra.operator import Operator
 from ..algebra.pencil import Pencil
 from ..algebra.planes import Factored, Plane, tall_qr
+from ..algebra.reduced import ReducedSolver
 from ..problem.equation import Equation
 from ..spaces.axis import Axis
 from ..support import checks
@@ -21,6 +22,9 @@ from .approximation import Approximation, Assessment, Errors
 from .certifier import Certifier
 from .gauge import Gauge, Sizes
 from .riesz import Riesz
+
+_LUCK = 0.03
+"""The allowance has all rounding errors point one way. They are seldom below this part of it."""
 
 
 class System:
@@ -101,12 +105,9 @@ class System:
 
     def _solve(self, basis: Array, axis: int = 0, load: Plane | None = None) -> Array:
         """Return the Galerkin coefficients along ``axis`` for a basis on the other axis."""
-        coefficients = np.zeros((self._axes[axis].size, basis.shape[1]))
-        free = self._operator.free[axis]
-        if coefficients[free].size:
-            rhs = (load or self._load).contract(basis, axis)[free]
-            coefficients[free] = self._operator.factorise(basis, axis)(rhs)
-        return coefficients
+        if not basis.shape[1] or not self._operator.free_shape[axis]:
+            return np.zeros((self._axes[axis].size, basis.shape[1]))
+        return ReducedSolver(self._operator, basis, axis)(load or self._load)
 
     def _residual(self, nodal: Factored) -> Plane:
         return self._load + self._operator.apply(-nodal) if nodal.rank else self._load
@@ -178,7 +179,9 @@ class System:
         energy, nodal_noise = (height * noise for noise in riesz.noise)
         rounding = Errors(max(self._round_off(nodal), energy), nodal_noise)
         # A loose dual norm exaggerates the noise too.
-        noise = Errors(energy / np.sqrt(riesz.contrast), nodal_noise / riesz.contrast)
+        noise = Errors(
+            _LUCK * energy / np.sqrt(riesz.contrast), _LUCK * nodal_noise / riesz.contrast
+        )
         reduction = Errors(norm * (1 + self._certifier.round_off), peak)
         bound, assessment = (
             reduction.energy + rounding.energy,

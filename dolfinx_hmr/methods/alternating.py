@@ -19,6 +19,9 @@ from ..support.types import Array
 from .method import Goal, Method
 from .truncation import Rich
 
+_SLOW = 0.8  # a sweep that leaves more than this part of the error has gained little
+_PATIENCE = 4  # so many of those in a row are a stall
+
 
 @dataclass(frozen=True, eq=False)
 class Alternating(Method):
@@ -77,37 +80,60 @@ class Alternating(Method):
         weights = np.sqrt(system._axes[0].mass.diagonal()[system._operator.free[0], None])
         oversampled = goal.modes + max(4, goal.modes // 4)
         now = system._empty() if self.start is None else system.galerkin(self.start(system.nodes))
-        before: Rich | None = None
+        before, watch = None, _Watch()
         for number in range(self.max_sweeps + 1):
             most = max(self.enrichment, now.modes * 2 // 3, 0 if goal.tol else goal.modes // 2)
             probes = weights * random.standard_normal((len(weights), most))
-            riesz, residual = _riesz(system, now.modes, goal), system._residual(now._nodal)
+            now, riesz = system._balanced(now), _riesz(system, now.modes, goal)
+            residual = system._residual(now._nodal)
             now, directions = system._measure(now, riesz, residual, probes)
             log(system.comm, "sweep %d: %d modes, error bound %.3e", number, now.modes, now.bound)
             rich = Rich(system, goal, now, residual, riesz)
             if goal.tol is None:
                 enough, lacking = now.modes >= oversampled, float(oversampled - now.modes)
             else:
-                enough, lacking = (
-                    rich.excess <= 1 or now.modes >= 2 * oversampled,
-                    _predict(before, rich),
-                )
+                enough = rich.excess <= 1 or now.modes >= 2 * oversampled
+                lacking = _predict(before, rich)
             yield rich, enough
-            if now.modes == system.max_modes or rich.is_exhausted(before):
-                if enough or goal.tol is None or system._certifier.sharp() is riesz:
+            directions = directions[:, : most if enough else int(np.clip(lacking, 4, most))]
+            if now.modes == system.max_modes or watch.has_stalled(rich, enough):
+                if enough or goal.is_met(system, now):
                     return
-                continue  # only a sharper dual norm can lower the bound
-            count = most if enough else int(np.clip(lacking, 4, most))
-            slow = before is not None and now.bound > 0.8 * before.bound
+                if system._certifier.riesz(2.0) is not riesz:  # a loose dual norm may be to blame
+                    before, watch = None, _Watch()
+                    continue
+                if now.modes == system.max_modes or rich.is_rounding:
+                    return
+                # The contrast spoils solves in modes. In the nodes' own basis it does not.
+                now, directions = system._empty(), np.eye(len(system.nodes))
+            slow = before is not None and now.bound > _SLOW * before.bound
             try:
-                before, now = rich, sweep(system, now, directions[:, :count], keep=slow)
+                before, now = rich, sweep(system, now, directions, keep=slow)
             except TooLargeError:
-                if not now.modes:
+                if not rich.modes:
                     raise
                 return
 
     def __repr__(self) -> str:
         return f"Alternating(enrichment={self.enrichment}, max_sweeps={self.max_sweeps})"
+
+
+class _Watch:
+    """Tells when sweeps have ceased to gain."""
+
+    def __init__(self) -> None:
+        self.least, self.idle = np.full(2, np.inf), 0
+
+    def has_stalled(self, rich: Rich, enough: bool) -> bool:
+        """Take note of a sweep's result."""
+        errors, rounding = np.array(rich.errors.reduction), rich.errors.rounding
+        if errors[0] <= rounding.energy and (enough or rich.goal.tol is None):
+            return True
+        self.idle = 0 if (errors < _SLOW * self.least).any() else self.idle + 1
+        self.least = np.where(errors < _SLOW * self.least, errors, self.least)
+        if rich.goal.tol is None or not self.idle:
+            return False
+        return self.idle >= _PATIENCE or (errors[0] <= rounding.energy and rich.is_rounding)
 
 
 def sweep(system: System, now: Approximation, directions: Array, keep: bool) -> Approximation:

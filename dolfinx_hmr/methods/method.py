@@ -57,7 +57,9 @@ class Goal:
     def _limits(self, system: System, approximation: Approximation) -> Limits:
         assert self.tol is not None
         sizes, noise = system._sizes(approximation), assessment(system, approximation).noise
-        nodal = NODAL_PROMISE / _NODAL_MARGIN * self.tol * min(sizes.range, sizes.change)
+        share = NODAL_PROMISE / _NODAL_MARGIN * self.tol
+        # The error itself may have widened the range, at both ends.
+        nodal = share / (1 + 2 * share) * min(sizes.range, sizes.change)
         return Limits(
             self.tol * sizes.energy,
             Errors(

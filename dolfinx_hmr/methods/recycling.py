@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.band_cholesky import Solve
-from ..algebra.operator import Operator
+from ..algebra.reduced import ReducedSolver
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import System
 from ..results.basis import Basis
@@ -33,7 +32,7 @@ class Recycling(Method):
         self.method, self.history, self.kept = method, history, kept
         self.enrichments = 0
         self._needed = 0 if kept is None else kept.shape[1]
-        self._factorised: tuple[Operator, Solve] | None = None
+        self._factorised: ReducedSolver | None = None
 
     def approximate(self, system: System, goal: Goal) -> Approximation:
         if goal.tol is None:
@@ -50,12 +49,9 @@ class Recycling(Method):
         return self._enrich(system, Goal(tol, goal.modes), candidate)
 
     def _galerkin(self, system: System, basis: Array) -> Approximation:
-        operator = system._operator
-        if self._factorised is None or self._factorised[0] is not operator:
-            self._factorised = operator, operator.factorise(basis)
-        coefficients, free = np.zeros((operator.shape[0], basis.shape[1])), operator.free[0]
-        coefficients[free] = self._factorised[1](system._load.contract(basis, 0)[free])
-        return system._balanced(Approximation(coefficients, basis))
+        if self._factorised is None or self._factorised.operator is not system._operator:
+            self._factorised = ReducedSolver(system._operator, basis)
+        return system._balanced(Approximation(self._factorised(system._load), basis))
 
     def _enrich(self, system: System, goal: Goal, candidate: Approximation | None) -> Approximation:
         method = self.method

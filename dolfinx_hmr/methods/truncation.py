@@ -43,16 +43,16 @@ class Rich:
         # Squares add up if a is symmetric, so less of the tolerance is lost.
         return max(energy / (0.5 if self.system._operator.symmetric else 0.25), nodal / 0.5)
 
-    def is_exhausted(self, before: Rich | None) -> bool:
-        """Tell whether rounding keeps further sweeps from bringing the goal nearer."""
+    @property
+    def is_rounding(self) -> bool:
+        """Whether rounding may explain all that it lacks."""
         reduction, rounding, _ = self.errors
-        if reduction.energy > rounding.energy:
-            return False
-        if self.goal.tol is None or self.goal.is_met(self.system, self.solution):
-            return True
-        # The allowance is generous, and a tight layer may still gain.
-        stalled = before is not None and reduction.energy > 0.8 * before.errors.reduction.energy
-        return stalled and reduction.nodal <= rounding.nodal
+        if self.goal.tol is None:
+            return reduction.energy <= rounding.energy
+        limits = self.goal._limits(self.system, self.solution).reduction
+        return all(
+            e <= max(allowed) for e, *allowed in zip(reduction, rounding, limits, strict=True)
+        )
 
     @cached_property
     def _truncation(self) -> Truncation:
@@ -63,7 +63,9 @@ class Rich:
         system, goal, most = self.system, self.goal, min(self.goal.modes, self.modes)
         room = 0.0 if goal.tol is None or not most else self._room()
         if not room:
-            return self._cut(most)
+            short, distance = self._cut(most)
+            spoilt = most == self.modes and short.bound > 2 * self.bound
+            return (self.solution, 0.0) if spoilt else (short, distance)
         # The model norm proposes a count, and each true distance corrects its scale.
         model = self._truncation
         scale = system._norm(self.solution._expansion) / model.error(0)
@@ -83,7 +85,8 @@ class Rich:
                 guided &= goal._excess(system, short).nodal <= _NEAR
             if distance > self.errors.rounding.energy and model.error(modes) > 0:
                 scale = distance / model.error(modes)
-        return best or latest
+        # Where rounding spoils the solves of the truncations, the solution itself may still serve.
+        return best or ((self.solution, 0.0) if most == self.modes else latest)
 
     def _room(self) -> float:
         """Return the distance in the V-norm that the tolerance leaves for a truncation."""
