@@ -7,7 +7,7 @@ environment runs this file, so it does nothing until one of those libraries is r
 import sys
 from importlib.machinery import PathFinder, SourceFileLoader
 
-_NEED_MPI = ("dolfinx", "petsc4py.PETSc", "slepc4py.SLEPc")
+_NEED_MPI = ("dolfinx", "petsc4py.lib", "slepc4py.lib")
 
 
 class _Loader(SourceFileLoader):

@@ -89,7 +89,7 @@ def test_setup_keeps_an_environment_that_it_did_not_make(checkout):
     assert own.exists()
 
 
-@pytest.mark.parametrize("first", ["from dolfinx import fem", "from petsc4py import PETSc"])
+@pytest.mark.parametrize("first", ["from dolfinx import fem", "import petsc4py; petsc4py.init()"])
 def test_the_hook_lets_dolfinx_come_first_and_starts_no_mpi_itself(first, run_python, tmp_path):
     runpy.run_path(ROOT / "scripts" / "setup_env.py")["install_hook"](tmp_path)
     code = f"""
