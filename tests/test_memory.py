@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 import dolfinx_hmr as hmr
 from dolfinx_hmr.support import memory
+from dolfinx_hmr.support.errors import naming_exhaustion
 
 V1, V2 = "cgroup cgroup rw,cpu,memory", "cgroup2 cgroup2 rw,nsdelegate"
 
@@ -83,9 +84,28 @@ def test_a_bad_setting_is_named(setting, monkeypatch):
 
 
 def test_failed_allocations_are_named():
-    with pytest.raises(hmr.TooLargeError, match="out of memory"), memory.naming_exhaustion():
+    with pytest.raises(hmr.TooLargeError, match="out of memory"), naming_exhaustion():
         np.empty(2**58)
-    with pytest.raises(hmr.TooLargeError, match="in PETSc"), memory.naming_exhaustion():
+    with pytest.raises(hmr.TooLargeError, match="in PETSc"), naming_exhaustion():
         PETSc.Mat().createDense(2**29, comm=PETSc.COMM_SELF).setUp()
-    with pytest.raises(PETSc.Error), memory.naming_exhaustion():
+    with pytest.raises(PETSc.Error), naming_exhaustion():
         PETSc.KSP().create(PETSc.COMM_SELF).setType("no_such_solver")
+
+
+def test_ranks_with_different_room_decide_alike(run_python):
+    script = """
+import os, pytest
+import dolfinx_hmr as hmr
+from dolfinx_hmr.galerkin.riesz import ExactRiesz
+from dolfinx_hmr.support.memory import require_memory
+
+solution = hmr.solve(hmr.cases.paper(1, (40, 40)), modes=1)
+operator = solution._system._certifier.operator
+assert ExactRiesz.affordable(operator)
+os.environ["DOLFINX_HMR_MEMORY_GB"] = ["1", "1e-4"][operator.comm.rank]
+assert not ExactRiesz.affordable(operator)
+for call in lambda: require_memory(1e6, "this", operator.comm), lambda: hmr.estimate(solution):
+    with pytest.raises(hmr.TooLargeError, match="0.0001 GB"):
+        call()
+"""
+    run_python("-c", script, ranks=2)

@@ -1,5 +1,6 @@
 """PETSc matrices, and solvers that work in any units and whose results are checked."""
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -9,12 +10,11 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
 from ..support import parallel
-from ..support.errors import ConvergenceError
-from ..support.memory import naming_exhaustion
+from ..support.errors import ConvergenceError, TooLargeError, naming_exhaustion
+from ..support.memory import address_room, memory_limit
 from ..support.types import Array
 from .petsc_failures import factorisation_failure, set_up_failure
 from .refinement import checked_solve
@@ -24,6 +24,9 @@ _RTOL = 1e-10
 
 _DIVTOL = 1e10
 """The growth of a residual that counts as divergence. CG's can grow by the condition's root."""
+
+_BLAS_BUFFER = 135e6
+"""The bytes of address space that OpenBLAS maps at its first use."""
 
 _numbers = itertools.count()
 _lasting_comms = [MPI.COMM_SELF, MPI.COMM_WORLD]
@@ -74,12 +77,36 @@ def has_direct_solver(comm: MPI.Comm) -> bool:
 
 
 def require_direct_solver(comm: MPI.Comm, what: str) -> None:
-    """Refuse ``what`` unless there is a direct solver for these ranks."""
+    """Refuse ``what`` unless there is a direct solver for these ranks. Guard memory after it."""
     if not has_direct_solver(comm):
         raise ValueError(
             f"{what} needs a parallel direct solver on {comm.size} ranks, but this PETSc is built "
             f"without MUMPS and without SuperLU_DIST. Run on one rank, or use a PETSc with MUMPS"
         )
+    _wake_blas()
+
+
+@functools.cache
+def _wake_blas() -> None:
+    """Let PETSc's BLAS take its work space now: OpenBLAS ends the process if none is left."""
+    if address_room() < _BLAS_BUFFER:
+        raise TooLargeError(
+            f"a direct solver needs {_BLAS_BUFFER / 1e9:.2g} GB of memory for BLAS alone, and "
+            f"ulimit leaves {address_room() / 1e9:.2g} GB"
+        )
+    dense = PETSc.Mat().createDense(2, array=np.eye(2), comm=PETSc.COMM_SELF)
+    dense.assemble()
+    dense.setOption(PETSc.Mat.Option.SPD, True)
+    order = PETSc.IS().createStride(2, step=1, comm=PETSc.COMM_SELF)
+    dense.factorCholesky(order)
+    dense.destroy()
+    order.destroy()
+
+
+def room_for_factor(comm: MPI.Comm) -> float:
+    """Return the bytes that a factorisation can take on every rank; none without a solver."""
+    room = min(memory_limit(), address_room() - _BLAS_BUFFER) if has_direct_solver(comm) else 0.0
+    return float(parallel.reduce(comm, room, MPI.MIN))
 
 
 def factor_size(unknowns: int, symmetric: bool) -> float:
@@ -142,8 +169,8 @@ def _scaled(operator: Any, comm: MPI.Comm) -> tuple[Any, _Scaling]:
     the constants in the near-kernel, where multigrid expects them.
     """
     starts, columns, values = operator.getValuesCSR()
-    shape = len(starts) - 1, operator.getSize()[1]
-    rows = scipy.sparse.csr_array((np.abs(values), columns, starts), shape) @ np.ones(shape[1])
+    rows, filled = np.zeros(len(starts) - 1), np.diff(starts) > 0
+    rows[filled] = np.add.reduceat(np.abs(values), starts[:-1][filled])
     exponent = -math.frexp(comm.allreduce(rows[rows > 0].min(initial=np.inf), MPI.MIN))[1]
     csr = starts, columns, np.ldexp(values, exponent, out=values)
     scaled = PETSc.Mat().createAIJ(operator.getSizes(), csr=csr, comm=comm)

@@ -123,4 +123,5 @@ def _measure(ksp: Any, b: Array, rows: Array, x: Array, r: Array, change: Array)
 
 
 def _norms(ksp: Any, *vectors: Array) -> Array:
-    return np.sqrt(ksp.comm.tompi4py().allreduce(np.array([v @ v for v in vectors])))
+    squares = np.array([v @ v for v in vectors])
+    return np.sqrt(squares if ksp.comm.size == 1 else ksp.comm.tompi4py().allreduce(squares))

@@ -76,6 +76,7 @@ def solve_galerkin(
         (petsc.factor_size(nodes, equation.symmetric) if direct else 0) / lattice.comm.size
         + 60.0 * nodes * (max(lattice.x.degree, lattice.y.degree) + 2) ** 2 / lattice.comm.size,
         what,
+        lattice.comm,
     )
     defaults = petsc.direct_options(equation.symmetric) if direct else {}
     with galerkin_system(equation, basis) as (matrix, rhs):

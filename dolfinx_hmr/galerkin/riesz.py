@@ -23,7 +23,7 @@ from ..algebra.pencil import band_times
 from ..algebra.planes import Dense, Factored, Plane, largest_of_runs, slabs
 from ..support import parallel
 from ..support.errors import NotCoerciveError
-from ..support.memory import memory_limit, require_memory
+from ..support.memory import require_memory
 from ..support.types import Array
 from .approximation import Errors
 from .minorant import Minorant
@@ -120,8 +120,7 @@ class ExactRiesz(Riesz):
     @classmethod
     def affordable(cls, operator: Operator) -> bool:
         """Tell, alike on all ranks, whether there is a solver and twice the memory it needs."""
-        fits = petsc.has_direct_solver(operator.comm) and cls.size(operator) < memory_limit() / 2
-        return all(parallel.gather(operator.comm, fits))
+        return cls.size(operator) < petsc.room_for_factor(operator.comm) / 2
 
     def measure(self, residual: Plane, probes: Array) -> Measurement:
         operator, comm = self.operator, self.operator.comm

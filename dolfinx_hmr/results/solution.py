@@ -22,8 +22,7 @@ from ..spaces.grid import Grid, SideGrid
 from ..spaces.lattice import SIDES, Lattice
 from ..spaces.tensor_space import TensorSpace
 from ..support import checks, parallel
-from ..support.errors import NotCoerciveError
-from ..support.memory import naming_exhaustion
+from ..support.errors import NotCoerciveError, naming_exhaustion
 from ..support.types import DX, DY, VALUE, Array, Order
 from . import distance, flux, norms
 from .basis import Basis

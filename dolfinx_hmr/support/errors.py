@@ -1,6 +1,10 @@
 """The errors and warnings that callers may want to tell apart."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+
+_PETSC_ERR_MEM = 55
 
 
 class ToleranceError(ValueError):
@@ -25,3 +29,18 @@ class ConvergenceError(RuntimeError):
 
 class PecletWarning(UserWarning):
     """The mesh is too coarse for the advection, and the solution may oscillate."""
+
+
+@contextmanager
+def naming_exhaustion() -> Iterator[None]:
+    """Turn a failed allocation of Python, NumPy, DOLFINx or PETSc into a TooLargeError."""
+    try:
+        yield
+    except TooLargeError:
+        raise
+    except MemoryError as error:
+        raise TooLargeError(f"out of memory: {str(error) or 'an allocation failed'}") from error
+    except RuntimeError as error:
+        if getattr(error, "ierr", None) != _PETSC_ERR_MEM:
+            raise
+        raise TooLargeError("out of memory: an allocation failed in PETSc") from error

@@ -1,18 +1,20 @@
-"""Refuse work that cannot fit into memory before it starts, and name it if it fails anyway."""
+"""Refuse work that cannot fit into memory, before it starts."""
 
 import functools
 import math
 import os
 import resource
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+from mpi4py import MPI
+
+from . import parallel
 from .errors import TooLargeError
 
 _PROCESS = Path("/proc/self")
 _PAGE = os.sysconf("SC_PAGE_SIZE")
-_PETSC_ERR_MEM = 55
 _LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE")
 """Where launchers note the ranks on this machine. Asking MPI would take all ranks together."""
 
@@ -78,15 +80,22 @@ def _room() -> tuple[float, str]:
                 return float(setting) * 1e9, "DOLFINX_HMR_MEMORY_GB"
         raise ValueError(f"DOLFINX_HMR_MEMORY_GB must be a number above zero, not {setting!r}")
     (addresses, data, resident), (share, source) = _in_use(), _share_of_machine()
-    rooms = [(share - resident, source)]
+    room, source = min([(share - resident, source), *_below_ulimits(addresses, data)])
+    return max(room, 0.0), f"what is left of {source}"
+
+
+def _below_ulimits(addresses: int, data: int) -> Iterator[tuple[float, str]]:
     for kind, used, source in (
         (resource.RLIMIT_AS, addresses, "the limit of the address space (ulimit -v)"),
         (resource.RLIMIT_DATA, data, "the limit of the data segment (ulimit -d)"),
     ):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            rooms.append((limit - used, source))
-    room, source = min(rooms)
-    return max(room, 0.0), f"what is left of {source}"
+            yield limit - used, source
+
+
+def address_room() -> float:
+    """Return the bytes that this rank can still map, even if it never touches them."""
+    return min((room for room, _ in _below_ulimits(*_in_use()[:2])), default=math.inf)
 
 
 def memory_limit() -> float:
@@ -97,26 +106,15 @@ def memory_limit() -> float:
     return _room()[0]
 
 
-def require_memory(size: float, what: str) -> None:
-    """Raise a TooLargeError if ``what`` needs more bytes on this rank than there are."""
+def require_memory(size: float, what: str, comm: MPI.Comm = MPI.COMM_SELF) -> None:
+    """Raise a TooLargeError if ``what`` needs more bytes on this rank than there are.
+
+    A caller that catches the error passes ``comm``, whose ranks then raise all or none.
+    """
     room, source = _room()
+    _, size, room, source = min(parallel.gather(comm, (room - size, size, room, source)))
     if size > room:
         raise TooLargeError(
             f"{what} would need about {size / 1e9:,.3g} GB of memory per rank, "
             f"and the limit is {room / 1e9:.3g} GB: {source}"
         )
-
-
-@contextmanager
-def naming_exhaustion() -> Iterator[None]:
-    """Turn a failed allocation of Python, NumPy, DOLFINx or PETSc into a TooLargeError."""
-    try:
-        yield
-    except TooLargeError:
-        raise
-    except MemoryError as error:
-        raise TooLargeError(f"out of memory: {str(error) or 'an allocation failed'}") from error
-    except RuntimeError as error:
-        if getattr(error, "ierr", None) != _PETSC_ERR_MEM:
-            raise
-        raise TooLargeError("out of memory: an allocation failed in PETSc") from error
