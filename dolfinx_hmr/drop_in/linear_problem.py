@@ -156,6 +156,8 @@ class LinearProblem:
         """Return the kept one, unless the matrix or the prescribed nodes have changed."""
         kept = self._kept
         if not (kept and kept[0] is stencil and np.array_equal(kept[1], constraints.nodes)):
+            if kept:  # the last solution would keep the old factorisation beside the new one
+                vars(kept[2]).pop("exact", None)
             certifier = FormCertifier(stencil, constraints, self._assembler.numbering)
             kept = self._kept = stencil, constraints.nodes, certifier
         return kept[2]
