@@ -2,9 +2,9 @@
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import plain_dolfinx as plain
+import pointwise_dolfinx
 import pytest
 import scipy.interpolate
 import ufl
@@ -91,29 +91,15 @@ def test_ordinary_data_stay_in_factors(space, argument, formula):
     assert whole
 
 
-def plain_solution(**data):
-    """Solve on SPACE's mesh with data that DOLFINx reads at the quadrature points."""
-    domain = plain.rectangle((0, 2), (0, 1), (40, 20))
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    points = fem.functionspace(domain, basix.ufl.quadrature_element("quadrilateral", degree=3))
-    k, c, f = (fem.Function(points) for _ in range(3))
-    for function, name in ((k, "diffusion"), (c, "reaction"), (f, "source")):
-        function.x.array[:] = data[name](points.tabulate_dof_coordinates().T)
-    u, v, dx = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.dx(metadata={"quadrature_degree": 3})
-    bc = plain.dirichlet(V, plain.tag_sides(domain), range(4), lambda p: 0 * p[0])
-    return plain.solve((k * ufl.dot(ufl.grad(u), ufl.grad(v)) + c * u * v) * dx, f * v * dx, bc)
-
-
 @pytest.mark.parametrize("penalty", [1e13, 1e15, 1e25])
 @pytest.mark.parametrize("shape", [box, boxes])
 @pytest.mark.parametrize("background", [0, 10])
 def test_a_penalty_drops_nothing_beside_it(penalty, shape, background):
     data = {
-        "diffusion": lambda p: 1 + 0 * p[0],
         "reaction": lambda p: penalty * shape(*p[:2]),
         "source": lambda p: 0.7 * penalty * shape(*p[:2]) + background * np.sin(3 * p[0] * p[1]),
     }
-    nodes, expected = plain_solution(**data)
+    nodes, expected = pointwise_dolfinx.solve((40, 20), **data)
     equation = freeze(hmr.Problem(SPACE, boundary=ZERO, **data))
     grid = GaussGrid(SPACE._lattice)
     _, parts = grid.visit(lambda g: (equation.energy(g), equation.load(g)))
@@ -128,11 +114,10 @@ def test_a_penalty_drops_nothing_beside_it(penalty, shape, background):
 
 def test_a_source_beside_a_penalty_drives_the_reduced_solution():
     data = {
-        "diffusion": lambda p: 1 + 0 * p[0],
         "reaction": lambda p: 1e13 * box(*p[:2]),
         "source": lambda p: 1e13 * box(*p[:2]) + np.sin(3 * p[0] * p[1]),
     }
-    nodes, expected = plain_solution(**data)
+    nodes, expected = pointwise_dolfinx.solve((40, 20), **data)
     solution = hmr.solve(hmr.Problem(SPACE, boundary=ZERO, **data), modes=19)
     assert solution(nodes) == pytest.approx(expected, abs=2e-4)  # the sine alone gives 8e-2
 
