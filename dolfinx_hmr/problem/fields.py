@@ -30,10 +30,12 @@ class Field(ABC):
         name: The argument that the field came from, for error messages.
         constant: Its value, if it is known to be constant.
         continuous: Whether it is known to have no jumps.
+        uncertainty: About the most by which its values are off, if they are difference quotients.
     """
 
     constant: float | None = None
     continuous = False
+    uncertainty: Field | None = None
 
     def __init__(self, name: str, lattice: Lattice) -> None:
         self.name, self.lattice = name, lattice
@@ -84,11 +86,6 @@ class Field(ABC):
     def differentiate(self, order: Order, name: str) -> Field:
         """Build a derivative: by difference quotients, unless a subclass knows better."""
         return Quotient(self.clone(), order, name)
-
-    @property
-    def uncertainty(self) -> Field | None:
-        """About the most by which the values are off, if they are difference quotients."""
-        return None
 
     def clone(self) -> Self:
         """Return a twin for a derivative to refer to, which keeps them out of a reference cycle."""
@@ -176,11 +173,7 @@ class Quotient(_Estimated):
 
     def __init__(self, field: Field, order: Order, name: str, cellwise: bool = False) -> None:
         super().__init__(_Estimates(field, order, cellwise), 0, name)
-        self._uncertainty = _Estimated(self.estimates, 1, name)
-
-    @property
-    def uncertainty(self) -> Field:
-        return self._uncertainty
+        self.uncertainty = _Estimated(self.estimates, 1, name)
 
 
 class FieldWithGradient(Field):
