@@ -12,11 +12,12 @@ from dolfinx import fem
 
 import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra.compression import compress
+from dolfinx_hmr.algebra.planes import expand
 from dolfinx_hmr.problem.conversion import as_scalar
 from dolfinx_hmr.problem.problem import freeze
 from dolfinx_hmr.problem.supg import StreamlineTime
 from dolfinx_hmr.spaces.grid import GaussGrid, Grid
-from dolfinx_hmr.support.types import DX, DXX, DXY, DY, DYY
+from dolfinx_hmr.support.types import DX, DXX, DXY, DY, DYY, VALUE
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_hmr.PecletWarning")
 
@@ -376,3 +377,15 @@ def test_separable_data_are_checked_without_sampling_them(monkeypatch):
     x = space.coordinate
     data = {"advection": (x[1] - 0.5, 1 - x[0]), "lifting": abs(x[0] - 1) * x[1]}
     assert peclet_above(space, 1, diffusion=1e-4, **data) is None
+
+
+def test_a_source_is_compressed_for_the_contrast_of_a_storage_too():
+    def source(p):
+        return 1e15 * box(*p[:2]) + np.sin(p[0])
+
+    lattice = SPACE._lattice
+    equation, grid = freeze(hmr.Problem(SPACE, boundary=ZERO, source=source)), GaussGrid(lattice)
+    grid.heed(as_scalar(lambda p: 1 + 1e15 * box(*p[:2]), "storage", lattice))
+    for part, terms in grid.visit(equation.forcing)[1]:
+        found = expand(terms[VALUE], part.shape)
+        assert found == pytest.approx(source(np.broadcast_arrays(*part.points)), rel=1e-12)

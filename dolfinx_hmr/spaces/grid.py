@@ -11,6 +11,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from ..algebra.compression import compress
+from ..algebra.envelope import extremes
 from ..algebra.planes import Factored, Plane, Values, expand, product, slabs, total
 from ..support import parallel
 from ..support.memory import require_memory
@@ -227,7 +228,7 @@ class GaussGrid(Grid):
         rules = lattice.gauss if points is None else [axis.gauss(points) for axis in lattice.axes]
         super().__init__(lattice, *rules)
         self.max_rank = short_rank(lattice)
-        self._contrast = np.inf
+        self._contrast, self._heeded = np.inf, 1.0
         self._dense: set[Datum] = set()
         self._keeps = keep and len(self.x) * len(self.y) <= _KEPT_POINTS * lattice.comm.size
         self._kept: dict[tuple[int, int], dict[Datum, Values]] = {}
@@ -245,10 +246,18 @@ class GaussGrid(Grid):
             self._dense.add(datum)
         raise NotFactoredError
 
+    def heed(self, weight: Datum) -> None:
+        """Widen later contrasts by that of a weight which the equation lacks, such as a storage."""
+        try:
+            low, high = extremes(self.sample(weight), self.shape)
+        except NotFactoredError:
+            low, high = 0.0, np.inf
+        self._heeded *= high / low if low > 0 else np.inf
+
     @contextmanager
     def within_contrast(self, contrast: float) -> Iterator[None]:
         """Let what is sampled meanwhile be compressed for this contrast, as `compress` has it."""
-        before, self._contrast = self._contrast, contrast
+        before, self._contrast = self._contrast, contrast * self._heeded
         try:
             yield
         finally:
