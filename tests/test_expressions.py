@@ -210,6 +210,7 @@ def lens(x, y, library):
         lambda x, y, m: 1e14 * (1 - lens(x, y, m)) * (x - 1.5) + 0.3 * lens(x, y, m),
         lambda x, y, m: (m.exp(400 + x) * m.exp(-400 - y)) * (m.exp(401 - x) * m.exp(y - 400)),
         lambda x, y, m: (m.exp(x - 400) * m.exp(400 - y)) / (m.exp(400 + x) * m.exp(y - 400)),
+        lambda x, y, m: (x * m.exp(800 * y - 400)) * ((1 + x) * m.exp(400 - 800 * y)),
         lambda x, y, m: m.exp(60 * y) + x,
     ],
 )

@@ -241,26 +241,46 @@ def test_a_quadrature_element_has_values_at_its_own_points_only():
             solve(source)
 
 
+def around_a_well(p):
+    return np.exp(6 * p[:, 1:]) * np.column_stack([np.cos(3 * p[:, 0]), np.sin(3 * p[:, 0])])
+
+
+def thin_and_dipping(p):
+    return np.column_stack([p[:, 0], 1e-2 * p[:, 1] + np.sin(p[:, 0])])
+
+
 @pytest.mark.parametrize(
-    "move",
+    ("move", "degree"),
     [
-        lambda p: np.column_stack([2 * (p[:, 0] / 2) ** 6, p[:, 1] ** 5]),
-        lambda p: np.column_stack([p[:, 0], 1e-3 * p[:, 1] ** 3 + np.sin(p[:, 0])]),
-        lambda p: (
-            (0.01 + p[:, 1:] ** 4) * np.column_stack([np.cos(3 * p[:, 0]), np.sin(3 * p[:, 0])])
-        ),
+        (lambda p: np.column_stack([2 * (p[:, 0] / 2) ** 6, p[:, 1] ** 5]), 1),
+        (around_a_well, 1),
+        (around_a_well, 3),
+        (thin_and_dipping, 1),
+        (thin_and_dipping, 2),
     ],
-    ids=["graded", "thin and dipping", "around a well"],
 )
 @pytest.mark.parametrize("cell", CELLS)
-def test_a_point_gets_the_value_of_the_cell_that_holds_it(cell, move):
-    domain = shuffled_mesh(cell, 1, move, counts=(40, 40))
+def test_a_point_gets_the_value_of_the_cell_that_holds_it(cell, move, degree):
+    domain = shuffled_mesh(cell, degree, move, counts=(30, 30))
     label = random_function(domain, ("DG", 0))
     near_the_rim = [[1e-4, 0.5], [0.6, 1e-4], [0.998, 1e-3], [1e-3, 0.998], [0.3, 0.3]]
     x, y = compiled([], domain, near_the_rim)
     right = label.x.array[label.function_space.dofmap.list]
     assert x.size > cells._POINTS_PER_SEARCH
     assert np.abs(ours(label, x, y)[0] - right).max() < 1e-12
+
+
+def test_a_point_is_found_in_a_cell_that_bends_by_a_right_angle():
+    def ring(p):
+        return (1 + 2 * p[:, 1:]) * np.column_stack([np.cos(1.5 * p[:, 0]), np.sin(1.5 * p[:, 0])])
+
+    label = random_function(shuffled_mesh("triangle", 4, ring, counts=(2, 5)), ("DG", 0))
+    x, y = compiled(
+        [], label.function_space.mesh, basix.make_quadrature(basix.CellType.triangle, 12)[0]
+    )
+    assert (
+        np.abs(ours(label, x, y)[0] - label.x.array[label.function_space.dofmap.list]).max() < 1e-12
+    )
 
 
 def linear_on(domain):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ _INSIDE = 1e-10
 
 _NEWTON_STEPS = 30
 _NEWTON_TOLERANCE = 1e-8  # of the last step, whose square is the error
+_FAR = 100  # cell widths, which no iterate need exceed
 _POINTS_PER_SEARCH = 1 << 12
 
 
@@ -68,6 +70,7 @@ class Cells:
         self.origins, self.nodes = nodes[:, 0, :2].copy(), nodes[..., :2] - nodes[:, :1, :2]
         self.element = in_doubles(mesh.ufl_domain().ufl_coordinate_element().basix_element)
         self.simplex = self.element.cell_type == basix.CellType.triangle
+        self._centre = np.full(2, 1 / 3 if self.simplex else 1 / 2)
         self.unit = np.median(np.ptp(self.nodes, axis=1), axis=0)
         # Distances count in typical cell widths, so that flat cells are found as fast as any.
         self._midpoints = scipy.spatial.cKDTree(
@@ -85,20 +88,25 @@ class Cells:
         The excess is infinite where no cell is within :data:`REACH`.
         """
         cells = self._midpoints.query(points / self.unit)[1]
-        local, excess = self._pull_back(cells, points)
+        local, excess = self._pull_back(cells, points, self._centre)
         lost = np.flatnonzero(excess > _INSIDE)
+        # In a strongly curved cell, Newton's method may need a start near the point.
+        starts = [self._centre, *(self.element.points if self.element.degree > 1 else ())]
         for part in slabs(slice(0, len(lost)), 1, _POINTS_PER_SEARCH):
             which, candidates = self._candidates(points[lost[part]])
             which = lost[part][which]
-            found, distance = self._pull_back(candidates, points[which])
-            order = np.lexsort((distance, which))
-            best = order[np.unique(which[order], return_index=True)[1]]
-            at = which[best]
-            cells[at], local[at], excess[at] = candidates[best], found[best], distance[best]
+            for start in starts:
+                if not which.size:
+                    break
+                found, distance = self._pull_back(candidates, points[which], start)
+                order = np.lexsort((distance, which))
+                best = order[np.unique(which[order], return_index=True)[1]]
+                best = best[distance[best] < excess[which[best]]]
+                at = which[best]
+                cells[at], local[at], excess[at] = candidates[best], found[best], distance[best]
+                unsettled = excess[which] > _NEWTON_TOLERANCE
+                which, candidates = which[unsettled], candidates[unsettled]
         excess[excess > REACH] = np.inf
-        beside = np.flatnonzero((excess > _NEWTON_TOLERANCE) & np.isfinite(excess))
-        for _ in range(3 if beside.size else 0):  # these continue the map beyond its cell
-            local[beside] += self._newton_step(cells[beside], local[beside], points[beside])
         return Location(cells, local, excess)
 
     def outside(self, location: Location, slack: Array) -> Array:
@@ -116,32 +124,50 @@ class Cells:
         table = self.element.tabulate(1, np.ascontiguousarray(local))[..., 0]
         return (table.transpose(1, 0, 2) @ self.nodes[cells]).transpose(1, 0, 2)
 
-    def _newton_step(self, cells: Array, local: Array, points: Array) -> Array:
-        position, *tangents = self._map(cells, local)
-        return _in_basis(points - self.origins[cells] - position, *tangents)
-
     def _clip(self, local: Array) -> Array:
         local = local.clip(0, 1)
         return local / np.maximum(local.sum(axis=1, keepdims=True), 1) if self.simplex else local
 
-    def _pull_back(self, cells: Array, points: Array) -> tuple[Array, Array]:
-        """Return reference coordinates, and how far outside the reference cell they are.
-
-        Newton's method starts each step inside the cell: only there is the map one-to-one.
-        """
-        local = np.full(points.shape, 1 / 3 if self.simplex else 1 / 2)
-        active, affine = np.arange(len(points)), self.simplex and self.element.degree == 1
-        for _ in range(_NEWTON_STEPS):
-            start = self._clip(local[active])
-            local[active] = moved = start + self._newton_step(cells[active], start, points[active])
-            active = active[np.abs(self._clip(moved) - start).max(axis=1) > _NEWTON_TOLERANCE]
-            if affine or not active.size:
-                break
-        else:
-            local[active] = np.nan
+    def _excess(self, local: Array) -> Array:
         beyond = local.sum(axis=1) if self.simplex else local.max(axis=1)
         excess = np.maximum(beyond - 1, -local.min(axis=1))
-        return local, np.where(np.isnan(excess), np.inf, excess)
+        return np.where(np.isnan(excess), np.inf, excess)
+
+    def _pull_back(self, cells: Array, points: Array, start: Array) -> tuple[Array, Array]:
+        """Return reference coordinates, and how far outside the reference cell they are.
+
+        Newton's method is first kept in the cell, for only there is the map one-to-one. If it ends
+        on the rim it is set free: in a thin, curved cell the way to a point leads through outside.
+        """
+        offsets = points - self.origins[cells]
+        local = np.full(points.shape, start)
+        if self.simplex and self.element.degree == 1:
+            local += self._step(cells, offsets, local)
+            return local, self._excess(local)
+        local = self._newton(cells, offsets, local, self._clip)
+        stuck = np.flatnonzero(self._excess(local) > _INSIDE)
+        rim = self._clip(np.where(np.isnan(local[stuck]), start, local[stuck]))
+        free = self._newton(cells[stuck], offsets[stuck], rim, lambda at: at.clip(-_FAR, _FAR))
+        local[stuck] = np.where(np.isnan(free), local[stuck], free)
+        return local, self._excess(local)
+
+    def _newton(
+        self, cells: Array, offsets: Array, local: Array, confine: Callable[[Array], Array]
+    ) -> Array:
+        """Iterate on ``local`` in place, with each step from a confined point. NaN is failure."""
+        active = np.arange(len(cells))
+        for _ in range(_NEWTON_STEPS):
+            if not active.size:
+                break
+            start = confine(local[active])
+            local[active] = moved = start + self._step(cells[active], offsets[active], start)
+            active = active[np.abs(confine(moved) - start).max(axis=1) > _NEWTON_TOLERANCE]
+        local[active] = np.nan
+        return local
+
+    def _step(self, cells: Array, offsets: Array, local: Array) -> Array:
+        position, *tangents = self._map(cells, local)
+        return _in_basis(offsets - position, *tangents)
 
     @cached_property
     def _boxes(self) -> list[Array]:
@@ -158,7 +184,7 @@ class Cells:
     def _frames(self) -> tuple[Array, Array]:
         """Each cell's two tangents at its centre, and its bounding box in that basis."""
         cells = np.arange(len(self.nodes))
-        tangents = self._map(cells, np.full((len(cells), 2), 1 / 3 if self.simplex else 1 / 2))[1:]
+        tangents = self._map(cells, np.full((len(cells), 2), self._centre))[1:]
         nodes = _in_basis(self.nodes, *tangents[:, :, None])
         return tangents, _padded(np.array([nodes.min(axis=1), nodes.max(axis=1)]))
 

@@ -14,6 +14,9 @@ _MAX_RANK = 8
 _MAX_CANCELLATION = 1e5
 """How much larger than their sum the terms may be: eleven digits are left."""
 
+_MAX_FACTOR = 1e100
+"""Beside a larger factor, what underflows in the other one could matter."""
+
 _EVEN_PROBES = 32
 """The lines on which cancellation is looked for, beside those where a factor is extreme."""
 
@@ -63,8 +66,8 @@ def factorise(
                 if action is not np.add and values.rank > 1:
                     regrouped |= index != steps[-1] or min(first.rank, second.rank) > 1
             known[index] = values = _balanced(values)
-        if not (np.isfinite(values.left).all() and np.isfinite(values.right).all()):
-            return None
+        if not all((np.abs(factor) < _MAX_FACTOR).all() for factor in (values.left, values.right)):
+            return None  # NaN too: sampling then names the point
     return None if _cancels(values, regrouped or program.may_jump) else values
 
 
@@ -96,16 +99,22 @@ def _cancels(values: Factored, strict: bool) -> bool:
     If ``strict``, data of one sign, such as a diffusion, must keep their digits wherever they are
     small. Other data may pass through zero or touch it, and are measured by their size nearby.
     """
-    left, right = values.left, values.right
     if values.rank < 2:
         return False
-    left, right = left[_probes(left)], right[_probes(right)]
-    sums, terms = left @ right.T, np.abs(left) @ np.abs(right).T
-    size = np.abs(sums)
-    noise = terms / _MAX_CANCELLATION
+    left, right = values.left[_probes(values.left)], values.right[_probes(values.right)]
+    sums, noise = _sums_and_noise(left, right)
     if not strict or ((sums < -noise).any() and (sums > noise).any()):
-        size = scipy.ndimage.maximum_filter(size, 3)
-    return bool((noise > size).any())
+        return bool((noise > scipy.ndimage.maximum_filter(np.abs(sums), 3)).any())
+    # The floor of a narrow valley lies between the probes, so the worst lines are taken whole.
+    ratio = noise / np.maximum(np.abs(sums), np.maximum(noise, np.finfo(float).tiny))
+    row, column = np.unravel_index(ratio.argmax(), ratio.shape)
+    lines = _sums_and_noise(values.right, left[row]), _sums_and_noise(values.left, right[column])
+    return any((noise > np.abs(sums)).any() for sums, noise in lines)
+
+
+def _sums_and_noise(left: Array, right: Array) -> tuple[Array, Array]:
+    """Return the values of factors, and the size below which too many of their digits are lost."""
+    return left @ right.T, np.abs(left) @ np.abs(right).T / _MAX_CANCELLATION
 
 
 def _probes(factors: Array) -> Array:
