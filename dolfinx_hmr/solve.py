@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -51,19 +51,10 @@ def solve(
     with parallel.collective(lattice_of(problem).comm):
         tol, modes, method = check_request(tol, modes, method)
         checks.choice(assembly, "assembly", ("tuned", "ufl"))
-        require_same_request(tol, modes, method, assembly=assembly)
+        parallel.require_same(parallel.current(), {"assembly": assembly})
         system = Discretisation(prepare(problem)).system()
         wrap = Solution._of if assembly == "tuned" else _through_ufl
         return run(system, tol, modes, method, partial(wrap, system))
-
-
-def require_same_request(tol: Any, modes: Any, method: Any, **others: Any) -> None:
-    """Refuse a request that differs between the ranks of the present entry point."""
-    comm, kind = parallel.current(), type(method).__name__
-    parallel.require_same(comm, {"tol": tol, "modes": modes, "method": kind, **others})
-    if is_dataclass(method):
-        options = (field.name for field in fields(method) if field.name != "progress")
-        parallel.require_same(comm, {f"{o} of method": getattr(method, o) for o in options})
 
 
 def _through_ufl(system: System, tuned: Approximation) -> Solution:

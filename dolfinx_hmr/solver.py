@@ -18,7 +18,7 @@ from .problem.level import levelled
 from .problem.problem import Problem, freeze, lattice_of
 from .results.basis import Basis
 from .results.solution import Solution
-from .solve import require_same_request, settle
+from .solve import settle
 from .support import parallel
 
 _SAME: Any = object()
@@ -41,7 +41,6 @@ class Solver:
     ) -> None:
         with parallel.collective(lattice_of(problem).comm):
             self._tol, _, method = check_request(tol, None, method)
-            require_same_request(self._tol, None, method)
             self._problem, self._method = problem, Recycling(method)
             self._discretisation = Discretisation(freeze(problem))
 
@@ -71,7 +70,6 @@ class Solver:
         problem, discretisation = self._problem, self._discretisation
         with parallel.collective(problem.space.comm):
             tol = check_request(self._tol if tol is None else tol, None, None)[0]
-            require_same_request(tol, None, None)
             if isinstance(boundary, Mapping):
                 boundary = {**problem.boundary, **boundary}
             given = {"source": source, "boundary": boundary, "lifting": lifting}

@@ -94,6 +94,10 @@ for run in hmr.evolve, hmr.evolve_reference:
         run(heat, [0, 1 + ODD])
     with refused("scheme"):
         run(heat, [0, 1], scheme="euler" if ODD else "bdf2")
+with refused("tol"):
+    hmr.evolve(heat, [0, 1], tol=1e-3 * (1 + ODD))
+with refused("modes"):
+    hmr.convergence(problem, [1, 2 + ODD])
 with refused("t = 2: source"):
     list(hmr.evolve(heat, [0, 1, 2]))
 

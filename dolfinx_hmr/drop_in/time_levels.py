@@ -20,6 +20,7 @@ from ..support.types import Array
 from .system import FormSystem
 
 _SHARE = 0.1  # of the tolerance for a step, which leaves room for a way that turns and returns
+_FIRST_SHARE = 0.01  # a loop may make a new problem for each step, which cannot know its way
 _NEARER = 0.5  # a prediction is used if it leaves at most this part of the residual
 _DEPENDENT = 1e-11  # a level with less that is new than this part adds only rounding
 
@@ -40,7 +41,7 @@ class Loop:
             return whole
         constraints = whole._constraints.around(_prediction(whole, levels).rows())
         # The longer the way, the less each step gets. The sum then grows like its logarithm.
-        share = _SHARE / (1 + self._way / self._widest) if self._widest else _SHARE
+        share = _SHARE / (1 + self._way / self._widest) if self._widest else _FIRST_SHARE
         change = FormSystem(whole._stencil, certifier, constraints, load, share)
         norm = certifier.at_hand().norm
         return change if norm(change._load) <= _NEARER * norm(whole._load) else whole

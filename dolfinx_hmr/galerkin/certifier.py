@@ -67,3 +67,8 @@ class Certifier:
         """The relative error that rounding can put into the matrix; bounds allow for it."""
         nx, ny = self.operator.shape
         return float(np.finfo(float).eps * (nx**2 + ny**2 + 2000))
+
+    @property
+    def nodal_round_off(self) -> float:
+        """The same for the estimate of the nodal error, relative to the solution's height."""
+        return self.round_off

@@ -177,7 +177,8 @@ class System:
         nodal = approximation._nodal
         height = self._gauge.height(nodal)
         energy, nodal_noise = (height * noise for noise in riesz.noise)
-        rounding = Errors(max(self._round_off(nodal), energy), nodal_noise)
+        usual = self._round_off(nodal), self._certifier.nodal_round_off * height
+        rounding = Errors(max(usual[0], energy), max(usual[1], nodal_noise))
         # A loose dual norm exaggerates the noise too.
         noise = Errors(
             _LUCK * energy / np.sqrt(riesz.contrast), _LUCK * nodal_noise / riesz.contrast

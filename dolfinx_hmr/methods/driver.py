@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..galerkin.approximation import Approximation
 from ..galerkin.system import System
-from ..support import checks
+from ..support import checks, parallel
 from ..support.errors import ToleranceError
 from .alternating import Alternating
 from .method import NODAL_PROMISE, Goal, Method, assessment
@@ -25,16 +25,19 @@ _LAST_RESORT = 32
 
 
 def check_request(tol: Any, modes: Any, method: Any) -> tuple[float | None, int | None, Method]:
-    """Check the arguments that all solvers share, and fill in the default method."""
+    """Check the arguments that all solvers share, also among the ranks. Fill in the method."""
     if method is not None and not isinstance(method, Method):
         raise TypeError(
             f"method must be an instance of Method, such as Alternating(), not {method!r}"
         )
-    return (
-        None if tol is None else checks.positive(tol, "tol"),
-        None if modes is None else checks.integer(modes, "modes"),
-        Alternating() if method is None else method,
-    )
+    tol = None if tol is None else checks.positive(tol, "tol")
+    modes = None if modes is None else checks.integer(modes, "modes")
+    method, comm = Alternating() if method is None else method, parallel.current()
+    parallel.require_same(comm, {"tol": tol, "modes": modes, "method": type(method).__name__})
+    if is_dataclass(method):
+        options = (field.name for field in fields(method) if field.name != "progress")
+        parallel.require_same(comm, {f"{o} of method": getattr(method, o) for o in options})
+    return tol, modes, method
 
 
 def goal_of(system: System, tol: float | None, modes: int | None, method: Method) -> Goal:
@@ -127,15 +130,19 @@ def warn_of_rounding(system: System, tol: float, best: Approximation, widest: fl
 
     ``widest`` is the largest range of earlier time levels.
     """
-    sizes, (reduction, rounding, _) = system._sizes(best), assessment(system, best)
+    sizes, certifier = system._sizes(best), system._certifier
     span = max(sizes.range, widest)
-    if span <= system._certifier.round_off * sizes.magnitude:  # constant, as far as can be told
+    if span <= certifier.round_off * sizes.magnitude:  # constant, as far as can be told
         return False
-    if reduction.nodal + rounding.nodal <= NODAL_PROMISE * tol * span:
+    reduction, rounding, _ = assessment(system, best)
+    allowed = NODAL_PROMISE * tol * span - reduction.nodal
+    if rounding.nodal <= allowed:
         return False
-    noise = system._certifier.sharp().noise.nodal * system._gauge.height(best._nodal)
-    if (error := reduction.nodal + noise) <= NODAL_PROMISE * tol * span:
-        return False
+    height = system._gauge.height(best._nodal)
+    for riesz in certifier.at_hand, certifier.sharp:  # a loose dual norm exaggerates the noise
+        if (noise := riesz().noise.nodal * height) <= allowed:
+            return False
+    error = reduction.nodal + noise
     warnings.warn(
         f"rounding may leave nodal errors of {error:.1e}, more than tol = {tol:g} allows for a "
         f"solution whose range is {span:.1e}. The matrix is too ill-conditioned, through its "

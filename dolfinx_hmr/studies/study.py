@@ -52,6 +52,7 @@ def convergence(
     with parallel.collective(lattice.comm):
         counts = _counts(modes)
         method = check_request(None, None, method)[2]
+        parallel.require_same(lattice.comm, {"modes": counts, "measure": measure})
         checks.choice(measure, "measure", MEASURES)
         if not isinstance(reference, Reference | None):
             raise TypeError(

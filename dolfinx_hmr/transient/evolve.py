@@ -135,7 +135,7 @@ def _begin(
         abs(state.time)
     ):
         raise ValueError(f"times must hold the time of start, {state.time!r}")
-    frames = Frames(problem, state.time)
+    frames = Frames(problem, state.time, state._function.offset)
     if saved is not None:
         _restore_profiles(state, saved, frames)
     rest = np.append(state.time, times[first + 1 :])

@@ -16,6 +16,7 @@ from ..algebra.planes import Factored, Values, expand, product, total
 from ..problem.conversion import as_scalar, as_tensor, as_vector
 from ..problem.equation import Equation
 from ..problem.fields import Field, place
+from ..problem.level import at_level
 from ..problem.lifting import require_continuous
 from ..problem.problem import freeze
 from ..problem.supg import StreamlineTime
@@ -27,6 +28,8 @@ from ..support import parallel
 from ..support.types import Array
 from .problem import DATA, TransientProblem
 from .varying import clock_at, map_boundary, value_at
+
+_FEW = 16
 
 Terms = Iterable[tuple[float, Field | None]]
 """A linear combination of fields, in which None stands for the constant 1."""
@@ -63,11 +66,15 @@ class Frame:
 class Frames:
     """The frames of a problem. What does not vary is read once, here, and then watched.
 
+    Args:
+        level: The constant in the lifting if no side is a Dirichlet side; by default a typical
+            initial value. A temperature in kelvin then costs no mode and no digit.
+
     Attributes:
         fixed_operator: Whether all frames have the same coefficients.
     """
 
-    def __init__(self, problem: TransientProblem, start: float) -> None:
+    def __init__(self, problem: TransientProblem, start: float, level: float | None = None) -> None:
         self.problem, self.lattice, clock = problem, problem.space._lattice, problem.time
         with clock_at(clock, start):
             self._template = problem._steady(start)
@@ -82,6 +89,7 @@ class Frames:
         others = self._data | {"source": None}, self._boundary
         self._only_source = not varies(others, clock) and not isinstance(problem.lifting, str)
         self._last: Frame | None = None
+        self._level = level
 
     def _read(self, data: Any, name: str) -> Any:
         """Return fields for data that do not vary."""
@@ -115,6 +123,10 @@ class Frames:
             equation = equation.with_profile(settle(_anchored(frame), steady).lifting.profile)
         else:
             equation = settle(equation, steady)
+        if not equation.dirichlet:
+            if self._level is None:
+                self._level = _typical(self.field(self.problem.initial, "initial", time), equation)
+            equation = at_level(equation, self._level)
         self._last = replace(frame, equation=equation)
         return self._last
 
@@ -141,6 +153,13 @@ class Frames:
             growth.append(1 / min(shrinkage, 1.0))
             before = now
         return np.resize(least, len(times) - 1), np.resize(growth, len(times) - 1)
+
+
+def _typical(initial: Field, equation: Equation) -> float:
+    """Return the median of what the profile leaves of the initial value, on a few nodes."""
+    x, y = (axis.at(axis.nodes).thinned(_FEW) for axis in equation.lattice.axes)
+    points, profile = Grid(equation.lattice, x, y).mesh_points, equation.lifting.profile
+    return float(np.median(initial(*points) - (profile(*points) if profile else 0)))
 
 
 def _anchored(frame: Frame) -> Equation:

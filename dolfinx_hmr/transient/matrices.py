@@ -124,3 +124,7 @@ class StepCertifier(Certifier):
     def round_off(self) -> float:
         # The large storage terms cancel in the residual, and their rounding is left.
         return super().round_off + float(100 * np.finfo(float).eps * np.sqrt(self._ratio))
+
+    @property
+    def nodal_round_off(self) -> float:
+        return self.round_off + float(4 * np.finfo(float).eps * self._ratio)
