@@ -109,3 +109,9 @@ for call in lambda: require_memory(1e6, "this", operator.comm), lambda: hmr.esti
         call()
 """
     run_python("-c", script, ranks=2)
+
+
+def test_entry_points_name_exhausted_memory():
+    problem = hmr.cases.paper(1, (8, 4))
+    with pytest.raises(hmr.TooLargeError, match="out of memory"):
+        hmr.solve(problem.replace(source=lambda p: np.empty(2**58)))

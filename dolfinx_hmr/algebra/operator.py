@@ -166,7 +166,8 @@ class Operator:
         size = block_banded.band_size(self.patterns[axis], modes, self.symmetric)
         if isinstance(self.stencil, Dense):
             size += 8.0 * len(self.patterns[axis]) * modes**2
-        require_memory(size, f"a reduced system with {modes} modes on {self.shape[axis]} nodes")
+        what = f"a reduced system with {modes} modes on {self.shape[axis]} nodes"
+        require_memory(size, what, self.comm)
 
     def factorise(self, basis: Array, axis: int = 0) -> Solve:
         """Factorise the Galerkin system for the coefficients along ``axis``.

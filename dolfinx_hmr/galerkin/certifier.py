@@ -9,7 +9,6 @@ import numpy as np
 
 from ..algebra.operator import Operator
 from ..support.errors import NotCoerciveError
-from ..support.memory import memory_limit
 from .minorant import Minorant
 from .riesz import ExactRiesz, Riesz, SeparableRiesz
 
@@ -41,8 +40,11 @@ class Certifier:
         cheap = self.separable
         if cheap is None:
             return self.exact
-        wanted = cheap.contrast > contrast and ExactRiesz.size(self.operator) < memory_limit() / 2
-        return self.exact if wanted else cheap
+        return self.exact if cheap.contrast > contrast and self._affordable else cheap
+
+    @cached_property
+    def _affordable(self) -> bool:
+        return "exact" in vars(self) or ExactRiesz.affordable(self.operator)
 
     def at_hand(self) -> Riesz:
         """Return the exact dual norm if it has been paid for already, else the cheap one."""

@@ -84,6 +84,8 @@ def call(function: Any, argument: Array, name: str) -> Any:
     try:
         with np.errstate(all="ignore"):  # NaN and infinity are reported with their position
             return function(argument)
+    except MemoryError:
+        raise
     except Exception as error:
         raise ValueError(f"{name} raised {type(error).__name__}: {error}") from error
 

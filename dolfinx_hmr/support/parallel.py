@@ -22,6 +22,7 @@ from mpi4py import MPI
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .errors import naming_exhaustion
 from .types import Array
 
 _SHARED = "_raised_on_all_ranks"
@@ -188,7 +189,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     """
     token = _entry.set(_Entry(comm))
     try:
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with _thread_pools().limit(limits=1, user_api="blas"), naming_exhaustion():
             yield
     except Exception as error:
         if comm.size == 1 or getattr(error, _SHARED, False):
