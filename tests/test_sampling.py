@@ -389,3 +389,24 @@ def test_a_source_is_compressed_for_the_contrast_of_a_storage_too():
     for part, terms in grid.visit(equation.forcing)[1]:
         found = expand(terms[VALUE], part.shape)
         assert found == pytest.approx(source(np.broadcast_arrays(*part.points)), rel=1e-12)
+
+
+def test_problem_warns_of_the_peclet_number_of_one_point():
+    with pytest.warns(hmr.PecletWarning, match="reaches 2.5,"):
+        hmr.Problem(LARGE, boundary=ZERO, advection=(1, 0), diffusion=one_point(1e-3, 1))
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        lambda h: h,
+        lambda h: hmr.Layered([h]),
+        lambda h: hmr.Separable([(lambda x: 1e7 + np.sin(x), 1)]),
+    ],
+)
+def test_the_bound_allows_for_quotients(kind):
+    x, problem = SPACE.coordinate, hmr.Problem(SPACE, boundary=ZERO, source=1)
+    exact = hmr.solve(problem.replace(lifting=ufl.sin(x[0])), modes=19)
+    lifting = kind(lambda p: 1e7 + np.sin(p[0]))
+    found = hmr.solve(problem.replace(lifting=lifting), modes=19)
+    assert hmr.error(found, exact) <= found.error_bound + exact.error_bound < 1e-4

@@ -113,6 +113,6 @@ def numbered_alike(space: Any, other: Any) -> bool:
     return other is space or (
         other is not None
         and other.mesh is space.mesh
-        and other.element == space.element
         and np.array_equal(other.dofmap.map(), space.dofmap.map())
+        and other.element == space.element  # last: it raises for a quadrature element
     )

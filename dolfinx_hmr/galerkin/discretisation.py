@@ -53,7 +53,7 @@ class Discretisation:
         """Return the system of an equation that has this operator, with a nodal load added."""
         equation = equation or self.equation
         lattice, lifting = equation.lattice, equation.lifting
-        load, energy, diffusion = _integrate_data(equation, self.grid.fork())
+        load, energy, diffusion, doubt = _integrate_data(equation, self.grid.fork())
         if lifting.blend.rank:
             load = load - self.operator.apply(lifting.blend)
         if extra_load is not None:
@@ -61,7 +61,7 @@ class Discretisation:
         norm = LiftedNorm(self.energy, *energy)
         seminorm = LiftedNorm(self.diffusion, *diffusion) if equation.anchored else norm
         gauge = EquationGauge(lattice, lifting, norm, seminorm)
-        return System(lattice.axes, self.certifier, load, gauge, equation, extra_load)
+        return System(lattice.axes, self.certifier, load, gauge, equation, extra_load, doubt)
 
 
 class _Lifted:
@@ -88,8 +88,8 @@ class _Lifted:
 
 def _integrate_data(
     equation: Equation, grid: GaussGrid
-) -> tuple[Plane, tuple[Plane, float], tuple[Plane, float]]:
-    """Return the load, and what the energy and its diffusion term need of the lifting.
+) -> tuple[Plane, tuple[Plane, float], tuple[Plane, float], float]:
+    """Return the load, what the norms need of the lifting, and the error of its quotients.
 
     They are integrated together because sampling the profile is the larger part of the work.
     """
@@ -100,20 +100,24 @@ def _integrate_data(
         _Lifted(equation, equation.conduction if apart else None),
     ]
 
-    def integrands(part: Grid) -> tuple[Linear, list[tuple[Linear, float]]]:
-        return equation.load_beside_energy(part), [each.integrands(part) for each in sums]
+    def integrands(part: Grid) -> tuple[Linear, list[tuple[Linear, float]], float]:
+        terms, lifted = equation.load_beside_energy(part), [each.integrands(part) for each in sums]
+        return terms, lifted, part.integral(equation.quotient_error(part))
 
     whole, parts = grid.visit(integrands)
     if not whole:
         for accumulator in (load, *(each.cross for each in sums if each.form is not None)):
             accumulator.use_slabs()
-    for part, (terms, lifted) in chain(parts, ((s, integrands(s)) for s in equation.sides())):
+    doubt, sides = 0.0, ((side, integrands(side)) for side in equation.sides())
+    for part, (terms, lifted, square) in chain(parts, sides):
+        doubt += square
         load.add(part, pull_back_linear(part, terms))
         for each, values in zip(sums, lifted, strict=True):
             each.add(part, *values)
     rest, energy, diffusion = load.result(), sums[0].result(), sums[1].result()
     weak = lifting.has_smooth_part and not equation.strong
-    return rest - energy[0] if weak else rest, energy, diffusion
+    doubt = doubt if whole else float(parallel.reduce(equation.lattice.comm, doubt))
+    return rest - energy[0] if weak else rest, energy, diffusion, abs(doubt) ** 0.5
 
 
 def require_regular(equation: Equation, grid: GaussGrid) -> None:

@@ -41,7 +41,9 @@ class System:
         gauge: Gauge,
         equation: Equation | None = None,
         extra_load: Plane | None = None,
+        quotient_error: float = 0.0,
     ) -> None:
+        self._quotient_error = quotient_error
         self._axes, self._certifier, self._load, self._gauge = axes, certifier, load, gauge
         self._operator: Operator = certifier.operator
         self._equation, self._extra_load = equation, extra_load
@@ -178,7 +180,7 @@ class System:
         height = self._gauge.height(nodal)
         energy, nodal_noise = (height * noise for noise in riesz.noise)
         usual = self._round_off(nodal), self._certifier.nodal_round_off * height
-        rounding = Errors(max(usual[0], energy), max(usual[1], nodal_noise))
+        rounding = Errors(max(usual[0], energy) + self._quotient_error, max(usual[1], nodal_noise))
         # A loose dual norm exaggerates the noise too.
         noise = Errors(
             _LUCK * energy / np.sqrt(riesz.contrast), _LUCK * nodal_noise / riesz.contrast

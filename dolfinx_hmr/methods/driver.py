@@ -106,6 +106,8 @@ def bound_shortfall(system: System, goal: Goal, best: Approximation) -> str | No
     if best.bound <= goal.tol * norm:
         return None
     text = f"a relative error bound of {best.bound / norm if norm else np.inf:.2e}"
+    if system._quotient_error > goal.tol * norm / 2:
+        return f"{text}, which the lifting's difference quotients cause: give it in UFL"
     if best._assessment and best._assessment.rounding.energy > goal.tol * norm / 2:
         return f"{text}, which rounding in the ill-conditioned matrix keeps from falling"
     return text

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,8 @@ from ..spaces.lattice import Lattice
 from ..support import checks
 from ..support.kept import KeptOfCoordinate
 from ..support.types import Array, Order
-from .fields import Constant, Field, difference, place
+from .fields import Constant, Field, place
+from .quotients import ordinary_derivative
 from .timeline import Container, TimeDependent
 
 _VARY_IN_SPACE = ufl.classes.GeometricQuantity, ufl.Coefficient
@@ -211,14 +211,18 @@ class SeparableField(Field):
         return Factored(left, right).pruned()
 
     def differentiate(self, order: Order, name: str) -> Field:
-        def derivative(function: Callable[[Array], Array], axis: int) -> Callable[[Array], Array]:
-            quotient = partial(
-                difference, function, order=order[axis], lattice=self.lattice, axis=axis
-            )
-            return quotient if order[axis] else function
+        def part(function: Callable[[Array], Array], axis: int, errors: bool) -> Any:
+            if not order[axis]:
+                return (lambda at: np.abs(function(at))) if errors else function
+            return lambda at: ordinary_derivative(function, at, order[axis], lattice, axis)[errors]
 
-        terms = [(derivative(fx, 0), derivative(fy, 1)) for fx, fy in self.terms]
-        return SeparableField(terms, name, self.lattice)
+        lattice, terms = self.lattice, self.terms
+        field, errors = (
+            SeparableField([(part(fx, 0, e), part(fy, 1, e)) for fx, fy in terms], name, lattice)
+            for e in (False, True)
+        )
+        field.uncertainty = errors
+        return field
 
 
 class LayeredField(Field):
@@ -253,4 +257,9 @@ class LayeredField(Field):
         return values
 
     def differentiate(self, order: Order, name: str) -> Field:
-        return LayeredField([part.derivative(order) for part in self.parts], name, self.lattice)
+        parts = [part.derivative(order) for part in self.parts]
+        field, zero = LayeredField(parts, name, self.lattice), Constant(0.0, name, self.lattice)
+        if any(part.uncertainty for part in parts):
+            errors = [part.uncertainty or zero for part in parts]
+            field.uncertainty = LayeredField(errors, name, self.lattice)
+        return field

@@ -15,7 +15,7 @@ from ..algebra.planes import Factored
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support.types import DX, DY, VALUE, Array, Order
-from .quotients import Estimate, ordinary_derivative, partial_derivative
+from .quotients import Estimate, partial_derivative
 
 _PROBES = 16  # points per direction that show the range of a function
 
@@ -194,10 +194,3 @@ def place(where: Array, x: Array, y: Array) -> str:
     where, x, y = np.broadcast_arrays(where, x, y)
     first = np.unravel_index(where.argmax(), where.shape)
     return f"at (x, y) = ({x[first]:.9g}, {y[first]:.9g})"
-
-
-def difference(
-    function: Callable[[Array], Array], at: Array, order: int, lattice: Lattice, axis: int
-) -> Array:
-    """Return a first or second derivative of a function of one coordinate."""
-    return ordinary_derivative(function, at, order, lattice, axis).values

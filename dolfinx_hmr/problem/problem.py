@@ -170,8 +170,8 @@ def _inspect(equation: Equation) -> None:
     if equation.lifting.profile is not None:
         require_continuous(equation.lifting.profile)
     if not equation.symmetric and equation.tau is None:
-        peclet = StreamlineTime(equation.diffusion, equation.advection).peclet(probe)[0].max()
-        if peclet > 1 + 1e-9:
+        peclet = StreamlineTime(equation.diffusion, equation.advection).peclet_above(1 + 1e-9)
+        if peclet is not None:
             warnings.warn(
                 f"the cell Peclet number reaches {peclet:.3g}, so the solution may oscillate: "
                 f"refine the mesh, or pass stabilization='supg'",

@@ -30,6 +30,7 @@ class Matrices(Discretisation):
         self.grid = GaussGrid(self.equation.lattice)
         self.operator = self._assemble(self.equation.bilinear)
         self.mass = self._assemble(self._storage)
+        self.grid.heed(frame.storage)
         self.certifier = Certifier(self.operator)
         self._norms: dict[float, Discretisation | None] = {}
         self._shifted: tuple[float, Certifier] | None = None

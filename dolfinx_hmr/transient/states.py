@@ -16,7 +16,7 @@ from ..problem.equation import Equation
 from ..problem.fields import Field
 from ..results.discrete_function import DiscreteFunction
 from ..results.solution import BaseSolution, Reference, Solution
-from ..spaces.grid import Grid
+from ..spaces.grid import MOST_TERMS, Grid
 from ..support.memory import require_memory
 from ..support.types import Array
 from .ledger import Ledger
@@ -150,7 +150,7 @@ def interpolated(initial: Field, equation: Equation) -> tuple[DiscreteFunction, 
         noise = 16 * np.spacing(np.abs(given).max() + abs(lifting.offset))
         return np.where(np.abs(rest) > noise, rest, 0)
 
-    rest = compress(rows, lattice.shape, 24, lattice.comm)
+    rest = compress(rows, lattice.shape, MOST_TERMS, lattice.comm, contrast=1.0)
     if rest is None:
         require_memory(40.0 * len(x) * len(y), "initial, which has no low rank,")
         rest = Factored(rows(slice(None)), np.eye(len(y)))

@@ -214,7 +214,8 @@ class ReducedStepper:
         equation = adopted.adding(step.rate, _earlier(self.state._past, step, step.rate))
         # A solution that has faded lives on a little of what earlier steps left of their shares.
         eased = _Eased(gauge, 0.01 * math.sqrt(max(self._credit, 0.0) / self._duration))
-        return System(steady._axes, matrices.stepping(step.rate, self.shift), load, eased, equation)
+        certifier = matrices.stepping(step.rate, self.shift)
+        return System(steady._axes, certifier, load, eased, equation, None, steady._quotient_error)
 
     def _approximate(self, system: System) -> Approximation:
         if system._is_trivial:
