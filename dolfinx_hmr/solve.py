@@ -37,7 +37,7 @@ def solve(
     Args:
         problem: The problem.
         tol: Return only when ``error_bound`` is within ``tol`` of the solution's energy norm and
-            of its diffusion term alone, and the largest nodal error is estimated to be within
+            of its shape's, and the largest nodal error is estimated to be within
             ``5 * tol`` of its range. If neither ``tol`` nor ``modes`` is given, it is 1e-3.
         modes: Use that many modes, or fewer if no more exist. Beside ``tol``, it is a limit.
         method: How the modes are found; by default :class:`Alternating`.

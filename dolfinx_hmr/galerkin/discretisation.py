@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from itertools import chain
 
 from ..algebra.operator import Operator
-from ..algebra.planes import Plane, Values, product, total
+from ..algebra.planes import SAMPLED_LINES, Plane, Values, product, total
 from ..problem.equation import Bilinear, Equation, Linear, pull_back_linear
 from ..problem.problem import SINGULAR
 from ..spaces.grid import GaussGrid, Grid, SideGrid
@@ -49,6 +49,15 @@ class Discretisation:
             return self.energy
         return assemble_operator(equation, self.grid, equation.conduction, True)
 
+    @cached_property
+    def _least_reaction(self) -> float:
+        lattice, reaction = self.equation.lattice, self.equation.reaction
+        least = reaction.constant
+        if least is None:  # it only sets a scale, so a sample serves
+            x, y = (rule.thinned(SAMPLED_LINES) for rule in lattice.gauss)
+            least = float(Grid(lattice, x, y).array(reaction).min())
+        return max(least, 0.0)
+
     def system(self, equation: Equation | None = None, extra_load: Plane | None = None) -> System:
         """Return the system of an equation that has this operator, with a nodal load added."""
         equation = equation or self.equation
@@ -60,7 +69,7 @@ class Discretisation:
             load = load + extra_load
         norm = LiftedNorm(self.energy, *energy)
         seminorm = LiftedNorm(self.diffusion, *diffusion) if equation.anchored else norm
-        gauge = EquationGauge(lattice, lifting, norm, seminorm)
+        gauge = EquationGauge(lattice, lifting, norm, seminorm, self._least_reaction)
         return System(lattice.axes, self.certifier, load, gauge, equation, extra_load, doubt)
 
 

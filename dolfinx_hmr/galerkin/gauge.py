@@ -2,7 +2,7 @@
 
 The energy norm alone would not do. It holds ``c u^2`` and ``alpha u^2``, which grow with the datum
 and with a penalty while the solution's shape does not, and it is blind where k is small. So the
-error is also held to the diffusion term alone, and its nodal values to the solution's range.
+error is also held to a norm of that shape, and its nodal values to the solution's range.
 """
 
 from __future__ import annotations
@@ -27,14 +27,15 @@ class Sizes(NamedTuple):
 
     Attributes:
         energy: The energy norm.
-        diffusion: The norm of the diffusion term alone.
+        shape: The part of it that no constant and no penalty changes: the diffusion term, and the
+            least reaction times the variance.
         range: The largest nodal value less the least, or somewhat less than that.
         magnitude: The largest absolute value, likewise.
         change: In a loop of solves, a part of the last change, which replaces a larger range.
     """
 
     energy: float
-    diffusion: float
+    shape: float
     range: float
     magnitude: float
     change: float = np.inf
@@ -72,40 +73,52 @@ class LiftedNorm:
 
 @dataclass(frozen=True, eq=False)
 class EquationGauge(Gauge):
-    """The gauge of an equation. Without reaction and Robin terms its two norms are one object."""
+    """The gauge of an equation. Without reaction and Robin terms its two norms are one object.
+
+    Attributes:
+        reaction: The least reaction, or 0 if that is negative.
+    """
 
     lattice: Lattice
     lifting: Lifting
     energy_norm: LiftedNorm
     diffusion_norm: LiftedNorm
+    reaction: float
 
     def energy(self, nodal: Factored) -> float:
         return self.energy_norm((nodal + self.lifting.blend).compact())
 
+    def diffusion(self, nodal: Factored) -> float:
+        """Return the norm of the diffusion term."""
+        return self.diffusion_norm((nodal + self.lifting.blend).compact())
+
     def sizes(self, nodal: Factored) -> Sizes:
         nodal = (nodal + self.lifting.blend).compact()
-        energy = self.energy_norm(nodal)
-        same = self.diffusion_norm is self.energy_norm
-        if self.lifting.profile is None:
-            values = nodal.sample()
-        else:
-            (i, j), profile = self._profile
-            values = nodal.left[i] @ nodal.right[j].T + profile
-        return Sizes(
-            energy,
-            energy if same else self.diffusion_norm(nodal),
-            float(np.ptp(values)),
-            float(np.abs(values + self.lifting.offset).max()),
-        )
+        (i, j), profile = self._profile or (nodal.salient(), 0.0)
+        values = nodal.left[i] @ nodal.right[j].T + profile
+        energy = shape = self.energy_norm(nodal)
+        if self.diffusion_norm is not self.energy_norm:
+            x, y = (_widths(a.nodes[at]) for a, at in zip(self.lattice.axes, (i, j), strict=True))
+            variance = x @ (values - x @ values @ y / (x.sum() * y.sum())) ** 2 @ y
+            shape = float(np.sqrt(self.diffusion_norm(nodal) ** 2 + self.reaction * variance))
+        low, high = (float(end) for end in (values.min(), values.max()))
+        offset = self.lifting.offset
+        return Sizes(energy, shape, high - low, max(abs(low + offset), abs(high + offset)))
 
     def height(self, nodal: Factored) -> float:
         return float(np.abs((nodal + self.lifting.blend).sample()).max())
 
     @cached_property
-    def _profile(self) -> tuple[list[Array], Array]:
+    def _profile(self) -> tuple[list[Array], Array] | None:
         """Evenly spread nodes of each axis, and the profile on their grid."""
-        assert self.lifting.profile is not None
+        if self.lifting.profile is None:
+            return None
         axes = self.lattice.axes
         nodes = [np.unique(np.linspace(0, a.size - 1, SAMPLED_LINES).astype(int)) for a in axes]
         x, y = (axis.at(axis.nodes[i]) for axis, i in zip(axes, nodes, strict=True))
         return nodes, self.lifting.profile(*Grid(self.lattice, x, y).mesh_points)
+
+
+def _widths(points: Array) -> Array:
+    """Return the weights of the trapezoidal rule."""
+    return np.convolve(np.diff(points), [0.5, 0.5])

@@ -12,6 +12,7 @@ import scipy.sparse.linalg
 
 from ..algebra.planes import Factored
 from ..galerkin.discretisation import Discretisation
+from ..galerkin.gauge import EquationGauge
 from ..galerkin.system import System
 from ..problem.equation import Equation
 from ..problem.fields import Field
@@ -45,7 +46,8 @@ class Trial:
             self.eigen.append(((values + 1) / axis.length**2, mass @ vectors))
         system, solution = self._solve(None)
         # One norm serves all: a wild lifting would inflate its own, and so seem to do well.
-        self.norm = system._gauge.sizes(self._nodal(solution)).diffusion or 1.0
+        assert isinstance(system._gauge, EquationGauge)
+        self.norm = system._gauge.diffusion(self._nodal(solution)) or 1.0
         self.blend = self._tails(solution)
 
     def errors(self, profile: Field) -> Array:

@@ -71,7 +71,7 @@ def run(
     if goal.tol is not None:
         if missed := bound_shortfall(system, goal, best) or shortfall(system, goal, best):
             raise ToleranceError(
-                f"tol = {goal.tol:g} cannot be met: with {best.modes} modes, {method!r} reached "
+                f"tol = {goal.tol:g} cannot be met: {method!r} reached, with {best.modes} modes, "
                 f"{missed}. The error's attribute `solution` holds that solution",
                 wrap(best),
             )
@@ -118,10 +118,7 @@ def shortfall(system: System, goal: Goal, best: Approximation) -> str | None:
     reduction, rounding, _ = assessment(system, best)
     sizes, limits = system._sizes(best), goal._limits(system, best).reduction
     if reduction.energy > max(limits.energy, rounding.energy):
-        return (
-            f"an error bound of {reduction.energy:.2e}, while the diffusion term of the solution "
-            f"has the norm {sizes.diffusion:.2e}"
-        )
+        return f"an error bound of {reduction.energy:.2e} for a shape of norm {sizes.shape:.2e}"
     if reduction.nodal > max(limits.nodal, rounding.nodal):
         return f"an estimated nodal error of {reduction.nodal:.2e} in place of {limits.nodal:.2e}"
     return None

@@ -44,8 +44,8 @@ class Goal:
     def is_met(self, system: System, approximation: Approximation) -> bool:
         """Tell whether an approximation with a bound is within the tolerance.
 
-        Its bound is within ``tol`` of the solution's energy norm and, but for rounding, of the norm
-        of the diffusion term alone; and its estimated nodal error is within the solution's range
+        Its bound is within ``tol`` of the solution's energy norm and, but for rounding, of the part
+        of it that no datum and no penalty inflates; and its estimated nodal error is within the solution's range
         times a small multiple of ``tol``.
         """
         if self.tol is None:
@@ -63,7 +63,7 @@ class Goal:
         return Limits(
             self.tol * sizes.energy,
             Errors(
-                max(self.tol * sizes.diffusion, noise.energy, _DIGITS * sizes.energy),
+                max(self.tol * sizes.shape, noise.energy, _DIGITS * sizes.energy),
                 max(nodal, noise.nodal, _DIGITS * sizes.magnitude),
             ),
         )
