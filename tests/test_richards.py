@@ -28,7 +28,8 @@ def orders(errors):
 def distance(state, reference):
     """The error in the measure of the indicator."""
     (x0, x1), (y0, y1) = reference.space.bounding_box
-    scale = max(reference.norm("l2"), (y1 - y0) * np.sqrt((x1 - x0) * (y1 - y0)))
+    points = np.meshgrid(np.linspace(x0, x1, 61), np.linspace(y0, y1, 61))
+    scale = np.ptp(reference.total_head(points, "nearest")) * np.sqrt((x1 - x0) * (y1 - y0))
     return hmr.error(state, reference, "l2") / scale
 
 

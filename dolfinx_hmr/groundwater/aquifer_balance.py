@@ -16,6 +16,16 @@ from petsc4py import PETSc
 from ..spaces.axis import Axis
 from ..support.errors import ConvergenceError
 from ..support.types import Array
+from .snes import configured
+
+_OPTIONS = {
+    "snes_linesearch_type": "basic",  # the residual grows while a front crosses dry cells
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    # By default a thin film counts as dry, and would feed its neighbour without being drained.
+    "snes_vi_zero_tolerance": "0",
+    "pc_factor_zeropivot": "1e-300",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,8 +177,8 @@ class Balance:
             snes.setVariableBounds(lower, upper)
             snes.setTolerances(max_it=patience + 1)
             snes.setConvergenceTest(converged)
-            _use_full_direct_steps(snes)
-            snes.solve(None, x)
+            with configured(snes, _OPTIONS):
+                snes.solve(None, x)
             return scale * np.maximum(x.array[dofs], 0) if snes.getConvergedReason() > 0 else None
         finally:
             for item in (snes, matrix, x, out, work, lower, upper):
@@ -178,17 +188,3 @@ class Balance:
     def _diagonal(self) -> Array:
         nodes = np.arange(self.axis.size)
         return self.axis.pattern.index(nodes, nodes)
-
-
-def _use_full_direct_steps(snes: Any) -> None:
-    """Turn the line search off: the residual grows while a front crosses dry cells."""
-    options = {"snes_linesearch_type": "basic", "ksp_type": "preonly", "pc_type": "lu"}
-    # By default a thin film counts as dry, and would feed its neighbour without being drained.
-    options |= {"snes_vi_zero_tolerance": "0", "pc_factor_zeropivot": "1e-300"}
-    snes.setOptionsPrefix("dolfinx_hmr_table_")
-    database = PETSc.Options(snes.getOptionsPrefix())
-    for key, value in options.items():
-        database[key] = value
-    snes.setFromOptions()
-    for key in options:
-        del database[key]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
+from ..problem.data import frozen
 from ..problem.timeline import TimeDependent, at_time
 from ..spaces.lattice import SIDES
 from ..support import checks
@@ -21,6 +22,8 @@ class FlowCondition:
     def __post_init__(self) -> None:
         if self.between is not None:
             object.__setattr__(self, "between", checks.interval(self.between, "between"))
+        if hasattr(self, "value"):
+            object.__setattr__(self, "value", frozen(self.value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +57,8 @@ class FreeDrainage(FlowCondition):
     """Water leaves by gravity alone, at the rate K(h), through the bottom or ``between``."""
 
 
-def by_side(boundary: Any) -> Mapping[str, Any]:
-    """Return what holds on each side that has conditions: a tuple of them, or a TimeDependent."""
+def by_side(boundary: Any) -> Mapping[str, tuple[Any, ...]]:
+    """Return the conditions, and the TimeDependents that give such, of each side that has some."""
     if isinstance(boundary, FlowCondition):
         boundary = dict.fromkeys(SIDES, boundary)
     if not isinstance(boundary, Mapping):
@@ -64,32 +67,22 @@ def by_side(boundary: Any) -> Mapping[str, Any]:
         )
     for side in boundary:
         checks.choice(side, "a side of boundary", SIDES)
-    return MappingProxyType(
-        {
-            side: given if isinstance(given, TimeDependent) else conditions_at(given, side, 0.0)
-            for side, given in boundary.items()
-        }
-    )
+    return MappingProxyType({s: _checked(boundary[s], s) for s in SIDES if s in boundary})
 
 
 def conditions_at(given: Any, side: str, time: float) -> tuple[FlowCondition, ...]:
-    """Return the conditions of a side at a time."""
-    name = f"boundary[{side!r}]"
-    given = at_time(given, time, name)
-    conditions = tuple(given) if isinstance(given, list | tuple) else (given,)
-    for condition in conditions:
-        if not isinstance(condition, FlowCondition):
-            raise TypeError(
-                f"{name} must be a PressureHead, TotalHead, Inflow, SeepageFace or FreeDrainage, "
-                f"or a list of them, not {condition!r}"
-            )
-        if isinstance(condition, FreeDrainage) and side != "bottom":
-            raise ValueError(f"{name} cannot be FreeDrainage, which is for the bottom only")
-    return conditions
+    """Return the conditions of a side, with their values, at a time."""
+    return _checked(at_time(given, time, f"boundary[{side!r}]"), side)
 
 
-def varies(given: Any) -> bool:
-    """Tell whether the conditions of a side depend on time."""
-    return isinstance(given, TimeDependent) or any(
-        isinstance(getattr(condition, "value", None), TimeDependent) for condition in given
-    )
+def _checked(given: Any, side: str) -> tuple[Any, ...]:
+    if isinstance(given, list | tuple):
+        return tuple(condition for part in given for condition in _checked(part, side))
+    if not isinstance(given, FlowCondition | TimeDependent):
+        raise TypeError(
+            f"boundary[{side!r}] must be a PressureHead, TotalHead, Inflow, SeepageFace or "
+            f"FreeDrainage, or a list of them, not {given!r}"
+        )
+    if isinstance(given, FreeDrainage) and side != "bottom":
+        raise ValueError(f"boundary[{side!r}] cannot be FreeDrainage, which is for the bottom only")
+    return (given,)

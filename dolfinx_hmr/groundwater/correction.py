@@ -1,67 +1,126 @@
 """What the full space would add to a reduced solution: Newton's correction, at low cost.
 
-A sweep of the alternating method on the linearised problem finds its dominant modes. Solves on
-single fibres add the rest, which is local: the force of a penalty, or the head in a dry soil.
+The flux is linearised at the reduced solution. The storage and the conditions, which have kinks
+and act on single nodes, are not. A cycle has three parts:
+
+- A sweep, with a few transverse functions and then with the axial ones that they give, finds the
+  dominant modes.
+- Solves on single fibres add what is local: the force of a penalty, or the head in a dry soil.
+- A solve with the layers' hat functions finds the level of an aquifer that tight layers enclose,
+  which the residual hardly shows. It also makes each vertical strip conserve water.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..algebra.operator import Operator
-from ..algebra.planes import Dense, Factored
-from ..galerkin.certifier import Certifier
-from ..galerkin.system import System
-from ..methods.alternating import sweep
+from ..algebra.planes import Dense, Factored, tall_qr
 from ..support import parallel
 from ..support.types import Array
+from .gauge import Gauge
 from .linearisation import Linearisation
-from .medium import Medium
 
-_MODES, _ACTIVE_SETS = 6, 10
+_DIRECTIONS, _WIDENING = 6, 1.5  # in the first sweep, and their growth from one to the next
+_CYCLES = 12
 
 
-def correction(solved: Linearisation, near: Linearisation) -> Array:
-    """Return Newton's correction of a head, with the Jacobian at one near it, on all ranks.
+class Correction:
+    """The equation for the correction d of a head, with the Jacobian at one near it.
 
-    The nodes that seep are found anew, as the modes leave them little freedom to change.
+    Attributes:
+        nodal: d so far, whole on every rank. At first it is that of the single fibres.
     """
-    medium, forcing, head = solved.assembler.medium, solved.step.forcing, solved.head
-    deficit, corrected = solved.deficit, head
-    sweeps = 1 if solved.step.rate else 3  # without storage, an error reaches much further
-    for _ in range(_ACTIVE_SETS):
-        result = _solve(medium, near.jacobian(corrected), deficit, sweeps)
-        before, corrected = corrected, head + result
-        if np.array_equal(forcing.seeping(before), forcing.seeping(corrected)):
-            break
-        tangent = forcing.inflow(corrected) + forcing.resistance(corrected) * result
-        change = (tangent - forcing.inflow(head))[medium.owned]
-        deficit = replace(deficit, block=solved.deficit.block + change)
-    return result
+
+    def __init__(self, solved: Linearisation, near: Linearisation, gauge: Gauge) -> None:
+        self.solved, self.near, self.gauge = solved, near, gauge
+        self.medium, self.forcing = solved.medium, solved.step.forcing
+        self.nodal = np.zeros(solved.head.shape)
+        self._use(near.jacobian(solved.head), solved.deficit)
+        self._local = self._add(self._relax(self._rest))
+
+    def cycles(self, small: float) -> Iterator[tuple[float, float]]:
+        """Improve d cycle by cycle, and yield estimates of the relative errors that it leaves.
+
+        They are the largest in the gauge, and in the flux through a side. The storage stays
+        linear while d is above ``small``, where its tangents would lead astray.
+        """
+        random, gauge, local = np.random.default_rng(0), self.gauge, self._local
+        rates = self.forcing.rates(self.solved.head)
+        for cycle in range(_CYCLES):
+            count = min(int(_DIRECTIONS * _WIDENING**cycle), local.shape[1])
+            swept = self._add(self._sweep(local.T @ random.standard_normal((len(local), count))))
+            self._linearise(gauge.error(self.nodal) <= small)
+            before = gauge.largest(local)
+            local = self._add(self._relax(self._rest)) + self._add(self._balance())
+            # A fibre sees only a part of a smooth error: as much of what is left as of what the
+            # sweep has removed. Without storage an error reaches too far to rely on that.
+            after = gauge.largest(local)
+            unseen = after / before if self.solved.step.rate and after < before else 1.0
+            earlier, rates = rates, self.forcing.rates(self.solved.head, self.nodal)
+            yield max(after, unseen * gauge.largest(swept)), unseen * self._apart(earlier, rates)
+
+    def _apart(self, earlier: dict[str, float], rates: dict[str, float]) -> float:
+        """Return the largest change of a side's flux, relative to the water that moves."""
+        change = max(abs(rates[side] - earlier[side]) for side in rates)
+        if not change or self.gauge.range <= self.gauge.rounding:
+            return 0.0
+        return change / max(*map(abs, rates.values()), self._storing, change)
+
+    @cached_property
+    def _storing(self) -> float:
+        gain = self.solved.gain(self.solved.step.water[self.medium.owned])
+        return float(parallel.reduce(self.medium.lattice.comm, np.abs(gain).sum()))
+
+    def _use(self, jacobian: Operator, rest: Dense) -> None:
+        self._jacobian, self._relax = jacobian, _fibre_solver(jacobian)
+        self._known = self.nodal, rest
+
+    def _add(self, change: Array) -> Array:
+        self.nodal = self.nodal + change
+        return change
+
+    @property
+    def _rest(self) -> Dense:
+        """The deficit that d leaves."""
+        nodal, rest = self._known
+        if nodal is not self.nodal:
+            self._known = self.nodal, rest - _apply(self._jacobian, self.nodal - nodal)
+        return self._known[1]
+
+    def _linearise(self, storage: bool) -> None:
+        """Take the tangents of the conditions, and if asked of the storage, at the present d."""
+        solved, near, owned = self.solved, self.near, self.medium.owned
+        head, nodal, forcing = solved.head, self.nodal, self.forcing
+        gain, capacity = near.capacity * nodal[owned], near.capacity
+        if storage and solved.step.rate:
+            corrected = Linearisation(solved.assembler, solved.step, head + nodal)
+            gain, capacity = corrected.gain(solved.water), corrected.capacity
+        local = (forcing.inflow(head, nodal) - forcing.inflow(head))[owned] - gain
+        rest = solved.deficit - _apply(near.flow, nodal)
+        self._use(near.jacobian(head + nodal, capacity), replace(rest, block=rest.block + local))
+
+    def _sweep(self, directions: Array) -> Array:
+        across = self.forcing.graded(tall_qr(np.hstack([self.medium.hats, directions]))[0])
+        along = tall_qr(self._galerkin(across, 0))[0]
+        return along @ self._galerkin(along, 1).T
+
+    def _balance(self) -> Array:
+        return self._galerkin(self.medium.hats, 0) @ self.medium.hats.T
+
+    def _galerkin(self, basis: Array, axis: int) -> Array:
+        return self._jacobian.factorise(basis, axis)(self._rest.contract(basis, axis))
 
 
-def _solve(medium: Medium, jacobian: Operator, deficit: Dense, sweeps: int) -> Array:
-    """Return an approximate solution d of ``jacobian d = deficit``, whole on every rank."""
-    relax, identity = _fibre_solver(jacobian), np.eye(jacobian.shape[1])
-
-    def rest(nodal: Array) -> Dense:
-        return deficit - jacobian.apply(Factored(nodal, identity))
-
-    result = change = relax(deficit)
-    random, axes = np.random.default_rng(0), medium.lattice.axes
-    for _ in range(sweeps):
-        system = System(axes, Certifier(jacobian), rest(result), None)  # type: ignore[arg-type]
-        if system._is_trivial:
-            break
-        directions = change.T @ random.standard_normal((len(change), _MODES))
-        result = result + sweep(system, system._empty(), directions, keep=False)._nodal.rows()
-        change = relax(rest(result))
-        result = result + change
-    return result
+def _apply(operator: Operator, nodal: Array) -> Dense:
+    product = operator.apply(Factored(nodal, np.eye(nodal.shape[1])))
+    assert isinstance(product, Dense)
+    return product
 
 
 def _fibre_solver(operator: Operator) -> Callable[[Dense], Array]:

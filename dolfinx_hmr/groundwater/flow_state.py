@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..algebra.planes import Dense, expand
+from ..io.archive import Archive, interpreting, number, require
+from ..io.paths import as_path
 from ..results.basis import Basis
 from ..results.discrete_function import DiscreteFunction
 from ..results.solution import BaseSolution
@@ -44,6 +46,11 @@ class MassBalance:
         stored = float(gains.sum())
         return cls(stored, dict(inflow), float(abs(stored - parts.sum()) / moved))
 
+    @classmethod
+    def _read(cls, notes: Any) -> MassBalance:
+        error = number(notes["error"], "the error of the mass balance", 0)
+        return cls(number(notes["stored"], "stored"), _by_origin(notes["inflow"]), error)
+
 
 @dataclass(frozen=True, eq=False)
 class Memory:
@@ -57,6 +64,7 @@ class Memory:
         table: The lifting's water table at the axial nodes.
         length: The length proposed for the next step; 0 if there is none yet.
         least_modes: The fewest modes for it to begin with.
+        corrected: Whether the run goes on from ``best_head``, and not from the state's own head.
     """
 
     best_head: Array
@@ -65,7 +73,32 @@ class Memory:
     gains: Array
     table: Array
     length: float = 0.0
-    least_modes: int = 1
+    least_modes: float = 1
+    corrected: bool = False
+
+    @classmethod
+    def read(cls, archive: Archive, medium: Medium) -> Memory:
+        """Return the checked contents of a file."""
+        nodes, sites = medium.lattice.shape, medium.volumes.shape
+        corrected = archive.array("corrected").item() if "corrected" in archive.arrays else 0
+        require(corrected in (0, 1), f"corrected is {corrected!r}")
+        least = archive.array("least_modes").item()
+        require(0 <= least <= nodes[1], f"least_modes is {least!r}")
+        return cls(
+            archive.array("best_head", *nodes),
+            archive.array("head_rate", *nodes),
+            archive.array("water_rate", *sites),
+            archive.array("gains", *sites),
+            archive.array("table", nodes[0]),
+            number(archive.array("length").item(), "length", 0),
+            least,
+            bool(corrected),
+        )
+
+
+def _by_origin(values: Any) -> dict[str, float]:
+    """Return a file's numbers for the four sides and the source."""
+    return {name: number(values[name], name) for name in (*SIDES, "source")}
 
 
 class FlowState(BaseSolution):
@@ -74,10 +107,9 @@ class FlowState(BaseSolution):
     Attributes:
         time: The time; None for a steady state.
         steps: The number of time steps since the start of the run.
-        mass_balance: The water that was stored, and the water that came in.
-        error_indicator: An estimate, and no bound, of the error that the reduction made in the
-            last step: its root mean square over that of the head, or over the mean height of the
-            domain if that is larger. It is zero for a reference and for an initial state.
+        error_indicator: An estimate, and no bound, of the root mean square error against the
+            reference, relative to the range of the total head. With ``tol`` it is that of the whole
+            run, and otherwise of the last step. It is zero for a reference and an initial state.
     """
 
     def __init__(
@@ -97,7 +129,13 @@ class FlowState(BaseSolution):
         self._medium, self._head, self._modes = medium, head, modes
         self._rates, self._memory = rates, memory
         self.time, self.steps = time, steps
-        self.mass_balance, self.error_indicator = mass_balance, error_indicator
+        self._balance, self.error_indicator = mass_balance, error_indicator
+        self._soils = medium.soils_now()
+
+    @property
+    def mass_balance(self) -> MassBalance:
+        """The water that was stored, and the water that came in."""
+        return replace(self._balance, inflow=dict(self._balance.inflow))
 
     @property
     def num_modes(self) -> int | None:
@@ -111,7 +149,11 @@ class FlowState(BaseSolution):
 
     def total_head(self, points: Any, outside: str = "raise") -> Array:
         """Return ``h + y`` at points of shape (2 or 3, n)."""
-        return self(points, outside) + np.asarray(points)[1]
+        head, (x, y) = self(points, outside), checks.real_array(points, "points")[:2]
+        if outside == "nearest":
+            bounds = self._lattice.outline(np.clip(x, *self._lattice.box[0]).ravel())
+            y = np.clip(y, *bounds.reshape(2, *np.shape(y)))
+        return head + y
 
     def water_content(self, points: Any, outside: str = "raise") -> Array:
         """Return the volume of water per volume of soil at points of shape (2 or 3, n)."""
@@ -139,7 +181,15 @@ class FlowState(BaseSolution):
         x, y = checks.real_array(points, "points")[:2]
         interfaces = lattice.map.curves[1:-1] if lattice.map else []
         layer = sum(y >= curve(np.clip(x, *lattice.box[0])) for curve in interfaces)
-        return self._medium.in_layers(name, head, layer)
+        return self._in_layers(name, head, layer)
+
+    def _in_layers(self, name: str, head: Array, layer: Array | int) -> Array:
+        """Return what a method of the soils gives for heads anywhere, each in the given layer."""
+        values, layer = np.full(head.shape, np.nan), np.broadcast_to(layer, head.shape)
+        for i, soil in enumerate(self._soils):
+            inside = (layer == i) & ~np.isnan(head)
+            values[inside] = getattr(soil, name)(head[inside])
+        return values
 
     def water_table(self, x: Any) -> Array:
         """Return the height up to which the head is positive from the bottom, in the shape of x.
@@ -175,9 +225,7 @@ class FlowState(BaseSolution):
             return expand(self._function.on(grid), grid.shape)
 
         def soil(name: str, grid: Grid) -> Array:
-            return self._medium.in_layers(
-                name, head(grid), fibres.layer_of(grid.y) if fibres else 0
-            )
+            return self._in_layers(name, head(grid), fibres.layer_of(grid.y) if fibres else 0)
 
         return {
             "saturation": partial(soil, "saturation"),
@@ -204,17 +252,32 @@ class FlowState(BaseSolution):
     def _revived(cls, path: Any, medium: Medium) -> FlowState:
         """Return the saved step of a run, for soils on the same space."""
         saved, arrays, metadata = restore(path, medium.lattice.comm)
-        if "richards" not in metadata or "gains" not in arrays:
+        notes = metadata.get("richards", {"time": None})
+        if "gains" not in arrays and isinstance(notes, dict) and notes.get("time", 0) is None:
             raise ValueError(
                 f"start must be a saved step of Richards' equation, but '{path}' is not"
             )
         require_same_space(saved, medium)
-        notes, modes = dict(metadata["richards"]), arrays.pop("modes", None)
-        fields: dict[str, Any] = {name: a if a.ndim else a.item() for name, a in arrays.items()}
-        balance, memory = MassBalance(**notes.pop("mass_balance")), Memory(**fields)
-        return cls(
-            medium, saved._function.nodal.rows(), balance, modes=modes, memory=memory, **notes
-        )
+        with interpreting(as_path(path)):
+            notes, archive, function = metadata["richards"], Archive({}, arrays), saved._function
+            require(not function.offset and function.profile is None, "its head has a lifting")
+            size, steps, modes = medium.lattice.y.size, number(notes["steps"], "steps", 0), None
+            require(steps.is_integer(), f"steps is {steps!r}")
+            if "modes" in arrays:
+                modes = archive.array("modes", size, None)
+                require(1 <= modes.shape[1] <= size, f"it has {modes.shape[1]} modes")
+            require(steps or notes["rates"] is None, "its initial state has fluxes")
+            return cls(
+                medium,
+                function.nodal.rows(),
+                MassBalance._read(notes["mass_balance"]),
+                modes=modes,
+                time=number(notes["time"], "time"),
+                steps=int(steps),
+                error_indicator=number(notes["error_indicator"], "error_indicator", 0),
+                rates=_by_origin(notes["rates"]) if steps else None,
+                memory=Memory.read(archive, medium),
+            )
 
     def __repr__(self) -> str:
         when = "steady" if self.time is None else f"time={self.time:g}"

@@ -6,8 +6,10 @@ tensor structure on any part of a side, and its force is the flux that the mass 
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,10 +18,12 @@ from ..algebra.planes import expand
 from ..galerkin.assembly import assemble_load
 from ..problem.conversion import as_scalar
 from ..problem.fields import place
-from ..problem.timeline import TimeDependent, at_time
+from ..problem.timeline import at_time, varies
+from ..problem.watch import Watch
 from ..spaces.axis import Axis, Rule
 from ..spaces.grid import GaussGrid, SideGrid
 from ..spaces.lattice import SIDES
+from ..support import parallel
 from ..support.types import VALUE, Array
 from .conditions import (
     FlowCondition,
@@ -28,13 +32,13 @@ from .conditions import (
     PressureHead,
     TotalHead,
     conditions_at,
-    varies,
 )
 from .medium import DRY, Medium, conductivity
 
-# Relative to the conductance of a saturated cell. A head is missed by this fraction of its change
-# across that cell. A seepage face is softer, so that Newton's method can move its end.
+# Relative to the conductance of the saturated cell at a node. A head is missed by this fraction of
+# its change across that cell. A seepage face is softer, so that Newton's method can move its end.
 _HEAD_PENALTY, _SEEPAGE_PENALTY = 1e7, 1e2
+_ALONE = 1e3  # the factor by which a grading sets the bottom and the top apart
 
 
 class Side:
@@ -54,14 +58,20 @@ class Side:
         self.points = [np.broadcast_to(p, medium.lattice.shape)[self.index] for p in medium.points]
         arrays = np.zeros((5, self.axis.size))
         self.supply, self.penalty, self.target, self.seepage, self.drainage = arrays
-        for condition in conditions_at(given, side, time):
-            self._add(condition, time)
+        conditions = conditions_at(given, side, time)
+        parts = [(type(condition).__name__, condition.between) for condition in conditions]
+        parallel.require_same(medium.lattice.comm, {f"boundary[{side!r}]": parts})
+        for condition in conditions:
+            self._add(condition)
+        conductance = self._conductance()
+        self.penalty *= conductance
+        self.seepage *= conductance
 
-    def _add(self, condition: FlowCondition, time: float) -> None:
+    def _add(self, condition: FlowCondition) -> None:
         lattice = self.medium.lattice
         name = f"boundary[{self.side!r}] ({type(condition).__name__})"
         part = self._part(condition.between, name)
-        value = as_scalar(at_time(getattr(condition, "value", 0), time, name), name, lattice)
+        value = as_scalar(getattr(condition, "value", 0), name, lattice)
         if isinstance(condition, Inflow):
             grid = SideGrid(lattice, self.side, _gauss_on(self.axis, part, lattice.points))
             density = grid.array(value) * expand(grid.measure, grid.shape)
@@ -71,14 +81,14 @@ class Side:
             self.drainage += rule.tests() @ np.ones(len(rule))
         elif isinstance(condition, PressureHead | TotalHead):
             inside = self._nodes(part, name)
-            self.penalty[inside] = _HEAD_PENALTY * self._conductance()[inside]
+            self.penalty[inside] = _HEAD_PENALTY
             self.target[inside] = value(*(p[inside] for p in self.points))
             if isinstance(condition, TotalHead):
                 self.target[inside] -= lattice.y.origin
                 self.target[inside] -= self.medium.elevation[self.index][inside]
         else:
             inside = self._nodes(part, name)
-            self.seepage[inside] = _SEEPAGE_PENALTY * self._conductance()[inside]
+            self.seepage[inside] = _SEEPAGE_PENALTY
 
     def _part(self, between: tuple[float, float] | None, name: str) -> Array:
         """Return the ends of a part of the side, as offsets on its axis."""
@@ -99,22 +109,42 @@ class Side:
         return inside
 
     def _conductance(self) -> Array:
-        """Return about the diagonal of the saturated matrix at the nodes of the side."""
+        """Return about the diagonal of the saturated matrix at the nodes of the side.
+
+        Under more rain than a soil can conduct, it is that of a soil which could.
+        """
         medium = self.medium
         depth = medium.lattice.axes[self.normal].widths[SIDES[self.side][1]]
-        aspect = np.gradient(self.axis.nodes) / depth
-        return max(soil.saturated_conductivity for soil in medium.soils) * (aspect + 1 / aspect)
+        widths = np.gradient(self.axis.nodes)
+        soil = np.broadcast_to(medium.saturated_conductivity, medium.lattice.shape)[self.index]
+        return np.maximum(soil, self.supply / widths) * (widths / depth + depth / widths)
+
+    def yielding_to(self, other: Side) -> Side:
+        """Return this side with the head that another prescribes in their corner.
+
+        Two penalties that disagree would drive any amount of water through that node.
+        """
+        mine, theirs = SIDES[other.side][1], SIDES[self.side][1]
+        if other.normal == self.normal or not other.penalty[theirs]:
+            return self
+        side = copy.copy(self)
+        side.target, side.seepage = self.target.copy(), self.seepage.copy()
+        side.target[mine], side.seepage[mine] = other.target[theirs], 0
+        return side
 
     @property
     def holds_head(self) -> bool:
         """Whether a penalty acts on the side."""
         return bool(self.penalty.any() or self.seepage.any())
 
-    def inflow(self, head: Array) -> Array:
-        """Return the inflow into the nodes of the side, for the nodal head."""
-        h = head[self.index]
-        inflow = self.supply + self.penalty * (self.target - h) - self.seepage * np.maximum(h, 0)
-        return inflow - self._drained(h)
+    def inflow(self, head: Array, update: Array | None = None) -> Array:
+        """Return the inflow into the nodes of the side, for the nodal ``head + update``.
+
+        The penalty would magnify the rounding of that sum, so it takes the two apart.
+        """
+        h, more = head[self.index], 0.0 if update is None else update[self.index]
+        held, h = self.penalty * (self.target - h - more), h + more
+        return self.supply + held - self.seepage * np.maximum(h, 0) - self._drained(h)
 
     def resistance(self, head: Array) -> Array:
         """Return minus the derivative of :meth:`inflow`."""
@@ -143,11 +173,11 @@ class Forcing:
     source: Array
     sides: Mapping[str, Side]
 
-    def inflow(self, head: Array) -> Array:
-        """Return the inflow into each node."""
+    def inflow(self, head: Array, update: Array | None = None) -> Array:
+        """Return the inflow into each node, for the nodal ``head + update``."""
         total = self.source.copy()
         for side in self.sides.values():
-            total[side.index] += side.inflow(head)
+            total[side.index] += side.inflow(head, update)
         return total
 
     def resistance(self, head: Array) -> Array:
@@ -164,12 +194,20 @@ class Forcing:
             prescribed[side.index] |= side.penalty > 0
         return prescribed
 
-    def seeping(self, head: Array) -> Array:
-        """Return which nodes lose water through a seepage face."""
-        seeping = np.zeros(head.shape, dtype=bool)
+    def graded(self, basis: Array) -> Array:
+        """Rotate orthonormal transverse vectors, so that they go from stiff nodes to soft ones.
+
+        The rounding of a penalty can exceed the conductance of a tight layer. In a reduced matrix
+        it must stay with the few vectors that feel the penalty.
+        """
+        stiffness = self.medium.saturated_conductivity.copy()
         for side in self.sides.values():
-            seeping[side.index] |= side.seepage * head[side.index] > 0
-        return seeping
+            if side.normal == 0:
+                stiffness += side.penalty
+            else:
+                stiffness[side.index[1]] += _ALONE**2 * side.penalty.max()
+        weighted = np.sqrt(stiffness / stiffness.max())[:, None] * basis
+        return basis @ np.linalg.svd(weighted, full_matrices=False)[2].T
 
     def dried_out(self, head: Array) -> str | None:
         """Describe a place at which water is taken from a soil that has none to give."""
@@ -183,9 +221,9 @@ class Forcing:
         dry[rows] = (medium.join(relative) < DRY) & (supply[rows] < 0)
         return place(dry, *medium.points) if dry.any() else None
 
-    def rates(self, head: Array) -> dict[str, float]:
-        """Return the inflow through each side, and from the source."""
-        rates = {name: float(side.inflow(head).sum()) for name, side in self.sides.items()}
+    def rates(self, head: Array, update: Array | None = None) -> dict[str, float]:
+        """Return the inflow through each side and from the source, for ``head + update``."""
+        rates = {name: float(side.inflow(head, update).sum()) for name, side in self.sides.items()}
         return dict.fromkeys(SIDES, 0.0) | rates | {"source": float(self.source.sum())}
 
     def imposed(self, head: Array) -> Array:
@@ -209,12 +247,23 @@ class Schedule:
 
     def __init__(self, medium: Medium, boundary: Mapping[str, Any], source: Any) -> None:
         self.medium, self.boundary, self.source = medium, boundary, source
-        self._source = None if isinstance(source, TimeDependent) else self._load(source)
+        varying = [side for side, given in boundary.items() if varies(given)]
+        layout = {"boundary": (list(boundary), varying), "source": varies(source)}
+        parallel.require_same(medium.lattice.comm, layout)
+        self._source = None if varies(source) else self._load(source)
         self._sides = {
             side: Side(medium, side, given, 0.0)
             for side, given in boundary.items()
-            if not varies(given)
+            if side not in varying
         }
+
+    def watch(self) -> Watch:
+        """Return what warns of a change, from now on, of the data that are read once."""
+        watch = Watch(self.medium.lattice)
+        watch.add(self.source, "source")
+        for side, given in self.boundary.items():
+            watch.add(given, f"boundary[{side!r}]")
+        return watch
 
     @property
     def varies(self) -> bool:
@@ -230,6 +279,9 @@ class Schedule:
             side: self._sides.get(side) or Side(self.medium, side, given, time)
             for side, given in self.boundary.items()
         }
+        # The bottom and the top yield first, so that the left and the right decide.
+        for name in sorted(sides, key=lambda name: -sides[name].normal):
+            sides[name] = reduce(Side.yielding_to, sides.values(), sides[name])
         return Forcing(self.medium, source, sides)
 
     def _load(self, data: Any) -> Array:

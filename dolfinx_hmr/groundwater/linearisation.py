@@ -15,7 +15,7 @@ from ..spaces.grid import Grid
 from ..support import parallel
 from ..support.types import DX, DY, VALUE, Array
 from .implicit_step import ImplicitStep
-from .medium import Medium, conductivity, storage
+from .medium import Medium, Water, conductivity
 
 
 class Assembler:
@@ -44,23 +44,39 @@ class Assembler:
 
 
 class Linearisation:
-    """A step at one nodal head. Newton's correction d solves ``jacobian d = deficit``."""
+    """A step at one nodal head. Newton's correction d solves ``jacobian d = deficit``.
+
+    Attributes:
+        water: The water at this rank's nodes.
+    """
 
     def __init__(self, assembler: Assembler, step: ImplicitStep, head: Array) -> None:
         self.assembler, self.step, self.head = assembler, step, head
-        medium, self._head = assembler.medium, head[assembler.rows]
-        self._water = medium.evaluate(storage, self._head)
-        self._k = medium.evaluate(conductivity, self._head)
-        total = Dense.whole(head + medium.elevation)
-        self._gradients = [
-            {d: grid.derivative(total, d) for d in (DX, DY)} for grid, _ in assembler.slabs
-        ]
+        self.medium = medium = assembler.medium
+        self.water = medium.water(head[medium.owned])
 
-    def _lumped(self, density: Array) -> Array:
-        """Integrate a density on the assembler's rows over this rank's nodes."""
-        medium = self.assembler.medium
-        volumes = medium.volumes[medium.owned]
-        return medium.join(volumes * density[: len(volumes)])
+    @cached_property
+    def _k(self) -> Array:
+        return self.medium.evaluate(conductivity, self.head[self.assembler.rows])
+
+    @cached_property
+    def _gradients(self) -> list[Linear]:
+        total, slabs = Dense.whole(self.medium.potential(self.head)), self.assembler.slabs
+        return [{d: grid.derivative(total, d) for d in (DX, DY)} for grid, _ in slabs]
+
+    def _stored(self, density: Array) -> Array:
+        """Integrate a density over this rank's nodes, and divide by the length of the step."""
+        medium = self.medium
+        return self.step.rate * medium.join(medium.volumes[medium.owned] * density)
+
+    def gain(self, before: Water) -> Array:
+        """Return the rate at which this rank's nodes store water, if they had this ``before``."""
+        return self._stored(self.water - before)
+
+    @cached_property
+    def capacity(self) -> Array:
+        """The derivative of the :meth:`gain`."""
+        return self._stored(self.medium.capacity(self.head[self.medium.owned], self.water))
 
     @cached_property
     def deficit(self) -> Dense:
@@ -71,36 +87,34 @@ class Linearisation:
             k = -self._k[index]
             flux: Linear = {d: product(k, values) for d, values in gradient.items()}
             accumulator.add(grid, pull_back_linear(grid, flux))
-        deficit = _dense(accumulator.result())
-        gain = step.rate * self._lumped(self._water - step.water[assembler.rows])
-        deficit.block[:] += step.forcing.inflow(self.head)[assembler.medium.owned] - gain
+        deficit, owned = _dense(accumulator.result()), self.medium.owned
+        deficit.block[:] += step.forcing.inflow(self.head)[owned] - self.gain(step.water[owned])
         return deficit
 
     @cached_property
-    def _interior(self) -> tuple[Dense, Array]:
-        """The stencil of the flux's derivative, and the diagonal that the storage adds to it."""
-        assembler, step, medium = self.assembler, self.step, self.assembler.medium
+    def flow(self) -> Operator:
+        """The derivative of the flow between the nodes."""
+        assembler, lattice = self.assembler, self.medium.lattice
         accumulator = assembler.accumulator(stencil=True)
-        slopes = medium.slope(conductivity, self._head, self._k)
+        slopes = self.medium.slope(conductivity, self.head[assembler.rows], self._k)
         for (grid, index), gradient in zip(assembler.slabs, self._gradients, strict=True):
             k, slope = self._k[index], slopes[index]
             terms: Bilinear = {(d, d): k for d in gradient}
             terms |= {(d, VALUE): product(slope, values) for d, values in gradient.items()}
             accumulator.add(grid, pull_back(grid, terms))
-        capacity = self._lumped(medium.slope(storage, self._head, self._water))
-        return _dense(accumulator.result()), step.rate * capacity
+        (x, y), stencil = lattice.axes, accumulator.result()
+        free = slice(0, x.size), slice(0, y.size)
+        return Operator(stencil, (x.pattern, y.pattern), free, False, lattice.offsets, lattice.comm)
 
-    def jacobian(self, boundary_head: Array) -> Operator:
+    def jacobian(self, boundary_head: Array, capacity: Array | None = None) -> Operator:
         """Return the residual's derivative, with the conditions linearised at their own head."""
-        (stencil, capacity), medium = self._interior, self.assembler.medium
-        x, y = patterns = medium.lattice.x.pattern, medium.lattice.y.pattern
-        i, j = np.r_[medium.owned], np.arange(y.size)
+        (x, y), stencil, owned = self.flow.patterns, _dense(self.flow.stencil), self.medium.owned
+        i, j = np.r_[owned], np.arange(y.size)
         stencil = replace(stencil, block=stencil.block.copy())
         diagonal = np.ix_(x.index(i, i) - stencil.owned.start, y.index(j, j))
-        resistance = self.step.forcing.resistance(boundary_head)[medium.owned]
-        stencil.block[diagonal] += capacity + resistance
-        free = slice(0, x.size), slice(0, y.size)
-        return Operator(stencil, patterns, free, False, medium.lattice.offsets, stencil.comm)
+        resistance = self.step.forcing.resistance(boundary_head)[owned]
+        stencil.block[diagonal] += resistance + (self.capacity if capacity is None else capacity)
+        return replace(self.flow, stencil=stencil)
 
 
 def _dense(plane: Plane) -> Dense:

@@ -6,7 +6,9 @@ conductivities. Gauss's rule would let the head undershoot ahead of a wetting fr
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -19,17 +21,19 @@ from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.types import Array
-from .soils import Soil, require_physical
+from .soils import CURVES, Soil, kept_soil, probing_heads, require_physical, users_methods
 
 DRY = 1e-30
 """The relative conductivity of a soil that has dried out."""
+
+_MOST_CONTRAST = 1e13
 
 Law = Callable[[Soil, Array], Array]
 """A property of a soil as a function of the pressure head."""
 
 
 def storage(soil: Soil, head: Array) -> Array:
-    """The water that a unit of volume holds beyond its residual content."""
+    """The water that the pores of a unit of volume hold beyond the residual content."""
     return soil._storage(head)
 
 
@@ -44,6 +48,25 @@ def lobatto(axis: Axis) -> Rule:
     weights = Axis(0.0, np.array([0.0, 1.0]), axis.degree).mass.sum(axis=0)
     cells = np.repeat(np.arange(axis.cells), len(nodes))
     return Rule(axis, cells, np.tile(nodes, axis.cells), np.outer(axis.widths, weights).ravel())
+
+
+@dataclass(frozen=True, eq=False)
+class Water:
+    """The water per volume at the sites, in two parts: in a sum, the second would lose its digits.
+
+    Attributes:
+        pores: The :func:`storage`.
+        elastic: What the specific storage adds to it.
+    """
+
+    pores: Array
+    elastic: Array
+
+    def __getitem__(self, rows: slice | Array) -> Water:
+        return Water(self.pores[rows], self.elastic[rows])
+
+    def __sub__(self, other: Water) -> Array:
+        return (self.pores - other.pores) + (self.elastic - other.elastic)
 
 
 class Medium:
@@ -67,8 +90,15 @@ class Medium:
         self.soils: tuple[Soil, ...] = tuple(soil.values) if layered else (soil,) * count
         if len(self.soils) != count:
             raise ValueError(f"soil has {len(self.soils)} layers, but the space has {count}")
-        for i, each in enumerate(self.soils):
-            require_physical(each, f"soil in layer {i}" if layered else "soil", lattice.y.length)
+        self._names = [f"soil in layer {i}" if layered else "soil" for i in range(count)]
+        self._probes = heads = probing_heads(lattice.y.length)
+        for each, name in zip(self.soils, self._names, strict=True):
+            if not isinstance(each, Soil):
+                raise TypeError(f"{name} must be a Soil, such as VanGenuchten(...), not {each!r}")
+            require_physical(each, name, heads, saturating=True)
+            parameters = [float(getattr(each, field.name)) for field in fields(Soil)]
+            curves = [each._curve(curve, heads) for curve in CURVES]
+            parallel.require_same(lattice.comm, {name: (parameters, curves)})
         self.rules = x, y = lobatto(lattice.x), lobatto(lattice.y)
         layer = lattice.map.layer_of(y) if lattice.map else np.zeros(len(y), dtype=int)
         self.rows, nodes = (np.arange(len(r)) - r.cells for r in self.rules)
@@ -103,6 +133,26 @@ class Medium:
             return np.broadcast_to(lattice.y.nodes, lattice.shape)
         return lattice.map.height(grid.x, grid.y[self._first_sites]).rows()
 
+    @cached_property
+    def hats(self) -> Array:
+        """The transverse functions that are linear in each layer, and 1 on one of their bounds."""
+        y, fibres = self.lattice.y, self.lattice.map
+        breaks = fibres.breaks if fibres else y.vertices[[0, -1]]
+        return np.column_stack([np.interp(y.nodes, breaks, one) for one in np.eye(len(breaks))])
+
+    @cached_property
+    def saturated_conductivity(self) -> Array:
+        """K_s at the transverse nodes; on an interface, the larger of the two."""
+        return np.maximum.reduceat(self._at_sites("saturated_conductivity"), self._first_sites)
+
+    @cached_property
+    def _specific_storage(self) -> Array:
+        return self._at_sites("specific_storage")
+
+    def _at_sites(self, parameter: str) -> Array:
+        counts = [sites.stop - sites.start for sites in self.layers]
+        return np.repeat([float(getattr(soil, parameter)) for soil in self.soils], counts)
+
     @property
     def points(self) -> tuple[Array, Array]:
         """The physical x and y of the nodes, as arrays that broadcast."""
@@ -120,12 +170,27 @@ class Medium:
         parts = zip(self.soils, self.layers, strict=True)
         return np.hstack([law(soil, head[:, self.nodes[sites]]) for soil, sites in parts])
 
-    def in_layers(self, name: str, head: Array, layer: Array | int) -> Array:
-        """Return what a method of the soils gives for heads anywhere, each in the given layer."""
-        values, layer = np.empty(head.shape), np.broadcast_to(layer, head.shape)
-        for i, soil in enumerate(self.soils):
-            values[layer == i] = getattr(soil, name)(head[layer == i])
-        return values
+    def require_physical(self, head: Array) -> None:
+        """Check the curves of a user's own soils at all the values of a nodal head."""
+        for soil, name, sites in zip(self.soils, self._names, self.layers, strict=True):
+            if users_methods(soil):
+                require_physical(soil, name, np.unique(head[self.owned, self.nodes[sites]]))
+
+    def warn_of_contrast(self) -> None:
+        """Warn if the rounding of one layer's conductance can exceed all of another's."""
+        values = [soil.saturated_conductivity for soil in self.soils]
+        if max(values) > _MOST_CONTRAST * min(values):
+            warnings.warn(
+                f"the layers' conductivities differ by a factor of {max(values) / min(values):.1g}."
+                f" Beyond {_MOST_CONTRAST:g}, rounding can decide the head in an aquifer that only "
+                f"tight layers connect to the boundary, whatever the tolerance",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    def soils_now(self) -> list[Soil]:
+        """Return copies of the soils that no later change reaches."""
+        return [kept_soil(soil, self._probes) for soil in self.soils]
 
     def step_for_slopes(self, head: Array) -> Array:
         """Return the step of a difference quotient. It keeps to its side of the kink at zero."""
@@ -137,9 +202,27 @@ class Medium:
         step = self.step_for_slopes(head)
         return (self.evaluate(law, head + step) - values) / step[:, self.nodes]
 
-    def water(self, head: Array) -> Array:
-        """Return the :func:`storage` at all sites, on all ranks, which share the work."""
-        return parallel.stack(self.lattice.comm, self.evaluate(storage, head[self.owned]))
+    def water(self, head: Array) -> Water:
+        """Return the water for some rows of the nodal head."""
+        return Water(self.evaluate(storage, head), self._elastic(head))
+
+    def all_water(self, head: Array) -> Water:
+        """Return the water at all sites, on all ranks, which share the work."""
+        pores = parallel.stack(self.lattice.comm, self.evaluate(storage, head[self.owned]))
+        return Water(pores, self._elastic(head))
+
+    def _elastic(self, head: Array) -> Array:
+        return self._specific_storage * np.maximum(head, 0)[:, self.nodes]
+
+    def capacity(self, head: Array, water: Water) -> Array:
+        """Return the derivative of the ``water`` that some rows of the nodal head have."""
+        elastic = self._specific_storage * (head > 0)[:, self.nodes]
+        return self.slope(storage, head, water.pores) + elastic
+
+    def potential(self, head: Array) -> Array:
+        """Return the total head less its largest value, so that no datum enters a gradient."""
+        total = head + self.elevation
+        return total - total.max()
 
     def join(self, values: Array) -> Array:
         """Add up the sites of each node."""
@@ -148,7 +231,3 @@ class Medium:
     def size(self, nodal: Array) -> float:
         """Return the root mean square of a nodal array over the domain."""
         return float(np.sqrt(np.vdot(self.shares * nodal, nodal)))
-
-    def scale(self, head: Array) -> float:
-        """Return the length to which errors of the head are relative."""
-        return max(self.size(head), self.lattice.y.length)

@@ -1,7 +1,13 @@
-"""A step in the span of a few transverse modes, which follow the solution from step to step."""
+"""A step in the span of a few transverse modes, which follow the solution from step to step.
+
+With a tolerance, the next step starts from the solution with its correction. What the modes miss
+is then not lost: it stays in the correction until the modes take it up. So the correction is the
+error of the whole run, and not of its last step, however short and many the steps are.
+"""
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +16,8 @@ import scipy.linalg
 from ..support.errors import NotCoerciveError
 from ..support.reporting import log
 from ..support.types import Array
-from .correction import correction
+from .correction import Correction
+from .gauge import PEAK, Gauge
 from .implicit_step import (
     MAX_ITERATIONS,
     NEWTON_TOL,
@@ -22,18 +29,22 @@ from .implicit_step import (
 from .linearisation import Assembler, Linearisation
 from .medium import Medium
 
-LEAST_TOL = 10 * NEWTON_TOL
+LEAST_TOL = NEWTON_TOL
 
 _FIXED_TOL = 3e-5  # what a fixed number of modes is content with
-_ENRICHMENTS = 12
+_RETRIES = 12  # with the largest number of modes
+_EASING = 0.25  # of a mode, which each step gives up that meets half its aim
+_SPARE = 2  # the most modes beyond the rank of the predicted head with which a step begins
 _DAMPINGS = 0.5 ** np.arange(11)
+_PRECISION = 0.5  # the error of a correction, relative to the tolerance or its own size
+_LARGE_STEP = 0.02  # the change of the head from which a step gets the whole of an allowance
 
 
 class ReducedSolver:
     """Galerkin's method for ``h = lifting + sum of u_l(x) phi_l(y)``, solved by Newton's.
 
     Args:
-        tol: The error indicator to reach; None for a fixed number of modes.
+        tol: The tolerance to meet; None for a fixed number of modes.
         modes: That number, or with ``tol`` a limit.
     """
 
@@ -44,101 +55,146 @@ class ReducedSolver:
         self._weight, self._unweight = y.mass_factor(slice(0, y.size))
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
-        """Solve with the modes of the guess, and again with better ones until they suffice."""
-        medium, least, indicator = self.medium, step.least_modes, np.inf
-        for _ in range(_ENRICHMENTS):
-            guess = step.forcing.imposed(guess)
-            basis = self._modes_of(step, guess, least)[0]
-            coefficients = (guess - step.lifting) @ (medium.lattice.y.mass @ basis)
-            outcome = self._galerkin(step, step.lifting + coefficients @ basis.T, basis)
-            before, indicator, count = indicator, outcome.indicator(medium), basis.shape[1]
-            log(medium.lattice.comm, "%d modes: error indicator %.3e", count, indicator)
-            guess, least = outcome.head + outcome.correction, count + 1 + count // 4
-            aim = self._aim(step, guess)
-            if indicator <= aim:
-                return replace(outcome, least_modes=count - (indicator < aim / 4))
-            spent = count == self.modes and self._is_acceptable(indicator)
-            stalled = 0.8 * before < indicator < 1.25 * before
-            if spent and (stalled or indicator <= 2 * self._modes_of(step, guess, count)[1]):
+        """Return the solution near a nodal head, or raise a StepFailedError."""
+        guess = step.forcing.imposed(guess)
+        basis = self._modes_of(step, guess, int(np.ceil(step.least_modes)), _SPARE)[0]
+        try:
+            return self._enriched(step, guess, basis)
+        except StepFailedError:
+            if step.previous is not None or basis.shape[1] == self.modes:
+                raise
+        # On the way to a steady state, the guess may lack the modes with which a face seeps.
+        return self._enriched(step, guess, self._modes_of(step, guess, 2 * basis.shape[1])[0])
+
+    def _enriched(self, step: ImplicitStep, guess: Array, basis: Array) -> Outcome:
+        """Solve in a basis, and again in better ones until they suffice."""
+        error, retries = np.inf, 0
+        for attempts in itertools.count():
+            start = step.lifting + (guess - step.lifting) @ basis @ basis.T
+            before, (outcome, error) = error, self._galerkin(step, start, basis)
+            count, guess = basis.shape[1], step.forcing.imposed(outcome.head + outcome.correction)
+            log(self.medium.lattice.comm, "%d modes: estimated error %.3e", count, error)
+            aim = self.tol or max(_FIXED_TOL * _share(step, guess), LEAST_TOL)
+            if error <= aim:
+                least = step.least_modes if count == np.ceil(step.least_modes) else count
+                return replace(outcome, least_modes=least - _EASING * (error < aim / 2))
+            basis, left = self._modes_of(step, guess, count + 1 + attempts * count // 8)
+            retries += count == self.modes
+            stalled = 0.8 * before < error < 1.25 * before or error <= 2 * left
+            if retries == _RETRIES or (self.tol is None and stalled):
                 break  # no other modes would do much better
-        if self._is_acceptable(indicator):
-            return replace(outcome, least_modes=count)
+        if self.tol is None:
+            return outcome
         raise StepFailedError(
-            f"tol = {self.tol:g} was not met: the error indicator is {indicator:.2e} with "
-            f"{count} modes"
+            f"tol = {self.tol:g} was not met: the estimated error is {error:.2e} with {count} modes"
         )
 
-    def _is_acceptable(self, indicator: float) -> bool:
-        return self.tol is None or indicator <= self.tol
+    def _modes_of(
+        self, step: ImplicitStep, head: Array, least: int, spare: int | None = None
+    ) -> tuple[Array, float]:
+        """Return orthonormal nodal vectors for a head, and the error that they leave of it.
 
-    def _aim(self, step: ImplicitStep, head: Array) -> float:
-        """Return the indicator to aim for.
-
-        Errors add up from step to step. So a step that changes the head by less than a hundredth
-        gets that much less of the tolerance, and shorter steps do not make the result worse.
+        After the fixed ones come the principal directions of what remains. Each node counts alike,
+        so that those of a thin layer do too. With a tolerance there are at ``least`` so many,
+        unless that exceeds the rank of the head by more than ``spare``.
         """
-        if step.previous is None:
-            return self.tol or LEAST_TOL
-        change = self.medium.size(head - step.previous) / self.medium.scale(head)
-        return max((self.tol or _FIXED_TOL) * np.clip(100 * change, 0.01, 1), LEAST_TOL)
+        rest, gauge = head - step.lifting, Gauge(self.medium, head)
+        fixed = self._fixed_modes(step, rest, gauge)
+        count, frame = fixed.shape[1], scipy.linalg.qr(fixed)[0]
+        free = rest @ frame[:, count:]
+        _, sizes, directions = np.linalg.svd(free, full_matrices=len(free) < free.shape[1])
+        if spare is not None:
+            least = min(least, count + spare + int((sizes > NEWTON_TOL * gauge.range).sum()))
+        modes = np.hstack([frame[:, :count], frame[:, count:] @ directions.T])
+        count = self.modes if self.tol is None else min(max(count, least), self.modes)
+        rest = rest - rest @ modes[:, :count] @ modes[:, :count].T
+        while (error := gauge.error(rest)) > (self.tol or np.inf) and count < self.modes:
+            rest, count = rest - np.outer(rest @ modes[:, count], modes[:, count]), count + 1
+        return modes[:, :count], error
 
-    def _modes_of(self, step: ImplicitStep, head: Array, least: int) -> tuple[Array, float]:
-        """Return orthonormal modes for a nodal head, and the relative error that they leave.
+    def _fixed_modes(self, step: ImplicitStep, rest: Array, gauge: Gauge) -> Array:
+        """Return the modes that a basis must have, whatever their share in the head.
 
         The constant comes first: as a test function it makes each vertical strip conserve water.
-        Then comes the profile at each end that holds a head, where a penalty would otherwise lock
-        all coefficients. The others are the principal directions of what remains.
+        With the hats, which span the elevation, each layer can be at rest at a level of its own;
+        else the least flow in an aquifer would outweigh all that happens in a tight layer. Last
+        comes the profile at each end that holds a head, where a penalty would otherwise lock all
+        coefficients.
         """
-        medium, rest, y = self.medium, head - step.lifting, self.medium.lattice.y
-        sides = step.forcing.sides.values()
+        sides, hats = step.forcing.sides.values(), self.medium.hats
         ends = [rest[side.index] for side in sides if side.normal == 0 and side.holds_head]
-        fixed = min(1 + len(ends), y.size)
-        if self.modes < fixed:
+        if self.modes < min(1 + len(ends), len(hats)):
             raise ValueError(
-                f"modes must be at least {fixed} here: the constant, and one for each of the left "
-                f"and right sides that holds a head"
+                f"modes must be at least {1 + len(ends)} here: the constant, and one for each of "
+                f"the left and right sides that holds a head"
             )
-        frame = scipy.linalg.qr(self._weight(np.column_stack([np.ones(y.size), *ends])))[0]
-        along = np.sqrt(medium.shares.sum(axis=1) / y.length) / medium.scale(head)
-        free = along[:, None] * (self._weight(rest.T).T @ frame[:, fixed:])
-        _, sizes, directions = np.linalg.svd(free, full_matrices=len(free) < free.shape[1])
-        tails = np.sqrt(np.cumsum(np.append(sizes, np.zeros(y.size))[::-1] ** 2))[::-1]
-        count = self.modes
-        if self.tol is not None:
-            count = min(max(fixed + int((tails > self._aim(step, head) / 2).sum()), least), count)
-        modes = np.hstack([frame[:, :fixed], frame[:, fixed:] @ directions[: count - fixed].T])
-        return self._unweight(modes), float(tails[count - fixed])
+        fixed = np.ones((len(hats), 1))
+        if len(self.medium.soils) > 1 and 2 * hats.shape[1] + len(ends) <= self.modes:
+            fixed = np.hstack([fixed, hats[:, 1:]])
+        for end in ends:
+            new = end - fixed @ np.linalg.lstsq(fixed, end, rcond=None)[0]
+            if np.abs(new).max() > gauge.rounding:
+                fixed = np.column_stack([fixed, new / np.abs(new).max()])
+        return fixed
 
-    def _galerkin(self, step: ImplicitStep, start: Array, basis: Array) -> Outcome:
+    def _galerkin(self, step: ImplicitStep, start: Array, basis: Array) -> tuple[Outcome, float]:
+        """Return the solution in the span of a basis, and the least tolerance that it meets."""
+        modes = self._unweight(scipy.linalg.qr(self._weight(basis), mode="economic")[0])
         try:
-            solved, near = self._newton(step, start, basis)
-            missing = correction(solved, near)
+            solved, near, update = self._newton(step, start, step.forcing.graded(basis))
+            head = solved.head
+            if basis.shape[1] == len(basis):
+                return Outcome(head + update, step.forcing.rates(head, update), modes), 0.0
+            gauge = Gauge(self.medium, head)
+            missing, error = self._correct(Correction(solved, near, gauge))
         except (NotCoerciveError, np.linalg.LinAlgError):
             raise StepFailedError("the linearised problem is singular") from None
-        return Outcome(solved.head, basis, missing)
+        corrected = self.tol is not None
+        rates = step.forcing.rates(head, missing if corrected else update)
+        return Outcome(head, rates, modes, missing, gauge.mean(missing), corrected), error
+
+    def _correct(self, correction: Correction) -> tuple[Array, float]:
+        """Return the correction and its size, with the precision that its use calls for.
+
+        A step that is accepted passes the error of its correction on, and takes its fluxes from
+        it. Of any other, a rough size and the directions will do.
+        """
+        step, head, gauge = correction.solved.step, correction.solved.head, correction.gauge
+        tol, share = self.tol or 0.0, _share(step, head)
+        if tol and step.previous is not None and (size := gauge.error(correction.nodal)) > tol:
+            return correction.nodal, size
+        for in_heads, in_fluxes in correction.cycles(small=PEAK * tol):
+            size = gauge.error(correction.nodal)
+            if self.tol is None or size > tol:
+                doubt = in_heads / (_PRECISION * PEAK)
+            else:
+                doubt = max(in_heads / share, in_fluxes) / _PRECISION
+            if doubt <= max(size, tol):
+                return correction.nodal, size
+        return correction.nodal, doubt
 
     def _newton(
         self, step: ImplicitStep, head: Array, basis: Array
-    ) -> tuple[Linearisation, Linearisation]:
-        """Return the Galerkin solution, and the last iterate that has a Jacobian.
+    ) -> tuple[Linearisation, Linearisation, Array]:
+        """Return the Galerkin solution, the last iterate that has a Jacobian, and the next update.
 
-        A correction is damped until the next one, with the same matrix, is smaller. Unlike a test
-        of the residual, that is blind to the scale of the penalty and of the conductivity.
+        An update is damped until the next one, with the same matrix, is smaller. Unlike a test of
+        the residual, that is blind to the scale of the penalty and of the conductivity.
         """
-        medium = self.medium
-        progress, now = Contraction(medium.scale(head)), Linearisation(self.assembler, step, head)
-        fresh = True
+        medium, progress, fresh = self.medium, Contraction(), True
+        now = Linearisation(self.assembler, step, head)
         for _ in range(MAX_ITERATIONS):
             if fresh:
                 near, solve = now, now.jacobian(now.head).factorise(basis)
                 update = solve(now.deficit.contract(basis, 0)) @ basis.T
-            progress.record(size := medium.size(update))
+            progress.record(update, Gauge(medium, now.head + update))
             for damping in _DAMPINGS:
                 trial = Linearisation(self.assembler, step, now.head + damping * update)
-                if progress.converged:
-                    return trial, near
                 following = solve(trial.deficit.contract(basis, 0)) @ basis.T
-                if (rate := medium.size(following) / size) <= 1 - damping / 4 or not fresh:
+                if progress.converged:
+                    return trial, near, following
+                rate = medium.size(following) / progress.size
+                if rate <= 1 - damping / 4 or progress.tiny or not fresh:
                     break
             else:
                 raise StepFailedError("Newton's method made no progress")
@@ -147,3 +203,11 @@ class ReducedSolver:
 
     def close(self) -> None:
         """There is nothing to free."""
+
+
+def _share(step: ImplicitStep, head: Array) -> float:
+    """Return a step's share of an allowance for errors that add up: less for a smaller change."""
+    if step.previous is None:
+        return 1.0
+    change = Gauge(step.forcing.medium, head).largest(head - step.previous)
+    return float(np.clip(change / _LARGE_STEP, NEWTON_TOL, 1))

@@ -6,7 +6,9 @@ of them, and a user's own soil needs no UFL.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import basix.ufl
@@ -18,36 +20,57 @@ from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 from petsc4py import PETSc
 
 from ..algebra import petsc
+from ..algebra.petsc_failures import factorisation_failure
 from ..spaces.mesh import mesh_of
 from ..support import parallel
+from ..support.errors import ConvergenceError, naming_exhaustion
 from ..support.memory import require_memory
 from ..support.types import Array
+from .gauge import Gauge
 from .implicit_step import MAX_ITERATIONS, Contraction, ImplicitStep, Outcome, StepFailedError
-from .medium import Medium, conductivity, storage
+from .medium import Medium, conductivity
+from .snes import configured
+
+_ROUNDING = 4 * np.finfo(float).eps  # of a residual, relative to the diagonal times the head
 
 
 class FullSolver:
     """Newton's method on all nodes of the lattice, with a sparse direct solver."""
 
+    tol: float | None = None
+
     def __init__(self, medium: Medium) -> None:
         self.medium, lattice = medium, medium.lattice
         nx, ny = lattice.shape
+        petsc.require_direct_solver(lattice.comm, "the reference of Richards' equation")
         require_memory(
             petsc.factor_size(nx * ny, False) / lattice.comm.size + 100.0 * nx * ny,
             f"a full solve on {lattice.x.cells} x {lattice.y.cells} cells",
         )
         self.mesh, self.mine = mesh_of(lattice), parallel.share(nx, lattice.comm)
+        # PETSc's limits on a step and on a pivot are absolute. A power of two changes no digit.
+        self.unit = 2.0 ** math.frexp(lattice.y.length)[1]
+        self.options = petsc.direct_options(symmetric=False) | {"pc_factor_zeropivot": 1e-300}
         self._define_forms()
-        # The unknowns are the lattice's, which has fewer than DOLFINx if the degrees differ.
-        self.embedding = self.mesh.embedding(scipy.sparse.identity(nx), scipy.sparse.identity(ny))
-        self.unknowns, self.work = self.embedding.createVecRight(), self.embedding.createVecRight()
-        self.vector, self.matrix = assemble_vector(self.residual), assemble_matrix(self.jacobian)
-        self.matrix.assemble()
-        self.projected = self.matrix.ptap(self.embedding)
-        self.snes = PETSc.SNES().create(lattice.comm)
-        self.snes.setTolerances(max_it=MAX_ITERATIONS)
-        self.snes.setKSP(ksp := _direct_solver(lattice.comm))
-        ksp.destroy()
+        with naming_exhaustion(), ExitStack() as stack:
+
+            def own(item: Any) -> Any:
+                stack.callback(item.destroy)
+                return item
+
+            # The unknowns are the lattice's, which has fewer than DOLFINx if the degrees differ.
+            self.embedding = own(self.mesh.embedding(*map(scipy.sparse.identity, (nx, ny))))
+            self.unknowns, self.defect, self.work = (
+                own(self.embedding.createVecRight()) for _ in range(3)
+            )
+            self.vector = own(assemble_vector(self.residual))
+            self.matrix = own(assemble_matrix(self.jacobian))
+            self.matrix.assemble()
+            self.projected = own(self.matrix.ptap(self.embedding))
+            self.snes = own(PETSc.SNES().create(lattice.comm))
+            self.snes.setTolerances(stol=0, max_it=MAX_ITERATIONS)
+            self.ksp = own(self.snes.getKSP())
+            self._owned = stack.pop_all()
 
     def _define_forms(self) -> None:
         medium, mesh, space = self.medium, self.mesh.mesh, self.mesh.function_space
@@ -69,10 +92,10 @@ class FullSolver:
             rows.reshape(-1, len(a)) * len(medium.nodes) + medium.sites[j[:, None] * counts[1] + b]
         )
 
-        self.head, dx = fem.Function(space), ufl.dx(mesh)
+        self.potential, dx = fem.Function(space), ufl.dx(mesh)
         self.gain, self.capacity, self.k, self.k_slope = (fem.Function(at_points) for _ in range(4))
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        gradient = ufl.grad(self.head) + ufl.as_vector([0, 1])
+        gradient = ufl.grad(self.potential)
         flux_change = self.k * ufl.grad(u) + self.k_slope * u * gradient
         parallel.checkpoint(medium.lattice.comm)
         self.residual = fem.form((self.gain * v + ufl.dot(self.k * gradient, ufl.grad(v))) * dx)
@@ -80,9 +103,19 @@ class FullSolver:
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
         """Return the solution near a nodal head, or raise a StepFailedError."""
-        snes, progress = self.snes, Contraction(self.medium.scale(guess))
-        head = step.forcing.imposed(guess)
-        self.unknowns.array[:] = head[self.mine].ravel()
+        self.unknowns.array[:] = step.forcing.imposed(guess)[self.mine].ravel() / self.unit
+        progress = Contraction()
+        with self.mesh.at_origin(), naming_exhaustion(), configured(self.snes, self.options):
+            self._assemble_jacobian(step, self.unknowns)
+            self._search(step, progress)
+            return self._refine(step, progress)
+
+    def _search(self, step: ImplicitStep, progress: Contraction) -> None:
+        """Run SNES, with its line search, for as long as the norm of the residual can guide it.
+
+        The rounding of a penalty or of an aquifer can hide all that happens in a tight layer.
+        """
+        snes, reasons = self.snes, self.snes.ConvergedReason
         errors: list[Exception] = []
 
         def guarded(callback: Callable[[Any, Any], None]) -> Callable[..., None]:
@@ -98,44 +131,74 @@ class FullSolver:
             return call
 
         def jacobian(x: Any, _: Any) -> None:
-            if not progress.fast:
+            if snes.getIterationNumber() and not progress.fast:
                 self._assemble_jacobian(step, x)
 
         def test(_: Any, iteration: int, norms: Any) -> int:
-            if iteration:
-                progress.record(self.medium.size(self._gather(snes.getSolutionUpdate())))
             if errors or not np.isfinite(norms[2]):
-                return snes.ConvergedReason.DIVERGED_FUNCTION_DOMAIN
-            return snes.ConvergedReason.CONVERGED_SNORM_RELATIVE if progress.converged else 0
+                return reasons.DIVERGED_FUNCTION_DOMAIN
+            if iteration:
+                gauge = Gauge(self.medium, self._gather(self.unknowns))
+                progress.record(self._gather(snes.getSolutionUpdate()), gauge)
+            self.projected.getDiagonal(self.work)
+            self.work.array[:] *= np.abs(self.unknowns.array_r) + 1
+            at_rounding = norms[2] <= _ROUNDING * self.work.norm()
+            return reasons.CONVERGED_FNORM_ABS if progress.converged or at_rounding else 0
 
-        residual = self.work.duplicate()
-        snes.setFunction(guarded(lambda x, f: self._assemble_residual(step, x, f)), residual)
+        snes.setFunction(guarded(lambda x, f: self._assemble_residual(step, x, f)), self.defect)
         snes.setJacobian(guarded(jacobian), self.projected)
         snes.setConvergenceTest(test)
-        residual.destroy()
-        with self.mesh.at_origin():
-            snes.solve(None, self.unknowns)
+        snes.solve(None, self.unknowns)
         if errors:
             raise errors[0]
         if snes.getConvergedReason() <= 0:
+            self._require_factors()
             raise StepFailedError(f"PETSc's SNES diverged with reason {snes.getConvergedReason()}")
-        return Outcome(self._gather(self.unknowns))
+
+    def _refine(self, step: ImplicitStep, progress: Contraction) -> Outcome:
+        """Take full steps until they are negligible.
+
+        The last one also gives the forces of the penalties, which the rounding of the head spoils.
+        """
+        self.ksp.setOperators(self.projected)  # SNES has not, if it took no step
+        for _ in range(MAX_ITERATIONS):
+            self.ksp.solve(self.defect, self.work)
+            self._require_factors()
+            head, update = self._gather(self.unknowns), -self._gather(self.work)
+            if not np.isfinite(update).all():
+                break
+            if progress.converged:
+                return Outcome(head + update, step.forcing.rates(head, update))
+            progress.record(update, Gauge(self.medium, head + update))
+            self.unknowns.axpy(-1, self.work)
+            self._assemble_residual(step, self.unknowns, self.defect)
+            if not (progress.converged or progress.fast):
+                self._assemble_jacobian(step, self.unknowns)
+        raise StepFailedError("Newton's method did not converge")
+
+    def _require_factors(self) -> None:
+        """Raise why the factorisation has failed. Only a singular matrix is the step's fault."""
+        failure = factorisation_failure(self.ksp.getPC())
+        if failure is not None:
+            raise StepFailedError(str(failure)) if type(failure) is ConvergenceError else failure
 
     def _gather(self, x: Any) -> Array:
         lattice = self.medium.lattice
-        return parallel.stack(lattice.comm, x.array_r.reshape(-1, lattice.y.size).copy())
+        return parallel.stack(lattice.comm, self.unit * x.array_r.reshape(-1, lattice.y.size))
 
     def _load(self, step: ImplicitStep, x: Any, slopes: bool) -> Array:
         """Set the coefficients of the forms for the unknowns x, and return the nodal head."""
         medium, head = self.medium, self._gather(x)
-        self.embedding.mult(x, self.head.x.petsc_vec)
-        self.head.x.scatter_forward()
+        self.work.array[:] = medium.potential(head)[self.mine].ravel()
+        self.embedding.mult(self.work, self.vector)
+        self.potential.x.array[: self.vector.local_size] = self.vector.array_r
+        self.potential.x.scatter_forward()
         with parallel.collective(medium.lattice.comm):
             h = head[self.rows]
-            water, k = medium.evaluate(storage, h), medium.evaluate(conductivity, h)
+            water, k = medium.water(h), medium.evaluate(conductivity, h)
             values = [(self.k, k), (self.gain, step.rate * (water - step.water[self.rows]))]
             if slopes:
-                values.append((self.capacity, step.rate * medium.slope(storage, h, water)))
+                values.append((self.capacity, step.rate * medium.capacity(h, water)))
                 values.append((self.k_slope, medium.slope(conductivity, h, k)))
             for coefficient, at_sites in values:
                 coefficient.x.array[:] = at_sites.ravel()[self.places]
@@ -158,17 +221,8 @@ class FullSolver:
         self.matrix.ptap(self.embedding, result=self.projected)
         self.work.array[:] = step.forcing.resistance(head)[self.mine].ravel()
         self.projected.setDiagonal(self.work, PETSc.InsertMode.ADD)
+        self.projected.scale(self.unit)
 
     def close(self) -> None:
         """Free what PETSc holds."""
-        for name in ("snes", "projected", "matrix", "vector", "work", "unknowns", "embedding"):
-            getattr(self, name).destroy()
-
-
-def _direct_solver(comm: Any) -> Any:
-    ksp = PETSc.KSP().create(comm)
-    ksp.setType("preonly")
-    ksp.getPC().setType("lu")
-    if solver := petsc.direct_options(symmetric=False).get("pc_factor_mat_solver_type"):
-        ksp.getPC().setFactorSolverType(solver)
-    return ksp
+        self._owned.close()

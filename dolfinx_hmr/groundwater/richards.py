@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +16,7 @@ from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL
 from ..problem.conversion import as_scalar
 from ..problem.data import frozen
-from ..problem.timeline import checked_times, rounding
+from ..problem.timeline import at_time, checked_times, rounding, varies
 from ..spaces.tensor_space import TensorSpace
 from ..support import checks, parallel
 from ..support.memory import require_memory
@@ -40,7 +40,7 @@ class Richards:
     """``d theta(h)/dt - div(K(h) grad(h + y)) = f`` for the pressure head h, with y upwards.
 
     Values of conditions and the source are data of any kind that :class:`Problem` takes, or
-    :class:`TimeDependent`. They are read when a run starts.
+    :class:`TimeDependent`, also in a part. What does not vary is read when a run starts.
 
     Args:
         space: The domain and its discretisation.
@@ -74,8 +74,8 @@ class Richards:
             for name in ("initial", "source"):
                 object.__setattr__(self, name, frozen(getattr(self, name)))
             medium = self._schedule().medium
-            if self.initial is not None:
-                self._initial_head(medium)
+            if self.initial is not None and not varies(self.initial):
+                self._initial_head(medium, 0.0)
 
     def replace(self, **changes: Any) -> Richards:
         """Return a problem with some arguments changed."""
@@ -97,8 +97,9 @@ class Richards:
         Args:
             times: Ascending times, from the initial one on. Steps end at each of them, so list
                 those at which data jump.
-            tol: The error indicator that each step must meet. If neither ``tol`` nor ``modes`` is
-                given, it is 1e-3.
+            tol: The error against the reference, relative to the range of the total head: its
+                root mean square stays within ``tol``, and its largest value within ``5 tol``. This
+                is an estimate. If neither ``tol`` nor ``modes`` is given, it is 1e-3.
             modes: Use that many modes. Beside ``tol``, it is a limit.
             step_tol: The root mean square error in the water content that a time step may make.
                 With None, the steps are as long as ``times`` and ``max_step`` allow.
@@ -147,14 +148,19 @@ class Richards:
 
     def _schedule(self) -> Schedule:
         lattice = self.space._lattice
+        lattice.require_same()
+        parallel.require_same(lattice.comm, {"lifting": self.lifting})
         require_memory(
             400.0 * lattice.x.size * lattice.y.size,
             f"Richards' equation on {lattice.x.cells} x {lattice.y.cells} cells",
         )
         return Schedule(Medium(lattice, self.soil), self.boundary, self.source)
 
-    def _initial_head(self, medium: Medium) -> Array:
-        return np.array(as_scalar(self.initial, "initial", medium.lattice)(*medium.points))
+    def _initial_head(self, medium: Medium, time: float) -> Array:
+        field = as_scalar(at_time(self.initial, time, "initial"), "initial", medium.lattice)
+        head = np.array(field(*medium.points))
+        medium.require_physical(head)
+        return head
 
     def _evolve(
         self,
@@ -173,17 +179,23 @@ class Richards:
         if not times[0] <= now <= times[-1]:
             raise ValueError(f"times must span the time of start, {now!r}")
         later = times[times > now + rounding(times).max()].tolist()
+        parallel.require_same(comm, {"start": (now, first._head)})
         if later:
-            schedule.at(later[0])
+            schedule.medium.require_physical(schedule.at(later[0]).imposed(first._head))
+        schedule.medium.warn_of_contrast()
+        watch = schedule.watch()
 
         def states() -> Iterator[FlowState]:
             yield first
-            with parallel.collective(comm):
-                run = Run(schedule, create(schedule.medium), control, aquifer, first)
-            with closing(run.solver), progress(comm, "times", len(later)) as bar:
+            with ExitStack() as stack:
+                with parallel.collective(comm):
+                    solver = stack.enter_context(closing(create(schedule.medium)))
+                    run = Run(schedule, solver, control, aquifer, first)
+                bar = stack.enter_context(progress(comm, "times", len(later)))
                 for time in later:
                     with parallel.collective(comm):
                         state = run.advance(time)
+                        watch.check()
                     bar.update()
                     yield state
 
@@ -193,7 +205,7 @@ class Richards:
         if start is None:
             if self.initial is None:
                 raise ValueError("a run needs the problem's initial, the pressure head at times[0]")
-            return initial_state(medium, self._initial_head(medium), time)
+            return initial_state(medium, self._initial_head(medium, time), time)
         if isinstance(start, str | os.PathLike):
             return FlowState._revived(start, medium)
         if not isinstance(start, FlowState) or start.time is None:
@@ -208,15 +220,17 @@ class Richards:
         self, create: Callable[[Medium], StepSolver], aquifer: Boussinesq | None
     ) -> FlowState:
         schedule = self._schedule()
-        if schedule.varies:
-            raise ValueError("a steady state needs a boundary and a source without TimeDependent")
+        if schedule.varies or varies(self.initial):
+            raise ValueError("a steady state needs data without TimeDependent")
         medium, forcing = schedule.medium, schedule.at(0.0)
         if not any(side.holds_head or side.drainage.any() for side in forcing.sides.values()):
             raise ValueError(
                 "boundary must have a head, a SeepageFace or FreeDrainage somewhere: with fluxes "
                 "alone there is no unique steady state"
             )
-        head = forcing.at_rest() if self.initial is None else self._initial_head(medium)
+        head = forcing.at_rest() if self.initial is None else self._initial_head(medium, 0.0)
+        medium.require_physical(forcing.imposed(head))
+        medium.warn_of_contrast()
         with closing(create(medium)) as solver:
             return steady_state(forcing, solver, aquifer, head)
 
@@ -226,6 +240,7 @@ class Richards:
 
 def _reduced(tol: Any, modes: Any) -> Callable[[Medium], StepSolver]:
     tol, modes, _ = check_request(tol, modes, None)
+    parallel.require_same(parallel.current(), {"tol": tol, "modes": modes})
     if tol is not None and tol < LEAST_TOL:
         raise ValueError(f"tol must be at least {LEAST_TOL:g}, not {tol:g}")
     tol = DEFAULT_TOL if tol is None and modes is None else tol
@@ -235,6 +250,7 @@ def _reduced(tol: Any, modes: Any) -> Callable[[Medium], StepSolver]:
 def _control(step_tol: Any, min_step: Any, max_step: Any) -> StepControl:
     given = {"step_tol": step_tol, "min_step": min_step, "max_step": max_step}
     tol, low, high = (None if v is None else checks.positive(v, name) for name, v in given.items())
+    parallel.require_same(parallel.current(), given)
     if low and high and low > high:
         raise ValueError(f"min_step = {low:g} must not exceed max_step = {high:g}")
     return StepControl(tol, low, high or np.inf)

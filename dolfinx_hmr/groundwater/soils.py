@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..support import checks
+from ..support.kept import KeptOfCoordinate
 from ..support.types import Array
+
+CURVES = ("effective_saturation", "relative_conductivity")
 
 
 def _within(value: Any, name: str, low: float, high: float = np.inf, ends: str = "[)") -> None:
@@ -71,8 +75,7 @@ class Soil:
     def _storage(self, head: Array) -> Array:
         """Return the water above the residual content, which keeps its digits in a dry soil."""
         drainable = self.porosity - self.residual_water_content
-        stored = drainable * self._curve("effective_saturation", head)
-        return stored + self.specific_storage * np.maximum(head, 0)
+        return drainable * self._curve("effective_saturation", head)
 
     def _curve(self, name: str, head: Any) -> Array:
         head = checks.real_array(head, "head")
@@ -177,21 +180,40 @@ class Haverkamp(Soil):
         return self.a / (self.a + (-head) ** self.gamma)
 
 
-def require_physical(soil: Any, name: str, length: float) -> None:
-    """Refuse what is no soil, or has impossible curves at suctions around ``length``."""
-    if not isinstance(soil, Soil):
-        raise TypeError(f"{name} must be a Soil, such as VanGenuchten(...), not {soil!r}")
-    heads = -length * np.append(np.logspace(1, -6, 200), 1e-200)
-    for curve in ("effective_saturation", "relative_conductivity"):
+def probing_heads(length: float) -> Array:
+    """Return ascending heads from a suction of ten times a length up to next to zero."""
+    return -length * np.append(np.logspace(1, -6, 200), 1e-200)
+
+
+def users_methods(soil: Soil) -> list[str]:
+    """Return the names of the curves and public methods that are not those of this module."""
+    names = (*CURVES, "water_content", "saturation", "conductivity")
+    return [name for name in names if getattr(getattr(soil, name), "__module__", "") != __name__]
+
+
+def require_physical(soil: Soil, name: str, heads: Array, saturating: bool = False) -> None:
+    """Refuse curves that are impossible at ascending heads; the last may be ``saturating``."""
+    for curve in CURVES:
         values = soil._curve(curve, heads)
         faults = {
             "lie between 0 and 1": (values < 0) | (values > 1 + 1e-9),
             "not fall as the head rises": np.diff(values, prepend=0) < -1e-9,
-            "reach 1 at the head 0": (heads == heads[-1]) & (values < 0.99),
         }
+        if saturating:
+            faults["reach 1 at the head 0"] = (heads == heads[-1]) & (values < 0.99)
         for demand, bad in faults.items():
             if bad.any():
                 raise ValueError(
                     f"the {curve} of {name} must {demand}, but is {values[bad][0]:.6g} "
                     f"at the head {heads[bad][0]:.3g}"
                 )
+
+
+def kept_soil(soil: Soil, heads: Array) -> Soil:
+    """Return a copy that goes on giving the values of this moment; ``heads`` are its witnesses."""
+    twin = copy.copy(soil)
+    for name in users_methods(soil):
+        method = KeptOfCoordinate(getattr(soil, name), f"{type(soil).__name__}.{name}", "head")
+        method(heads)
+        object.__setattr__(twin, name, method)
+    return twin

@@ -12,13 +12,16 @@ from ..support.reporting import log
 from ..support.types import Array
 from .flow_state import FlowState, MassBalance, Memory, StepError
 from .forcing import Forcing, Schedule
+from .gauge import Gauge
 from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
 from .medium import Medium
 from .water_table import Boussinesq
 
 _GROWTH, _CUT = 2.0, 0.25
+_SETBACKS = 8  # on the way to a step whose length is given
 _FIRST, _SHORTEST = 1e-3, 1e-10  # of the interval between two results
-_NOISE = 1e-6  # a flow below this fraction of the natural one counts as none
+_RUNAWAY = 1e10  # heights of the domain. If all heads are above that, gravity is lost in rounding.
+_NOISE = 1e-6  # less water than this fraction of the domain's volume counts as none
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,36 @@ def initial_state(medium: Medium, head: Array, time: float) -> FlowState:
 
 
 def _solve(solver: StepSolver, step: ImplicitStep, guess: Array) -> Outcome:
-    """Solve a step, and refuse the solution that the mesh alone allows when the soil runs dry."""
-    outcome = solver.solve(step, guess)
+    """Solve a step, and refuse a solution that only the mesh or rounding allows."""
+    outcome, medium = solver.solve(step, guess), step.forcing.medium
+    if outcome.head.min() > _RUNAWAY * medium.lattice.y.length:
+        raise StepFailedError("the head grows without bound")
+    medium.require_physical(outcome.head)
     if where := step.forcing.dried_out(outcome.head):
         raise StepFailedError(f"the soil has dried out {where}, where water is still taken")
     return outcome
+
+
+def _approach(solver: StepSolver, step: ImplicitStep, guess: Array) -> Outcome:
+    """Solve a step; if need be, with the solutions of shorter ones from its start as guesses."""
+    assert step.previous is not None
+    reached, fraction, failures = 0.0, 1.0, 0
+    while True:
+        try:
+            outcome = _solve(solver, replace(step, rate=step.rate / fraction), guess)
+        except StepFailedError:
+            if (failures := failures + 1) > _SETBACKS:
+                raise
+            guess, fraction = (
+                guess if reached else step.previous,
+                reached + _CUT * (fraction - reached),
+            )
+            continue
+        if fraction == 1:
+            return outcome
+        guess = outcome.head + outcome.correction
+        step = replace(step, least_modes=outcome.least_modes)
+        reached, fraction = fraction, min(fraction + _GROWTH * (fraction - reached), 1)
 
 
 class Run:
@@ -62,7 +90,10 @@ class Run:
         self.schedule, self.solver, self.control, self.aquifer = schedule, solver, control, aquifer
         self.medium, self.state = schedule.medium, state
         self.time, self.memory = state.time, state._memory
-        self.water = self.medium.water(state._head)
+        self.head = self.memory.best_head if self.memory.corrected else state._head
+        self.water = self.medium.all_water(self.head)
+        self._widest, self._warned = Gauge(self.medium, self.head), False
+        self._failed_at: float | None = None
 
     def advance(self, end: float) -> FlowState:
         """Take steps up to exactly the time ``end``."""
@@ -79,6 +110,10 @@ class Run:
                 self._step(time, must_take=wanted <= shortest)
             except StepFailedError as failure:
                 self._cut(time - self.time, failure, wanted <= shortest)
+        # A flow that has died down to rounding is no cause for a warning.
+        gauges = self._widest, Gauge(self.medium, self.head)
+        self._widest = max(gauges, key=lambda gauge: gauge.range)
+        self._warned = self._warned or self._widest.warn_of_rounding(self.solver.tol)
         return self.state
 
     def _cut(self, length: float, failure: StepFailedError, last: bool) -> None:
@@ -89,37 +124,54 @@ class Run:
                 self.state,
             ) from None
         log(self.medium.lattice.comm, "a step of %.3g failed: %s", length, failure)
-        head = self.state._head
-        self.memory = replace(self.memory, length=_CUT * length, best_head=head, head_rate=0 * head)
+        # If a cut has not helped, the modes may be at fault: in a dry soil they cannot always hold
+        # the water of the corrected head.
+        again, self._failed_at = self._failed_at == self.time, self.time
+        least = max(self.memory.least_modes, self.state.num_modes or 1)
+        self.memory = replace(
+            self.memory,
+            length=_CUT * length,
+            best_head=self.head,
+            head_rate=np.zeros(self.head.shape),
+            least_modes=min(least + again * (1 + least // 2), self.head.shape[1]),
+        )
 
     def _step(self, time: float, must_take: bool) -> None:
         """Try a step, take it if it is accurate enough, and choose the length of the next."""
         medium, last, memory, length = self.medium, self.state, self.memory, time - self.time
         forcing, table = self.schedule.at(time), self._water_table(time)
         lifting = 0.0 if self.aquifer is None else table[:, None] - medium.points[1]
-        step = ImplicitStep(
-            self.water, 1 / length, forcing, lifting, last._head, memory.least_modes
-        )
-        outcome = _solve(self.solver, step, memory.best_head + length * memory.head_rate)
-        best, water = outcome.head + outcome.correction, medium.water(outcome.head)
+        step = ImplicitStep(self.water, 1 / length, forcing, lifting, self.head, memory.least_modes)
+        # A cut would change steps that the user has chosen, and the error in time with them.
+        solve = _approach if self.control.tol is None and not memory.length else _solve
+        outcome = solve(self.solver, step, memory.best_head + length * memory.head_rate)
         # With the correction, a change of the modes is not mistaken for a change in time.
-        water_rate = (
-            (water if outcome.basis is None else medium.water(best)) - self.water
-        ) / length
+        best = head = outcome.head + outcome.correction
+        water = medium.all_water(best)
+        water_rate = (water - self.water) / length
         accurate, proposal = self._judge(length, water_rate, forcing)
         if not accurate and not must_take:
             self.memory = replace(memory, length=proposal)
             return
         log(medium.lattice.comm, "t = %.9g after a step of %.3g", time, length)
         # The first step also makes the head fit the conditions, which is no trend.
-        head_rate = (best - last._head) / length if last.steps else memory.head_rate
+        head_rate = (best - self.head) / length if last.steps else memory.head_rate
+        if np.any(outcome.correction) and not outcome.corrected:
+            head, water = outcome.head, medium.all_water(outcome.head)
         gains = memory.gains + medium.volumes * (water - self.water)
         self.memory = Memory(
-            best, head_rate, water_rate, gains, table, proposal, outcome.least_modes
+            best,
+            head_rate,
+            water_rate,
+            gains,
+            table,
+            proposal,
+            outcome.least_modes,
+            outcome.corrected,
         )
-        rates = forcing.rates(outcome.head)
-        inflow = {name: last.mass_balance.inflow[name] + length * rates[name] for name in rates}
-        self.time, self.water = time, water
+        rates = outcome.rates
+        inflow = {name: last._balance.inflow[name] + length * rates[name] for name in rates}
+        self.time, self.head, self.water = time, head, water
         self.state = FlowState(
             medium,
             outcome.head,
@@ -127,7 +179,7 @@ class Run:
             modes=outcome.basis,
             time=time,
             steps=last.steps + 1,
-            error_indicator=outcome.indicator(medium),
+            error_indicator=outcome.indicator,
             rates=rates,
             memory=self.memory,
         )
@@ -162,21 +214,22 @@ def steady_state(
     speed = max(soil.saturated_conductivity for soil in medium.soils)
     rate = first_rate = 100 * speed / height
     for attempt in range(90):
-        water = medium.water(head)
+        water = medium.all_water(head)
         if attempt % 3 == 0:
             try:
                 outcome = _solve(solver, ImplicitStep(water, 0.0, forcing, lifting), head)
             except StepFailedError as error:
                 failure = str(error)
             else:
-                rates = forcing.rates(outcome.head)
-                balance = MassBalance._of(np.zeros(1), rates, _NOISE * speed * height)
+                rates, gauge = outcome.rates, Gauge(medium, outcome.head)
+                gauge.warn_of_rounding(solver.tol)
+                balance = MassBalance._of(np.zeros(1), rates, speed * gauge.rounding)
                 return FlowState(
                     medium,
                     outcome.head,
                     balance,
                     modes=outcome.basis,
-                    error_indicator=outcome.indicator(medium),
+                    error_indicator=outcome.indicator,
                     rates=rates,
                 )
         try:

@@ -13,7 +13,8 @@ from dolfinx import fem
 from ..problem.boundary import Dirichlet, Robin, by_side
 from ..problem.conversion import as_scalar
 from ..problem.data import Layered, Raster, Separable, frozen
-from ..problem.timeline import Step, TimeDependent, at_time, checked_times, steps
+from ..problem.timeline import Step, at_time, checked_times, steps, varies
+from ..problem.watch import Watch
 from ..spaces.axis import Axis
 from ..spaces.curves import as_curve
 from ..spaces.tensor_space import TensorSpace
@@ -21,6 +22,8 @@ from ..support import checks, parallel
 from ..support.errors import ConvergenceError
 from ..support.types import Array
 from .aquifer_balance import Balance, Terms
+
+_Storage = Mapping[Balance, Array]
 
 
 class WaterTable:
@@ -82,7 +85,8 @@ class Boussinesq:
     touches the bottom is not smooth, and from then on is computed linear between the same nodes.
 
     Data are numbers, functions of an array of x, surveyed points, or UFL expressions of
-    ``space.coordinate[0]``. All but the storage may be :class:`TimeDependent`.
+    ``space.coordinate[0]``. All but the storage may be :class:`TimeDependent`, and are read in each
+    step. The storage is read when a run starts.
 
     Args:
         space: Gives the interval, its mesh and degree, and the bottom.
@@ -117,7 +121,11 @@ class Boussinesq:
             self._native = self._linear = Balance(lattice.x, self._bottom)
             if lattice.x.degree > 1:
                 self._linear = Balance(Axis(lattice.x.origin, lattice.x.nodes, 1), self._bottom)
-            self._storage = {b: self._lumped(b, storage) for b in (self._native, self._linear)}
+            self._storage = frozen(storage)
+            lattice.require_same()
+            kinds = [type(condition).__name__ for condition in self._ends.values()]
+            parallel.require_same(lattice.comm, {"boundary": kinds})
+            self._lumped()
 
     def steady(self) -> WaterTable:
         """Return the steady table.
@@ -152,26 +160,34 @@ class Boussinesq:
             times = checked_times(times)
             plan = steps(times, scheme)
             self._terms(self._native, plan[0].time)
-            heights = self._sample(initial, "initial", self._nodes)
+            heights = self._sample(initial, "initial", self._nodes, float(times[0]))
             thickness = self._above_bottom(heights, np.arange(len(heights)), "initial")
-        return self._march(thickness, float(times[0]), plan)
+            storage, watch = self._lumped(), Watch(self._lattice)
+            watch.add(self._storage, "storage", of_x=True)
+        return self._march(thickness, float(times[0]), plan, storage, watch)
 
-    def _march(self, last: Array, start: float, plan: list[Step]) -> Iterator[WaterTable]:
+    def _march(
+        self, last: Array, start: float, plan: list[Step], storage: _Storage, watch: Watch
+    ) -> Iterator[WaterTable]:
         balance, before = self._native if last.all() else self._linear, last
         yield self._table(balance, last, start)
         for step in plan:
             with parallel.collective(self._lattice.comm):
+                watch.check()
                 result = None
                 if balance is not self._linear:
-                    result = balance.solve(last, self._step_terms(balance, last, before, step))
+                    terms = self._step_terms(balance, storage, last, before, step)
+                    result = balance.solve(last, terms)
                 if result is None or not result.all():
-                    balance, result = self._linear, self._advance(last, before, step)
+                    balance, result = self._linear, self._advance(storage, last, before, step)
             before, last = last, result
             yield self._table(balance, last, step.time)
 
-    def _advance(self, last: Array, before: Array, step: Step, cuts: int = 0) -> Array:
+    def _advance(
+        self, storage: _Storage, last: Array, before: Array, step: Step, cuts: int = 0
+    ) -> Array:
         """Take a step with linear elements; where Newton's method fails, in two halves."""
-        terms = self._step_terms(self._linear, last, before, step)
+        terms = self._step_terms(self._linear, storage, last, before, step)
         if (result := self._linear.solve(last, terms)) is not None:
             self._require_outflow(result, terms, step.time)
             return result
@@ -181,14 +197,16 @@ class Boussinesq:
                 f"even with a time step of {step.length:.3g}"
             )
         half = step.length / 2
-        middle = self._advance(last, last, Step(step.time - half, half), cuts + 1)
-        return self._advance(middle, middle, Step(step.time, half), cuts + 1)
+        middle = self._advance(storage, last, last, Step(step.time - half, half), cuts + 1)
+        return self._advance(storage, middle, middle, Step(step.time, half), cuts + 1)
 
-    def _step_terms(self, balance: Balance, last: Array, before: Array, step: Step) -> Terms:
+    def _step_terms(
+        self, balance: Balance, storage: _Storage, last: Array, before: Array, step: Step
+    ) -> Terms:
         stored = step.past[0] * last + step.past[1] * before
         if (stored < -1e-12 * last.max()).any():  # BDF2 would draw water from a node that ran dry
             step, stored = replace(step, ratio=0.0), last
-        return self._terms(balance, step.time).storing(step.rate * self._storage[balance], stored)
+        return self._terms(balance, step.time).storing(step.rate * storage[balance], stored)
 
     def _table(self, balance: Balance, thickness: Array, time: float | None) -> WaterTable:
         return WaterTable(self._lattice.x, self._bottom, balance.axis, thickness, time)
@@ -232,10 +250,16 @@ class Boussinesq:
         return self._sample(data, f"boundary[{side!r}]", x, time).item()
 
     def _sample(self, data: Any, name: str, x: Array, time: float | None = None) -> Array:
-        if isinstance(data, TimeDependent):
+        """Return data at the points x. Every rank solves alone, so all must have the same."""
+        if varies(data):
             if time is None:
                 raise ValueError(f"{name} cannot depend on time here: give its value")
             data = at_time(data, time, name)
+        values = self._evaluate(data, name, x)
+        parallel.require_same(self._lattice.comm, {name: values})
+        return values
+
+    def _evaluate(self, data: Any, name: str, x: Array) -> Array:
         if isinstance(data, Raster | Separable | Layered):
             raise TypeError(f"{name} must be a function of x alone, not a {type(data).__name__}")
         if isinstance(data, fem.Function) and data.function_space.mesh.topology.dim == 1:
@@ -247,12 +271,16 @@ class Boussinesq:
             return as_scalar(data, name, self._lattice)(x, self._lattice.outline(x)[0])
         return as_curve(data, name, (self._nodes[0], self._nodes[-1]))(x)
 
-    def _lumped(self, balance: Balance, storage: Any) -> Array:
+    def _lumped(self) -> _Storage:
         """Return the storage of each node. A full mass matrix would undershoot at a dry front."""
-        values, tests = self._sample(storage, "storage", balance.points), balance.rule.tests()
-        _require_positive(values, balance.points, "storage")
-        # A jump inside a cell of higher degree can make the integral negative.
-        return np.maximum(tests @ values, tests @ np.full(len(values), values.min()))
+        lumped = {}
+        for balance in dict.fromkeys((self._native, self._linear)):
+            values = self._sample(self._storage, "storage", balance.points)
+            _require_positive(values, balance.points, "storage")
+            # A jump inside a cell of higher degree can make the integral negative.
+            tests, least = balance.rule.tests(), np.full(len(values), values.min())
+            lumped[balance] = np.maximum(tests @ values, tests @ least)
+        return lumped
 
     def _above_bottom(self, heights: Array, nodes: Array, name: str) -> Array:
         thickness = heights - self._bottom[nodes]
