@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -23,7 +23,7 @@ from ..support.types import Array
 SLAB_SIZE = 1 << 17
 """Entries handled at a time, so that temporaries stay in the cache."""
 
-SAMPLED_LINES = 128
+SAMPLED_LINES = 96
 """The rows, and the columns, on which the extremes of a factored array are looked for."""
 
 
@@ -101,7 +101,7 @@ class Factored:
 
     def pruned(self) -> Factored:
         """Drop the terms that vanish."""
-        keep = self.left.any(axis=0) & self.right.any(axis=0)
+        keep = _nonzero_columns(self.left) & _nonzero_columns(self.right)
         return self if keep.all() else Factored(self.left[:, keep], self.right[:, keep])
 
     def compact(self, scale: Array | None = None) -> Factored:
@@ -119,8 +119,9 @@ class Factored:
 
     def salient(self) -> tuple[Array, Array]:
         """Return some rows and some columns, spread over the array, in which it is largest."""
-        left, right = self.left**2, self.right**2
-        return largest_of_runs(left @ right.sum(axis=0)), largest_of_runs(right @ left.sum(axis=0))
+        left, right = np.square(self.left), np.square(self.right)
+        along, across = np.ones(len(left)) @ left, np.ones(len(right)) @ right
+        return largest_of_runs(left @ across), largest_of_runs(right @ along)
 
     def sample(self) -> Array:
         """Return the entries on the :meth:`salient` lines. They come close to its extremes."""
@@ -133,7 +134,7 @@ class Factored:
         if isinstance(other, Dense):
             return other + self
         if np.ndim(other) == 0:
-            return self + Factored.constant(other, self.shape)
+            return self + Factored.constant(other, self.shape) if other else self
         return self.rows() + other
 
     def __mul__(self, other: Any) -> Any:
@@ -159,6 +160,13 @@ class Factored:
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+def _nonzero_columns(matrix: Array) -> Array:
+    found = matrix[len(matrix) // 2 :][:1].any(axis=0)  # one row settles most of them
+    if not found.all():
+        found[~found] = matrix[:, ~found].any(axis=0)
+    return found
 
 
 def largest_of_runs(sizes: Array) -> Array:
@@ -239,8 +247,24 @@ class Dense:
 
 Plane = Factored | Dense
 
+AnyPlane = TypeVar("AnyPlane", Factored, Dense, Plane)
+
 Values = float | Factored | Array
 """Data on a grid of points, in the cheapest form at hand."""
+
+
+def merged(plane: AnyPlane) -> AnyPlane:
+    """Join the terms of a factored array that have the same transverse factor."""
+    if isinstance(plane, Dense):
+        return plane
+    factored = plane.pruned()
+    groups: dict[bytes, int] = {}
+    columns = np.ascontiguousarray(factored.right.T)
+    firsts = np.array([groups.setdefault(c.tobytes(), term) for term, c in enumerate(columns)])
+    if len(groups) == factored.rank:
+        return factored
+    kept = list(groups.values())
+    return Factored(factored.left @ np.equal.outer(firsts, kept).astype(float), columns[kept].T)
 
 
 def is_zero(values: Values) -> bool:

@@ -71,14 +71,12 @@ class FormGauge(Gauge):
     def sizes(self, nodal: Factored) -> Sizes:
         values, offset = self._values(nodal), self.constraints.offset
         low, high = _extremes(values)
-        sizes = Sizes(*self._norms(values), high - low, max(abs(low + offset), abs(high + offset)))
+        magnitude = max(abs(low + offset), abs(high + offset))
+        # DOLFINx's matrix acts on the offset too.
+        sizes = Sizes(*self._norms(values), high - low, magnitude, height=magnitude)
         if self.share is None:
             return sizes
         return sizes._replace(change=self.share * float(np.ptp(nodal.sample())))
-
-    def height(self, nodal: Factored) -> float:
-        """Return the largest value of u: DOLFINx's matrix acts on the offset too."""
-        return max(abs(end + self.constraints.offset) for end in _extremes(self._values(nodal)))
 
     def _values(self, nodal: Factored) -> Dense:
         values = self.lifting + nodal

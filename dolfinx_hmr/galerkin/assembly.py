@@ -8,20 +8,18 @@ are sampled in slabs, which the ranks share.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..algebra.operator import Operator
-from ..algebra.planes import Dense, Factored, Plane, Values
+from ..algebra.planes import Dense, Factored, Plane, Values, merged
 from ..problem.equation import Bilinear, Equation, Linear, pull_back, pull_back_linear
 from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..spaces.lattice import Lattice
 from ..support.memory import require_memory
 from ..support.types import Array
-
-AnyPlane = TypeVar("AnyPlane", Factored, Dense, Plane)
 
 
 class Accumulator:
@@ -90,20 +88,6 @@ def _as_factored(values: Values, shape: tuple[int, int]) -> Factored:
         return Factored.constant(values, shape)
     one = np.ones((1, 1))
     return Factored(values, one) if shape[1] == 1 else Factored(one, values.T)
-
-
-def merged(plane: AnyPlane) -> AnyPlane:
-    """Join the terms of a factored array that have the same transverse factor."""
-    if isinstance(plane, Dense):
-        return plane
-    factored = plane.pruned()
-    groups: dict[bytes, list[int]] = {}
-    for term, column in enumerate(factored.right.T):
-        groups.setdefault(column.tobytes(), []).append(term)
-    if len(groups) == factored.rank:
-        return factored
-    left = np.column_stack([factored.left[:, group].sum(axis=1) for group in groups.values()])
-    return Factored(left, factored.right[:, [group[0] for group in groups.values()]])
 
 
 def _assemble(

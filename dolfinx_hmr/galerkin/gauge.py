@@ -31,6 +31,7 @@ class Sizes(NamedTuple):
             least reaction times the variance.
         range: The largest nodal value less the least, or somewhat less than that.
         magnitude: The largest absolute value, likewise.
+        height: The same for the part that the matrix acts on.
         change: In a loop of solves, a part of the last change, which replaces a larger range.
     """
 
@@ -38,6 +39,7 @@ class Sizes(NamedTuple):
     shape: float
     range: float
     magnitude: float
+    height: float
     change: float = np.inf
 
 
@@ -51,10 +53,6 @@ class Gauge(ABC):
     @abstractmethod
     def sizes(self, nodal: Factored) -> Sizes:
         """Return all sizes."""
-
-    @abstractmethod
-    def height(self, nodal: Factored) -> float:
-        """Return about the largest of the nodal values that the matrix acts on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,18 +93,16 @@ class EquationGauge(Gauge):
     def sizes(self, nodal: Factored) -> Sizes:
         nodal = (nodal + self.lifting.blend).compact()
         (i, j), profile = self._profile or (nodal.salient(), 0.0)
-        values = nodal.left[i] @ nodal.right[j].T + profile
+        values = nodal.left[i] @ nodal.right[j].T
+        height, values = float(np.abs(values).max()), values + profile
         energy = shape = self.energy_norm(nodal)
         if self.diffusion_norm is not self.energy_norm:
             x, y = (_widths(a.nodes[at]) for a, at in zip(self.lattice.axes, (i, j), strict=True))
             variance = x @ (values - x @ values @ y / (x.sum() * y.sum())) ** 2 @ y
             shape = float(np.sqrt(self.diffusion_norm(nodal) ** 2 + self.reaction * variance))
         low, high = (float(end) for end in (values.min(), values.max()))
-        offset = self.lifting.offset
-        return Sizes(energy, shape, high - low, max(abs(low + offset), abs(high + offset)))
-
-    def height(self, nodal: Factored) -> float:
-        return float(np.abs((nodal + self.lifting.blend).sample()).max())
+        magnitude = max(abs(end + self.lifting.offset) for end in (low, high))
+        return Sizes(energy, shape, high - low, magnitude, height)
 
     @cached_property
     def _profile(self) -> tuple[list[Array], Array] | None:

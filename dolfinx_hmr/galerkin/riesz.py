@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..algebra import petsc
 from ..algebra.operator import Operator
@@ -168,21 +169,25 @@ class SeparableRiesz(Riesz):
         if residual.rank == 0:
             return residual, 0.0
         p, c = self.pole, (np.sqrt(self.low) + np.sqrt(self.high)) ** 2 / 2
-        slack, (x, y) = np.sqrt((self.low + self.high) / (2 * p)), self.pencils
+        slack = np.sqrt((self.low + self.high) / (2 * p))
         spread = np.prod([diagonal.max() / diagonal.min() for diagonal in self.diagonals])
         share = _TAIL * min(10 / np.sqrt(spread), 1.0)
         residual = residual.compact(np.sqrt(self.diagonals[1]))
-        left = self._gram(x.solver(p + self.shift), residual.left)
-        sizes, vectors = np.linalg.eigh(self._gram(y.solver(p - self.shift), residual.right))
-        sizes = np.sqrt(np.maximum(sizes, 1e-15 * sizes[-1]))
-        squares, rotation = np.linalg.eigh(sizes[:, None] * (vectors.T @ left @ vectors) * sizes)
+        left = self._gram(self._at_pole[0], residual.left)
+        root = np.linalg.cholesky(self._gram(self._at_pole[1], residual.right))
+        squares, rotation = np.linalg.eigh(root.T @ left @ root)
         tails = np.sqrt(c * np.cumsum(np.abs(squares) + 1e-15 * abs(squares[-1])))
         dropped = int((tails[:-1] <= share * tails[-1] / slack).sum())
         head = Factored(
-            residual.left @ (vectors * sizes @ rotation[:, dropped:]),
-            residual.right @ (vectors / sizes @ rotation[:, dropped:]),
+            residual.left @ (root @ rotation[:, dropped:]),
+            residual.right @ lapack.dtrtrs(root, rotation[:, dropped:], lower=1, trans=1)[0],
         )
         return head, float(tails[dropped - 1]) if dropped else 0.0
+
+    @cached_property
+    def _at_pole(self) -> list[Callable[[Array], Array]]:
+        x, y = self.pencils
+        return [x.solver(self.pole + self.shift), y.solver(self.pole - self.shift)]
 
     def _gram(self, solve: Callable[[Array], Array], factor: Array) -> Array:
         """Return ``factor.T @ inverse @ factor``; the ranks share its rows."""
@@ -246,13 +251,18 @@ class SeparableRiesz(Riesz):
         )
         for part in slabs(parallel.share(residual.rank, comm), x.size + y.size, 1 << 19):
             u, v = residual.left[:, part].T.copy(), residual.right[:, part].T.copy()
-            for p, solve_x, solve_y in steps:
+            sampled = []
+            for number, (p, solve_x, solve_y) in enumerate(steps, 1):
                 zu, zv = solve_x(u), solve_y(v)
                 square += 2 * p * np.vdot(zu @ residual.left, zv @ residual.right)
-                sketch += zv.T @ (2 * p * (zu @ probes))
-                sample += (2 * p * zu[:, i]).T @ zv[:, j]
-                u -= band_times(2 * p * x.mass, zu)
-                v -= band_times(2 * p * y.mass, zv)
+                sampled.append((2 * p * zu[:, i], zv[:, j]))
+                if probes.size:
+                    sketch += zv.T @ (2 * p * (zu @ probes))
+                if number < len(steps):
+                    u -= band_times(2 * p * x.mass, zu)
+                    v -= band_times(2 * p * y.mass, zv)
+            rows, columns = map(np.vstack, zip(*sampled, strict=True))
+            sample += rows.T @ columns
         square = abs(float(parallel.reduce(comm, square))) / (1 - defect)
         peak = float(np.abs(parallel.reduce(comm, sample)).max(initial=0))
         return Measurement(float(np.sqrt(square)), peak, parallel.reduce(comm, sketch))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..algebra.operator import Operator
 from ..algebra.pencil import Pencil
-from ..algebra.planes import Factored, Plane, tall_qr
+from ..algebra.planes import Factored, Plane, merged, tall_qr
 from ..algebra.reduced import ReducedSolver
 from ..problem.equation import Equation
 from ..spaces.axis import Axis
@@ -112,7 +112,7 @@ class System:
         return ReducedSolver(self._operator, basis, axis)(load or self._load)
 
     def _residual(self, nodal: Factored) -> Plane:
-        return self._load + self._operator.apply(-nodal) if nodal.rank else self._load
+        return merged(self._load + self._operator.apply(-nodal)) if nodal.rank else self._load
 
     def _norm(self, nodal: Factored) -> float:
         """Return the V-norm of a function that vanishes on the Dirichlet sides."""
@@ -176,8 +176,7 @@ class System:
         full = np.zeros((self._axes[1].size, probes.shape[1]))
         full[self._operator.free[1]] = sketch
 
-        nodal = approximation._nodal
-        height = self._gauge.height(nodal)
+        nodal, height = approximation._nodal, self._sizes(approximation).height
         energy, nodal_noise = (height * noise for noise in riesz.noise)
         usual = self._round_off(nodal), self._certifier.nodal_round_off * height
         rounding = Errors(max(usual[0], energy) + self._quotient_error, max(usual[1], nodal_noise))

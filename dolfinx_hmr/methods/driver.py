@@ -137,9 +137,8 @@ def warn_of_rounding(system: System, tol: float, best: Approximation, widest: fl
     allowed = NODAL_PROMISE * tol * span - reduction.nodal
     if rounding.nodal <= allowed:
         return False
-    height = system._gauge.height(best._nodal)
     for riesz in certifier.at_hand, certifier.sharp:  # a loose dual norm exaggerates the noise
-        if (noise := riesz().noise.nodal * height) <= allowed:
+        if (noise := riesz().noise.nodal * sizes.height) <= allowed:
             return False
     error = reduction.nodal + noise
     warnings.warn(

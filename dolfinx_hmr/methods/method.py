@@ -45,8 +45,8 @@ class Goal:
         """Tell whether an approximation with a bound is within the tolerance.
 
         Its bound is within ``tol`` of the solution's energy norm and, but for rounding, of the part
-        of it that no datum and no penalty inflates; and its estimated nodal error is within the solution's range
-        times a small multiple of ``tol``.
+        of that norm which no datum and no penalty inflates; and its estimated nodal error is within
+        a small multiple of ``tol`` times the solution's range.
         """
         if self.tol is None:
             return True

@@ -16,6 +16,7 @@ from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support import checks
 from ..support.kept import KeptOfCoordinate
+from ..support.snapshot import Snapshot
 from ..support.types import Array, Order
 from .fields import Constant, Field, place
 from .quotients import ordinary_derivative
@@ -113,9 +114,10 @@ class Separable(Container):
 
     def _as_field(self, name: str, lattice: Lattice) -> SeparableField:
         """Return the field with the factors as they are now."""
+        functions = self._functions(name)
         terms = [
-            [KeptOfCoordinate(factor, name, axis) for factor, axis in zip(term, "xy", strict=True)]
-            for term in self._functions(name)
+            [KeptOfCoordinate(fx, name, "x", copies[0]), KeptOfCoordinate(fy, name, "y", copies[1])]
+            for (fx, fy), copies in zip(functions, Snapshot(functions).function, strict=True)
         ]
         return SeparableField(terms, name, lattice)
 

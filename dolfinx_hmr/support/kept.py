@@ -34,10 +34,13 @@ class Kept:
         name: The argument that it came from.
         evaluate: ``evaluate(function, points)`` returns checked values. The points, and the values
             unless they are the same for all, run along the last axis.
+        copy: Its part of a snapshot of several functions, which costs less than one for each.
     """
 
-    def __init__(self, function: Any, name: str, evaluate: Callable[[Any, Array], Array]) -> None:
-        self._name, self._copy = name, Snapshot(function).function
+    def __init__(
+        self, function: Any, name: str, evaluate: Callable[[Any, Array], Array], copy: Any = None
+    ) -> None:
+        self._name, self._copy = name, Snapshot(function).function if copy is None else copy
         self._original, self._evaluate = function, evaluate
         self._trusted, self._turn = function, parallel.turn()
         self._witnesses: tuple[Array, Array] | None = None
@@ -95,8 +98,9 @@ class Kept:
 class KeptOfCoordinate(Kept):
     """A function of one coordinate, which is called on arrays of any shape."""
 
-    def __init__(self, function: Any, name: str, variable: str = "x") -> None:
-        super().__init__(function, name, partial(checks.call_1d, name=name, variable=variable))
+    def __init__(self, function: Any, name: str, variable: str = "x", copy: Any = None) -> None:
+        evaluate = partial(checks.call_1d, name=name, variable=variable)
+        super().__init__(function, name, evaluate, copy)
 
     def __call__(self, points: Array) -> Array:
         return super().__call__(np.ravel(points)).reshape(np.shape(points))

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..algebra.operator import Operator
-from ..algebra.planes import product
-from ..galerkin.assembly import assemble_operator, merged
+from ..algebra.planes import merged, product
+from ..galerkin.assembly import assemble_operator
 from ..galerkin.certifier import Certifier
 from ..galerkin.discretisation import Discretisation
 from ..galerkin.minorant import find_minorant

@@ -8,9 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..algebra.planes import Dense, Factored
+from ..algebra.planes import Dense, Factored, merged
 from ..galerkin.approximation import Approximation
-from ..galerkin.assembly import merged
 from ..galerkin.full import solve_full
 from ..galerkin.gauge import Gauge, Sizes
 from ..galerkin.system import System
@@ -59,9 +58,6 @@ class _Eased(Gauge):
     def sizes(self, nodal: Factored) -> Sizes:
         sizes = self.gauge.sizes(nodal)
         return sizes._replace(energy=max(sizes.energy, self.floor))
-
-    def height(self, nodal: Factored) -> float:
-        return self.gauge.height(nodal)
 
 
 def _true_norm(system: System, reduced: Approximation) -> float:
