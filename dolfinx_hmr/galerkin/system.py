@@ -23,6 +23,9 @@ from .certifier import Certifier
 from .gauge import Gauge, Sizes
 from .riesz import Riesz
 
+_LIFTED = 8 * float(np.finfo(float).eps)
+"""Taking the lifting out of the load leaves this part of the solution's norm as rounding."""
+
 _LUCK = 0.03
 """The allowance has all rounding errors point one way. They are seldom below this part of it."""
 
@@ -176,10 +179,13 @@ class System:
         full = np.zeros((self._axes[1].size, probes.shape[1]))
         full[self._operator.free[1]] = sketch
 
-        nodal, height = approximation._nodal, self._sizes(approximation).height
-        energy, nodal_noise = (height * noise for noise in riesz.noise)
-        usual = self._round_off(nodal), self._certifier.nodal_round_off * height
-        rounding = Errors(max(usual[0], energy) + self._quotient_error, max(usual[1], nodal_noise))
+        sizes, certifier = self._sizes(approximation), self._certifier
+        energy, nodal_noise = (sizes.height * noise for noise in riesz.noise)
+        in_load = _LIFTED * sizes.energy + self._quotient_error
+        rounding = Errors(
+            max(self._round_off(approximation._nodal), energy) + in_load,
+            max(certifier.nodal_round_off * sizes.height, nodal_noise),
+        )
         # A loose dual norm exaggerates the noise too.
         noise = Errors(
             _LUCK * energy / np.sqrt(riesz.contrast), _LUCK * nodal_noise / riesz.contrast
