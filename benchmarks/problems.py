@@ -127,6 +127,10 @@ class Permeability(Boxes):
         return hmr.Problem(self.space(cells), boundary=boundary, diffusion=self.raster)
 
 
+class DefaultPermeability(Permeability):
+    tol = 1e-3
+
+
 def well(position, library=np):
     """Return the two factors of a Gaussian source."""
     return [lambda t, c=centre: library.exp(-200 * (t - c) ** 2) for centre in position]
@@ -140,4 +144,5 @@ CASES = {
     "blend": Blend,
     "layer": Layer,
     "raster": Permeability,
+    "default_raster": DefaultPermeability,
 }

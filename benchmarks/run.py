@@ -32,6 +32,7 @@ ROWS = [
     ("boxes in UFL, small grid", "boxes", (40, 20), "reduced", FULL, ""),
     ("boxes by LinearProblem", "boxes", SMALL, "drop_in", FULL, ""),
     ("boxes as Separable, against sine transforms", "separable", LARGE, "reduced", ("sines",), ""),
+    ("permeability raster", "default_raster", (800, 160), "reduced", FULL, ""),
 ]
 
 

@@ -47,6 +47,15 @@ def variable(comm):
     )
 
 
+def aquitard(comm):
+    space = hmr.TensorSpace((0, 1000), (0, 60), (30, 24), interfaces=[20, 40], comm=comm)
+    top = hmr.Robin(1e6, lambda p: 1e6 * (1800 + np.cos(p[0] / 150)))
+    return hmr.Problem(space, boundary={"top": top}, diffusion=hmr.Layered([1e-5, 1e-7, 10]))
+
+
+shared, right = hmr.solve(aquitard(WORLD)), hmr.solve_reference(aquitard(MPI.COMM_SELF))
+assert shared(POINTS * [[500], [60]]) == pytest.approx(right(POINTS * [[500], [60]]), abs=1e-2)
+assert shared.flux("top") == pytest.approx(0, abs=1e-9)
 for seed in 2, 4, 5:
     compare(lambda comm, seed=seed: random_problem(seed, comm), WORLD)
 for cells in (1, 1), (2, 1), (2, 30):  # some ranks own no cell

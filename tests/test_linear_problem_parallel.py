@@ -58,6 +58,23 @@ def ranks_without_cells():
             assert 0 in WORLD.allgather(V.mesh.topology.index_map(2).size_local)
 
 
+def time_loop():
+    """The matrix has a tight lens, and no side has Dirichlet values."""
+    for cells in (20, 14), (1, 1):
+        V = rectangle("quadrilateral", 1, cells)
+        forms = General(V)
+        forms.k.interpolate(lambda x: np.where(np.hypot(x[0] - 1, x[1] - 0.5) < 0.3, 1e-11, 1e-3))
+        forms.c.value, start = 1, 293 + forms.f.x.array + V.tabulate_dof_coordinates()[:, 1]
+        forms.f.x.array[:] = start
+        for _ in range(5):
+            forms.f.x.array[:] = full_solve(forms.a, forms.L, []).x.array
+        right, forms.f.x.array[:] = forms.f.x.array.copy(), start
+        problem = hmr.LinearProblem(forms.a, forms.L, u=forms.f)
+        for _ in range(5):
+            problem.solve()
+        assert np.allclose(forms.f.x.array, right, rtol=0, atol=1e-3)
+
+
 def sub_communicator():
     """The last rank does something else meanwhile."""
     comm = WORLD.Split(WORLD.rank == WORLD.size - 1)
@@ -103,7 +120,13 @@ def no_leak():
 
 
 def test_two_ranks(run_python):
-    checks = ["ranks_agree_with_one", "ranks_without_cells", "one_rank_fails", "no_leak"]
+    checks = [
+        "ranks_agree_with_one",
+        "ranks_without_cells",
+        "time_loop",
+        "one_rank_fails",
+        "no_leak",
+    ]
     assert run_python(__file__, *checks, ranks=2).count("passed") == 2
 
 
