@@ -78,7 +78,8 @@ class ReducedSolver:
             if error <= aim:
                 least = step.least_modes if count == np.ceil(step.least_modes) else count
                 return replace(outcome, least_modes=least - _EASING * (error < aim / 2))
-            basis, left = self._modes_of(step, guess, count + 1 + attempts * count // 8)
+            # Better modes may do at first; after that there are ever more.
+            basis, left = self._modes_of(step, guess, count + attempts * (1 + count // 8))
             retries += count == self.modes
             stalled = 0.8 * before < error < 1.25 * before or error <= 2 * left
             if retries == _RETRIES or (self.tol is None and stalled):

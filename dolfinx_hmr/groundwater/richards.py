@@ -240,7 +240,6 @@ class Richards:
 
 def _reduced(tol: Any, modes: Any) -> Callable[[Medium], StepSolver]:
     tol, modes, _ = check_request(tol, modes, None)
-    parallel.require_same(parallel.current(), {"tol": tol, "modes": modes})
     if tol is not None and tol < LEAST_TOL:
         raise ValueError(f"tol must be at least {LEAST_TOL:g}, not {tol:g}")
     tol = DEFAULT_TOL if tol is None and modes is None else tol

@@ -63,10 +63,8 @@ def _approach(solver: StepSolver, step: ImplicitStep, guess: Array) -> Outcome:
         except StepFailedError:
             if (failures := failures + 1) > _SETBACKS:
                 raise
-            guess, fraction = (
-                guess if reached else step.previous,
-                reached + _CUT * (fraction - reached),
-            )
+            guess = guess if reached else step.previous
+            fraction = reached + _CUT * (fraction - reached)
             continue
         if fraction == 1:
             return outcome
