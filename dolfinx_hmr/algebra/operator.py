@@ -25,7 +25,7 @@ from .band_cholesky import Solve
 from .pattern import Pattern
 from .planes import Dense, Factored, Plane, slabs
 
-_GRADING_LINES = 32
+_GRADING_LINES = 32  # per direction, on which the diagonal is looked at
 _LOG_STEEPEST = 70.0  # a ratio of 1e30, beyond which nothing is left of the smaller entry
 
 

@@ -237,7 +237,12 @@ class System:
         rotation = np.linalg.svd(tall_qr(weighted)[1])[2].T
         # A lopsided weight fixes the signs of even and of odd modes.
         rotation *= np.where(np.exp(3 * self.nodes) @ basis @ rotation < 0, -1, 1)
-        return replace(approximation, coefficients=coefficients @ rotation, basis=basis @ rotation)
+        result = replace(
+            approximation, coefficients=coefficients @ rotation, basis=basis @ rotation
+        )
+        if result._assessment is not None:  # sampled anew, its sizes could just miss a goal it met
+            self._gauged = result, self._sizes(approximation)
+        return result
 
     @cached_property
     def _laplace_pencils(self) -> tuple[Pencil, Pencil]:

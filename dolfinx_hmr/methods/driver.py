@@ -18,7 +18,7 @@ from .method import NODAL_PROMISE, Goal, Method, assessment
 
 Result = TypeVar("Result")
 
-_REQUESTS = 6
+_REQUESTS = 6  # how often a user's own method is asked for more
 
 _LAST_RESORT = 32
 """The modes of the solution that goes with the refusal of a tolerance below round-off."""

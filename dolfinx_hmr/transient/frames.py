@@ -29,7 +29,7 @@ from ..support.types import Array
 from .problem import DATA, TransientProblem
 from .varying import clock_at, map_boundary, value_at
 
-_FEW = 16
+_FEW = 16  # nodes per direction
 
 Terms = Iterable[tuple[float, Field | None]]
 """A linear combination of fields, in which None stands for the constant 1."""
