@@ -77,7 +77,7 @@ class Watch:
             warnings.warn(
                 f"{' and '.join(names)} changed during the run, and the change is "
                 f"ignored: a run reads its data once. Give data that vary as TimeDependent(lambda "
-                f"t: ...), or name the Constant that is the time in TransientProblem(..., time=t)",
+                f"t: ...). A TransientProblem also takes the Constant that is the time, as time=t",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -13,6 +13,8 @@ from mpi4py import MPI
 from . import parallel
 from .errors import TooLargeError
 
+_SETTING = "DOLFINX_HMR_MEMORY_GB"
+_NEGLIGIBLE = 1e7  # bytes; looking up the room would cost more than such work
 _PROCESS = Path("/proc/self")
 _PAGE = os.sysconf("SC_PAGE_SIZE")
 _LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_LOCAL_SIZE")
@@ -74,11 +76,11 @@ def _in_use() -> tuple[int, int, int]:
 
 def _room() -> tuple[float, str]:
     """Return the bytes that this rank can still take, and what limits them."""
-    if setting := os.environ.get("DOLFINX_HMR_MEMORY_GB"):
+    if setting := os.environ.get(_SETTING):
         with suppress(ValueError):
             if float(setting) > 0:
-                return float(setting) * 1e9, "DOLFINX_HMR_MEMORY_GB"
-        raise ValueError(f"DOLFINX_HMR_MEMORY_GB must be a number above zero, not {setting!r}")
+                return float(setting) * 1e9, _SETTING
+        raise ValueError(f"{_SETTING} must be a number above zero, not {setting!r}")
     (addresses, data, resident), (share, source) = _in_use(), _share_of_machine()
     room, source = min([(share - resident, source), *_below_ulimits(addresses, data)])
     return max(room, 0.0), f"what is left of {source}"
@@ -111,6 +113,8 @@ def require_memory(size: float, what: str, comm: MPI.Comm = MPI.COMM_SELF) -> No
 
     A caller that catches the error passes ``comm``, whose ranks then raise all or none.
     """
+    if size < _NEGLIGIBLE and comm.size == 1 and _SETTING not in os.environ:
+        return
     room, source = _room()
     _, size, room, source = min(parallel.gather(comm, (room - size, size, room, source)))
     if size > room:
