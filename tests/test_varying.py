@@ -1,5 +1,6 @@
 """Data follow time in every container, and a change that a run ignores is warned of."""
 
+import dataclasses
 import warnings
 
 import numpy as np
@@ -152,3 +153,29 @@ def test_a_change_that_is_followed_or_without_effect_gets_no_warning():
         for state in hmr.evolve(problem, TIMES, scheme="euler"):
             rate.value = first.value = 4 * state.time
     assert state([0.5, 0.5]) == pytest.approx((0 + 1 + 2 + 3) / 4)
+
+
+@dataclasses.dataclass(frozen=True)
+class Well:
+    name: str
+
+
+def indirect_readers(t):
+    """Functions that give ``x y`` from t = 0.35 on, and do not name t themselves."""
+    switch, wells = ufl.conditional(t > 0.35, 1.0, 0.0), [Well("a")]
+    schedule = {wells[0]: lambda: float(t.value > 0.35)}
+    return [
+        lambda p: float(switch) * p[0] * p[1],
+        lambda p, now=t.value: (now > 0.35) * p[0] * p[1],
+        lambda p: sum(schedule[well]() for well in wells) * p[0] * p[1],
+        lambda p, scope={"t": t}: eval("t.value > 0.35", scope) * p[0] * p[1],
+    ]
+
+
+@pytest.mark.parametrize("number", range(4))
+def test_functions_that_read_the_time_indirectly_follow_it(number):
+    space = hmr.TensorSpace((0, 2), (0, 1), (6, 4))
+    t = fem.Constant(space.coordinate, 0.0)
+    problem = hmr.TransientProblem(space, boundary={}, source=indirect_readers(t)[number], time=t)
+    *_, last = hmr.evolve(problem, np.linspace(0, 1, 11), scheme="euler")
+    assert last.integral() == pytest.approx(0.7)

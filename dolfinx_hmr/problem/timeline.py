@@ -69,14 +69,13 @@ def leaves(data: Any, whole: type | tuple[type, ...] = ()) -> Iterator[Any]:
 def varies(data: Any, clock: Any = None) -> bool:
     """Tell whether data hold, at any depth, a TimeDependent or the Constant ``clock``."""
 
-    def constants(leaf: Any) -> Any:
+    def reads_clock(leaf: Any) -> bool:
         if isinstance(leaf, ufl.core.expr.Expr):
-            return traverse_unique_terminals(leaf)
-        return Snapshot(leaf).constants if callable(leaf) else ()
+            return any(terminal is clock for terminal in traverse_unique_terminals(leaf))
+        return callable(leaf) and Snapshot(leaf).may_read(clock)
 
     return any(
-        isinstance(leaf, TimeDependent)
-        or (clock is not None and any(constant is clock for constant in constants(leaf)))
+        isinstance(leaf, TimeDependent) or (clock is not None and reads_clock(leaf))
         for leaf in leaves(data)
     )
 

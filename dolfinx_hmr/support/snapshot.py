@@ -23,7 +23,9 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
 
 _MOST_OBJECTS = 20_000
 _MOST_BYTES = 1 << 26
@@ -38,6 +40,7 @@ _OPEN = {"numpy", "scipy", "argparse", "collections", "functools", "types"}
 _CLOSED = {_PACKAGE, "basix", "dolfinx", "mpi4py", "petsc4py", "ufl"}
 _PLAIN = (numbers.Number, np.generic, str, bytes, enum.Enum, type(None))
 _READS_ANY_ATTRIBUTE = {"vars", "getattr", "__dict__", "asdict", "astuple", "replace"}
+_READS_ANYTHING = {"eval", "exec", "globals"}
 _NOT_FOR_VALUES = {"__repr__", "__str__", "__eq__", "__hash__"}
 
 _large_copies: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
@@ -49,7 +52,6 @@ class Snapshot:
     Attributes:
         function: The copy, or the function itself if it allows none.
         state: The numbers, strings, arrays and shared objects that it reads, in a fixed order.
-        constants: The ``fem.Constant`` objects that the original reads.
     """
 
     def __init__(self, function: Any) -> None:
@@ -57,8 +59,12 @@ class Snapshot:
         try:
             self.function = copier.complete(function)
         except Exception:  # a foreign object may resist in any way
-            self.function = function
-        self.state, self.constants = copier.state, copier.constants
+            self.function, copier.blind = function, True
+        self.state, self._copier = copier.state, copier
+
+    def may_read(self, constant: Any) -> bool:
+        """Tell whether the original reads a ``fem.Constant``, or something that could hide it."""
+        return self._copier.may_read(constant)
 
     def matches(self, other: Snapshot) -> bool:
         """Tell whether two snapshots read the same."""
@@ -71,6 +77,10 @@ def _same(first: Any, second: Any) -> bool:
     if isinstance(first, np.ndarray):
         return np.array_equal(first, second) or np.array_equal(first, second, _has_nan(first))
     return isinstance(first, _PLAIN) and bool(first == second)
+
+
+def _is_plain(key: Any) -> bool:
+    return isinstance(key, _PLAIN) or (type(key) is tuple and all(map(_is_plain, key)))
 
 
 def _has_nan(array: np.ndarray) -> bool:
@@ -99,6 +109,7 @@ def _names(code: types.CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
     reads = [i for i in dis.get_instructions(code) if i.opcode in dis.hasname]
     variables = [i.argval for i in reads if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
     names = {i.argval for i in reads if i.opname.startswith("LOAD_")}
+    names |= {"__import__" for i in reads if i.opname == "IMPORT_NAME"}
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
             variables += _names(inner)[0]
@@ -134,11 +145,20 @@ class _Copier:
 
     def __init__(self) -> None:
         self.state: list[Any] = []
-        self.constants: list[Any] = []
+        self.blind = False  # whether something was met that it cannot see into
         self._copies: dict[int, tuple[Any, Any]] = {}  # with the original, which holds its id
         self._bytes = 0
         self._named: set[str] = set()
         self._waiting: list[tuple[dict[str, Any], Callable[[str, Any], None]]] = []
+        self._hashed: list[tuple[Any, list[tuple[Any, Any]]]] = []
+
+    def may_read(self, constant: Any) -> bool:
+        """Tell whether a Constant or its array was met, or cannot be ruled out."""
+        return self.blind or any(
+            item is constant
+            or (isinstance(item, np.ndarray) and np.may_share_memory(item, constant.value))
+            for item, _ in self._copies.values()
+        )
 
     def complete(self, item: Any) -> Any:
         """Return the copy, with the attributes that it turns out to need."""
@@ -150,6 +170,9 @@ class _Copier:
                 for name in [name for name in attributes if every or name in self._named]:
                     assign(name, self.copy(attributes.pop(name)))
                     busy = True
+        for twin, pairs in self._hashed:  # only now are the keys whole
+            twin.clear()
+            twin.update(dict(pairs))
         return result
 
     def copy(self, item: Any) -> Any:
@@ -158,6 +181,7 @@ class _Copier:
         if id(item) in self._copies:
             return self._copies[id(item)][1]
         if len(self._copies) > _MOST_OBJECTS:
+            self.blind = True
             return self._share(item)
         return self._note(item, self._new(item))
 
@@ -202,12 +226,15 @@ class _Copier:
             case tuple() | list() | deque() | dict() | set():
                 return self._container(item)
             case fem.Constant():
-                self.constants.append(item)
                 return fem.Constant(item.ufl_domain(), self._share(item.value.copy()))
             case fem.Function() if self._has_room(item.x.array):
                 function = item.copy()
                 self.state.append(function.x.array)
                 return function
+            case ufl.classes.Operator():
+                kinds = fem.Constant | fem.Function
+                given = [t for t in traverse_unique_terminals(item) if isinstance(t, kinds)]
+                return ufl.replace(item, {t: self.copy(t) for t in given}) if given else item
         return self._object(item)
 
     def _has_room(self, array: np.ndarray) -> bool:
@@ -237,6 +264,7 @@ class _Copier:
             return self._share(function)
         variables, names = _names(function.__code__) if own else ((), frozenset())
         self._named |= names
+        self.blind |= "__import__" in names or not _READS_ANYTHING.isdisjoint(variables)
         if own:
             if id(scope) not in self._copies:
                 basics = ("__builtins__", "__name__", "__package__")
@@ -272,7 +300,15 @@ class _Copier:
         return twin
 
     def _container(self, items: Any) -> Any:
-        if len(items) > _MOST_OBJECTS or isinstance(items, set):
+        if len(items) > _MOST_OBJECTS:
+            return copy.copy(items)
+        if isinstance(items, dict | set) and not all(map(_is_plain, items)):
+            self._named.add("vars")  # a key's hash may need any of its attributes
+            twin = self._note(items, copy.copy(items))
+            pairs = items.items() if isinstance(items, dict) else zip(items, items, strict=True)
+            self._hashed.append((twin, [(self.copy(k), self.copy(v)) for k, v in pairs]))
+            return twin
+        if isinstance(items, set):
             return copy.copy(items)
         if isinstance(items, tuple):
             if type(items) is not tuple and not hasattr(items, "_fields"):
@@ -292,6 +328,7 @@ class _Copier:
         else:
             wanted = package in _OPEN or callable(item) or _is_users_class(kind)
         if not wanted or hasattr(kind, "__del__"):  # two owners would free one resource
+            self.blind |= not (package in _CLOSED or package == "builtins")
             return self._share(item)
         try:
             twin = kind() if kind is types.SimpleNamespace else object.__new__(self.copy(kind))
