@@ -43,6 +43,20 @@ def closure():
     return lambda p: rate * p[1], change
 
 
+@way
+def keyed_by_objects():
+    keys = [dataclasses.make_dataclass("Well", ["name"], frozen=True)("a")]
+    rates = {keys[0]: 2.0}
+    return lambda p: rates[keys[0]] * p[1], lambda: rates.update({keys[0]: 7.0})
+
+
+@way
+def expression_of_a_constant():
+    half = fem.Constant(SPACE.coordinate, 1.0)
+    rate = 2 * half
+    return lambda p: float(rate) * p[1], lambda: setattr(half, "value", 3.5)
+
+
 def by_global(y):
     return np.array([RATE * value for value in y])
 
@@ -348,3 +362,11 @@ def test_no_attribute_lets_a_result_be_changed():
                 array[...] = 0
     for later in solution, solver.solve(), hmr.solve(problem):
         assert later(points) == pytest.approx(before, abs=2e-3)
+
+
+def test_a_function_of_the_whole_array_is_refused_inside_and_serves_on_a_side():
+    with pytest.raises(ValueError, match="source must give each point a value of its own"):
+        hmr.Problem(SPACE, boundary=ZERO, source=lambda p: p[0] / p[0].max())
+    space = hmr.TensorSpace((0, 3), (0, 2), (4, 40))
+    inlet = hmr.Dirichlet(lambda p: p[1] / p[1].max())
+    assert hmr.solve(hmr.Problem(space, boundary={"left": inlet}))([0, 1]) == pytest.approx(0.5)

@@ -19,6 +19,11 @@ from .data import Layered, LayeredField, Raster, RasterField
 from .expression import expression_fields
 from .fields import Constant, Field, Formula
 
+_FEW = 16  # points, which are too few to be split for a check
+_ITERATED = (
+    1e-6  # of its range: a function with an iteration inside may stop sooner on fewer points
+)
+
 
 def as_scalar(data: Any, name: str, lattice: Lattice) -> Field:
     """Return the field of scalar data."""
@@ -117,11 +122,18 @@ def _layered(data: Layered, name: str, lattice: Lattice, shape: tuple[int, ...])
 def _function_of_points(function: Callable[[Array], Any], name: str, lattice: Lattice) -> Array:
     """Wrap a function as ``Function.interpolate`` takes it; a trial call tells its shape."""
     kept = Kept(function, name, partial(values_at, name=name))
+    unchecked = True
 
     def call(x: Array, y: Array) -> Array:
+        nonlocal unchecked
         points = np.zeros((3, *np.broadcast_shapes(np.shape(x), np.shape(y))))
         points[0], points[1] = x, y
-        return kept(points.reshape(3, -1))
+        values = kept(points.reshape(3, -1))
+        # The points of a side come all at once; those of the domain come in pieces.
+        if unchecked and points[0].size > _FEW and 1 not in points.shape[1:]:
+            unchecked = False
+            _require_pointwise(kept, points.reshape(3, -1), values, name)
+        return values
 
     x = lattice.x.origin + lattice.x.length * np.arange(1, 8) / 8
     trial = call(x, lattice.outline(x).mean(axis=0))
@@ -144,6 +156,26 @@ def _function_of_points(function: Callable[[Array], Any], name: str, lattice: La
         return Formula(formula, name, lattice)
 
     return _array([component(index) for index in np.ndindex(shape)]).reshape(shape)
+
+
+def _require_pointwise(function: Kept, points: Array, values: Array, name: str) -> None:
+    """Refuse a function whose value at a point depends on the other points of the call."""
+    count = points.shape[1]
+    if values.shape[-1:] != (count,) or not np.isfinite(values).all():
+        return
+    slack = _ITERATED * np.ptp(values) + 4 * np.spacing(np.abs(values).max())
+    for part in np.s_[: count // 3], np.s_[count - 1 : count // 2 : -1]:
+        again = function(points[:, part].copy())
+        if again.shape == values[..., part].shape and not np.allclose(
+            again, values[..., part], 0, slack
+        ):
+            if not np.array_equal(again, function(points[:, part].copy()), equal_nan=True):
+                return  # it draws random numbers, which may serve once
+            raise ValueError(
+                f"{name} must give each point a value of its own, but its values depend on the "
+                f"other points of a call, as with x.max(). It is called on one piece of the "
+                f"domain at a time: use fixed numbers, or interpolate it into a fem.Function"
+            )
 
 
 def values_at(function: Callable[[Array], Any], points: Array, name: str) -> Array:
