@@ -268,3 +268,10 @@ def test_data_that_turn_bad_name_the_time():
         warnings.simplefilter("error")
         seen.extend(state.time for state in hmr.evolve(problem, [0, 0.5, 1]))
     assert seen == [0, 0.5]
+
+
+@pytest.mark.parametrize("start", [0, 20])
+def test_solution_that_rises_with_its_dirichlet_values(start):
+    rising = hmr.Dirichlet(hmr.TimeDependent(lambda t: start + t))
+    problem = hmr.TransientProblem(rectangle(), boundary=rising, initial=start, source=1)
+    assert last(hmr.evolve(problem, np.linspace(0, 1, 6)))(POINTS) == pytest.approx(start + 1)

@@ -60,13 +60,12 @@ class Goal:
         share = NODAL_PROMISE / _NODAL_MARGIN * self.tol
         # The error itself may have widened the range, at both ends.
         nodal = share / (1 + 2 * share) * min(sizes.range, sizes.change)
-        return Limits(
-            self.tol * sizes.energy,
-            Errors(
-                max(self.tol * sizes.shape, noise.energy, _DIGITS * sizes.energy),
-                max(nodal, noise.nodal, _DIGITS * sizes.magnitude),
-            ),
-        )
+        # Of a shape that is small beside the datum, only some digits are stored.
+        stored, shape = _DIGITS * sizes.magnitude, np.inf
+        if sizes.range:
+            shape = max(self.tol, stored / sizes.range) * sizes.shape
+        energy = max(shape, noise.energy, _DIGITS * sizes.energy)
+        return Limits(self.tol * sizes.energy, Errors(energy, max(nodal, noise.nodal, stored)))
 
     def _excess(self, system: System, approximation: Approximation) -> Errors:
         """Return the errors as multiples of what is allowed."""

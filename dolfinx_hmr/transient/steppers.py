@@ -237,8 +237,11 @@ class ReducedStepper:
         self._credit += entry.step.length * (norm**2 - used**2)
         if used <= norm or state.accumulated_bound <= self.tol * state.accumulated_norm:
             return
-        noise = system._round_off(reduced._nodal)
-        if reduced.bound <= 10 * noise and norm <= noise / math.sqrt(system._certifier.round_off):
+        noise, round_off = system._round_off(reduced._nodal), system._certifier.round_off
+        sizes = system._sizes(reduced)
+        if sizes.range <= round_off * sizes.magnitude or (
+            reduced.bound <= 10 * noise and norm <= noise / math.sqrt(round_off)
+        ):
             return  # the solution is constant in space, and its energy norm is round-off
         if self._credit < 0:
             raise ToleranceError(
