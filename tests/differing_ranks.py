@@ -74,6 +74,11 @@ solver, rate.value = hmr.Solver(later), 1 + ODD
 for solve in hmr.solve, hmr.solve_reference, hmr.Solver, lambda _: solver.solve():
     with refused("source"):
         solve(later)
+solved = hmr.solve(problem)
+with refused("norm"):
+    solved.norm("l2" if ODD else "energy")
+with refused("side"):
+    solved.flux("left" if ODD else "top")
 with refused("weight"):
     hmr.solve(problem).integral(rate)
 

@@ -47,7 +47,9 @@ def test_bad_points_say_what_to_write(solution):
             solution(x, y)
 
 
-@pytest.mark.parametrize("rows", [ROWS[:2], ROWS[:3], ROWS[:3, :2]], ids=np.shape)
+@pytest.mark.parametrize(
+    "rows", [ROWS[:2], ROWS[:3], ROWS[:3, :2], ROWS[:3] * [[1], [1], [0]]], ids=np.shape
+)
 def test_rows_in_a_call_get_one_warning_at_the_callers_line(solution, rows):
     for method in solution, solution.gradient:
         with pytest.warns(UserWarning, match="look transposed") as caught:

@@ -23,6 +23,7 @@ def error(solution: BaseSolution, reference: Any, norm: str = "energy") -> float
     if not isinstance(solution, BaseSolution):
         raise TypeError(f"solution must be the result of a solve, not {type(solution).__name__}")
     with parallel.collective(solution._lattice.comm):
+        parallel.require_same(solution._lattice.comm, {"norm": norm})
         return solution._error(reference, checks.choice(norm, "norm", ("energy", "l2")))
 
 

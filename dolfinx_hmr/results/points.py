@@ -61,8 +61,8 @@ def _looks_transposed(array: Array, lattice: Lattice, outside: str) -> bool:
 
     if array[:, 2:].any() or not in_domain(array.T):
         return False
-    if len(array) == 3:
-        return bool(array[2].any())  # the columns leave the plane
+    if array[2:].any():
+        return True  # the columns leave the plane
     # The third point would be the origin. That is ordinary only for points along an axis.
-    padded = array.shape[1] == 3 and array.any(axis=1).all()
+    padded = array.shape[1] == 3 and array[:2].any(axis=1).all()
     return bool(padded) or (outside == "raise" and not in_domain(array))

@@ -70,11 +70,11 @@ class BaseSolution:
         columns = in_columns(points, outside, self._lattice)
         return self._evaluate(columns, precision_of(points), VALUE, outside)
 
-    def eval(self, points: Any, outside: str = "raise") -> Array:
+    def eval(self, points: Any, cells: Any = None, *, outside: str = "raise") -> Array:
         """Return the values at points in rows, of shape (n, 2 or 3), or at one point.
 
-        As from ``fem.Function.eval``, the result has shape (n, 1), and (1,) for one point. No cells
-        are needed. ``outside`` is as in a call with points in columns.
+        As from ``fem.Function.eval``, the result has shape (n, 1), and (1,) for one point.
+        ``cells`` are not needed, and ignored. ``outside`` is as in a call with points in columns.
         """
         checks.choice(outside, "outside", OUTSIDE)
         values = self._evaluate(in_rows(points), precision_of(points), VALUE, outside)
@@ -96,6 +96,7 @@ class BaseSolution:
     def norm(self, kind: str = "energy") -> float:
         """Return the "energy" norm (diffusion, reaction and Robin terms) or the "l2" norm."""
         with parallel.collective(self._lattice.comm):
+            parallel.require_same(self._lattice.comm, {"norm": kind})
             if checks.choice(kind, "norm", ("energy", "l2")) in self._saved_norms:
                 return self._saved_norms[kind]
             return self._energy_norm() if kind == "energy" else norms.root(self._function.moment(2))
@@ -127,6 +128,7 @@ class BaseSolution:
         """
         with parallel.collective(self._lattice.comm):
             checks.choice(side, "side", (None, *SIDES))
+            parallel.require_same(self._lattice.comm, {"side": side})
             field = as_scalar(weight, "weight", self._lattice)
 
             def part(grid: Grid) -> float:
@@ -146,6 +148,7 @@ class BaseSolution:
         """
         with parallel.collective(self._lattice.comm):
             checks.choice(side, "side", SIDES)
+            parallel.require_same(self._lattice.comm, {"side": side, "advective": bool(advective)})
             equation = self._require_equation("flux")
             carried = flux.advective_outflow(equation, self._function, side) if advective else 0.0
             if side in equation.dirichlet or side in self._stiff_sides:
