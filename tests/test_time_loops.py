@@ -81,6 +81,12 @@ def inlet(x):
         ({"base": 293.15, "hump": 1, "factor": 1e-4, "where": inlet}, "kept", 40, 0.5),
         ({"base": 293.15, "hump": 1, "factor": 1.0}, "kept", 30, 0),  # far into the steady state
         ({"base": 0, "hump": 1, "factor": 1e-6, "weights": (2.0, -1.0)}, "kept", 80, 0),  # a wave
+        (
+            {"base": 0, "hump": 1, "factor": 1e-6, "weights": (2.0, -1.0), "family": "DQ"},
+            "kept",
+            60,
+            0,
+        ),
     ],
 )
 def test_a_loop_ends_within_the_tolerance(plate, how, steps, rise):
@@ -101,3 +107,39 @@ def test_the_solution_of_a_step_is_whole_and_bounded(tmp_path):
         assert np.allclose(whole(nodes), u.x.array, rtol=1e-14, atol=0)
     before = u.x.array.copy()
     assert np.array_equal(plate.problem.solve().x.array, before)
+
+
+def test_a_loop_without_a_storage_term():
+    """Creep: each step of ``-laplace(du/dt + u) = f`` leaves 1 / (1 + dt) of the way to go."""
+    plate, dt = Plate(0, 1, 1.0), 1e-3
+    u, v = ufl.TrialFunction(plate.V), ufl.TestFunction(plate.V)
+    x, start = ufl.SpatialCoordinate(plate.V.mesh), plate.old.x.array.copy()
+    plate.a = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    plate.L = force = 30 * ufl.exp(-100 * (x[0] - x[1] - 0.5) ** 2) * v * ufl.dx
+    steady = plate.full()().x.array
+    plate.a, plate.L = (1 + dt) * plate.a, ufl.action(plate.a, plate.old) + dt * force
+    right = steady + (start - steady) / (1 + dt) ** 100
+    assert np.abs(plate.run("kept", 100) - right).max() <= 1e-3 * np.ptp(right)
+
+
+def test_levels_in_the_components_of_one_function():
+    plate = Plate(0, 1, 1e-6, weights=(2.0, -1.0))
+    pair = fem.Function(fem.functionspace(plate.V.mesh, ("Lagrange", 1, (2,))))
+    levels = pair.x.array.reshape(-1, 2)
+    levels[:] = plate.old.x.array[:, None]
+    L = ufl.replace(plate.L, {plate.old: pair[0], plate.older: pair[1]})
+    for _ in range(40):
+        u = hmr.LinearProblem(plate.a, L, plate.bcs).solve()
+        levels[:] = np.column_stack([u.x.array, levels[:, 0]])
+    right = plate.run("full", 40)
+    assert np.abs(u.x.array - right).max() <= 1e-5 * np.ptp(right)
+
+
+def test_a_decay_runs_on_into_underflow():
+    plate = Plate(0, 1, 1e12)
+    plate.power.value = 0
+    assert not plate.run("kept", 30).any()
+    space = hmr.TensorSpace((0, 2), (0, 1), (8, 6))
+    problem = hmr.TransientProblem(space, boundary=hmr.Dirichlet(0), initial=1)
+    *_, last = hmr.evolve(problem, 1e6 * np.arange(60), scheme="euler")
+    assert last([1, 0.5]) == 0

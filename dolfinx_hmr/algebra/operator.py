@@ -26,6 +26,7 @@ from .pattern import Pattern
 from .planes import Dense, Factored, Plane, slabs
 
 _GRADING_LINES = 32  # per direction, on which the diagonal is looked at
+_UNDERFLOW = 1e-130  # a load that a decay has brought down to this counts as none
 _LOG_STEEPEST = 70.0  # a ratio of 1e30, beyond which nothing is left of the smaller entry
 
 
@@ -219,11 +220,15 @@ class Operator:
         return block[max(x.start - self.owned.start, 0) : max(x.stop - self.owned.start, 0), y]
 
     def vanishes(self, plane: Plane) -> bool:
-        """Tell whether a nodal array is exactly zero on the free nodes."""
+        """Tell whether a nodal array is zero on the free nodes, or its squares would underflow."""
         if isinstance(plane, Factored):
-            x, y = self.free
-            return Factored(plane.left[x], plane.right[y]).pruned().rank == 0
-        return not parallel.reduce(self.comm, self.free_rows(plane).any())
+            left, right = (
+                np.abs(factor[free]).max(axis=0, initial=0)
+                for factor, free in zip((plane.left, plane.right), self.free, strict=True)
+            )
+            return bool(left @ right <= _UNDERFLOW)
+        largest = np.abs(self.free_rows(plane)).max(initial=0)
+        return bool(parallel.reduce(self.comm, largest, MPI.MAX) <= _UNDERFLOW)
 
 
 def row_sums(starts: Array) -> Any:

@@ -64,7 +64,7 @@ def require_on_space(space: Any, a: Any, L: Any, u: Any) -> None:
         "u": (space if u is None else u.function_space)._cpp_object,
     }
     for name, other in used.items():
-        if not numbered_alike(space._cpp_object, other):
+        if not _numbered_alike(space._cpp_object, other):
             raise ValueError(f"a, L and u must share one function space, but {name} has another")
 
 
@@ -78,7 +78,7 @@ def conditions(bcs: Any, space: Any) -> list[Any]:
             raise TypeError(
                 f"bcs[{number}] must be a dolfinx.fem.DirichletBC, not {type(bc).__name__}"
             )
-        if not numbered_alike(space._cpp_object, bc._cpp_object.function_space):
+        if not _numbered_alike(space._cpp_object, bc._cpp_object.function_space):
             raise ValueError(f"bcs[{number}] is on another function space than a")
     return bcs
 
@@ -108,11 +108,14 @@ def _spaces(form: Any) -> list[Any]:
     return [getattr(item.ufl_function_space(), "_cpp_object", None) for item in form.arguments()]
 
 
-def numbered_alike(space: Any, other: Any) -> bool:
+def share_nodes(space: Any, other: Any) -> bool:
+    """Tell whether two C++ spaces have one mesh and one numbering of its nodes."""
+    return other.mesh is space.mesh and np.array_equal(other.dofmap.map(), space.dofmap.map())
+
+
+def _numbered_alike(space: Any, other: Any) -> bool:
     """Tell whether two C++ spaces are the same, or twins on one mesh."""
+    # The elements come last: comparing a quadrature element raises.
     return other is space or (
-        other is not None
-        and other.mesh is space.mesh
-        and np.array_equal(other.dofmap.map(), space.dofmap.map())
-        and other.element == space.element  # last: it raises for a quadrature element
+        other is not None and share_nodes(space, other) and other.element == space.element
     )

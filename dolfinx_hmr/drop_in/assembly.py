@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 from mpi4py import MPI
@@ -15,7 +16,7 @@ from ..spaces.axis import Axis
 from ..support import parallel
 from ..support.memory import require_memory
 from ..support.types import Array
-from .arguments import numbered_alike
+from .arguments import share_nodes
 from .numbering import Numbering
 
 
@@ -108,18 +109,18 @@ class Assembler:
             raise self._not_finite("L", int(finite.argmin()))
         return self.to_nodes(entries)
 
-    def functions_of_load(self) -> list[Dense | None]:
-        """Return the nodal values of each Function in L; None for one of another space."""
+    def functions_of_load(self) -> tuple[list[Dense], bool]:
+        """Return the nodal values of the Functions in L, and whether some have other nodes."""
         space, owned = self.numbering.space._cpp_object, len(self.numbering.owned)
         functions = [] if self.L is None else self.L._cpp_object.coefficients
-        alike = [float(numbered_alike(space, f.function_space)) for f in functions]
+        alike = [float(share_nodes(space, f.function_space)) for f in functions]
         alike = parallel.reduce(self.numbering.lattice.comm, alike, MPI.MIN).tolist()
-        return [
-            self.to_nodes(np.nan_to_num(function.x.array[:owned], posinf=0, neginf=0))
-            if ours
-            else None
-            for function, ours in zip(functions, alike, strict=True)
+        components = [
+            self.to_nodes(np.nan_to_num(values, posinf=0, neginf=0))
+            for function in itertools.compress(functions, alike)
+            for values in function.x.array.reshape(-1, function.function_space.dofmap.bs)[:owned].T
         ]
+        return components, not all(alike)
 
     def _not_finite(self, name: str, dof: int) -> ValueError:
         where = self.numbering.position(self.numbering.nodes[dof])

@@ -113,6 +113,7 @@ class LinearProblem:
             bcs = arguments.conditions(self.bcs, self._space)
             if not self._assembler.numbering.is_current():
                 self._assembler = Assembler(Numbering(self._space), self.a, self.L)
+                self._loop = Loop()
             solution, load = self._solution, self._assembler.load()
             stencil = self._stencil()
             constraints = Constraints(self._assembler.numbering, bcs, stencil.level(load))
@@ -131,18 +132,7 @@ class LinearProblem:
         if goal_of(whole, *self._request).tol is None:
             return whole
         whole._certifier.require_coercive()
-        return self._loop.step(whole, load, self._levels()) if whole._stencil.stores else whole
-
-    def _levels(self) -> list[Dense]:
-        """Return what may be earlier time levels.
-
-        The last solution stands in for Functions of other spaces, into which it may have gone.
-        """
-        functions, last = self._assembler.functions_of_load(), self._solution
-        levels = [values for values in functions if values is not None]
-        if len(levels) < len(functions) and last and last._numbering is self._assembler.numbering:
-            levels.append(last._values())
-        return levels
+        return self._loop.step(whole, load, *self._assembler.functions_of_load())
 
     def _stencil(self) -> Stencil:
         """Assemble a. If it has not changed, keep the old work."""

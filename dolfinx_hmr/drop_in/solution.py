@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -64,11 +63,6 @@ class FormSolution(Solution):
             and np.array_equal(load.block, self._load.block)
         )
         return bool(parallel.reduce(load.comm, same, MPI.MIN))
-
-    def _values(self) -> Dense:
-        """Return the nodal values."""
-        block = self._nodal.rows(self._stencil.owned) + self._constraints.offset
-        return replace(self._load, block=block)
 
     def _write(self, u: Any) -> None:
         """Set the values of a function in the space of a. The prescribed ones are exact."""

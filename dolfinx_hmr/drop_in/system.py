@@ -66,10 +66,10 @@ class FormGauge(Gauge):
         self.lifting = Dense(imposed.rows(owned), lattice.offsets, lattice.comm)
 
     def energy(self, nodal: Factored) -> float:
-        return self._norms(self._values(nodal))[0]
+        return self._norms(self.values(nodal))[0]
 
     def sizes(self, nodal: Factored) -> Sizes:
-        values, offset = self._values(nodal), self.constraints.offset
+        values, offset = self.values(nodal), self.constraints.offset
         low, high = _extremes(values)
         magnitude = max(abs(low + offset), abs(high + offset))
         # DOLFINx's matrix acts on the offset too.
@@ -78,7 +78,8 @@ class FormGauge(Gauge):
             return sizes
         return sizes._replace(change=self.share * float(np.ptp(nodal.sample())))
 
-    def _values(self, nodal: Factored) -> Dense:
+    def values(self, nodal: Factored) -> Dense:
+        """Return the nodal values of ``u - offset``."""
         values = self.lifting + nodal
         values.block[self.pins] = self.lifting.block[self.pins]
         return values

@@ -2,11 +2,12 @@
 
 In a loop the errors of the steps add up. If each is relative to the solution, short steps lose
 whatever changes it slowly; if each is relative to its step's change, their sum is relative to the
-way that the solution has come. A step has a storage term in a, and earlier levels in L.
+way that the solution has come. A step has earlier levels among the Functions in L.
 """
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -22,6 +23,7 @@ from .system import FormSystem
 _SHARE = 0.1  # of the tolerance for a step, which leaves room for a way that turns and returns
 _FIRST_SHARE = 0.01  # a loop may make a new problem for each step, which cannot know its way
 _NEARER = 0.5  # a prediction is used if it leaves at most this part of the residual
+_KEPT_LEVELS = 2  # as a scheme of second order has
 _DEPENDENT = 1e-11  # a level with less that is new than this part adds only rounding
 
 
@@ -30,14 +32,22 @@ class Loop:
 
     def __init__(self) -> None:
         self._way = self._widest = 0.0
+        self._recent: deque[Dense] = deque(maxlen=_KEPT_LEVELS)
+        self._remembers = False
 
-    def step(self, whole: FormSystem, load: Dense, levels: list[Dense]) -> FormSystem:
+    def step(self, whole: FormSystem, load: Dense, levels: list[Dense], others: bool) -> FormSystem:
         """Return the system for the change from the best combination of some nodal arrays.
 
         It is ``whole``, which solves for all of u, unless they come much nearer than its lifting.
+        With ``others``, L has Functions of other spaces, for which the last solutions stand in.
         """
-        certifier = whole._certifier
+        certifier, stores = whole._certifier, whole._stencil.stores
+        self._remembers = stores and others
+        levels = [*levels, *(self._recent if self._remembers else ())]
         if not levels or whole._is_trivial:
+            return whole
+        # Without storage a Function is likelier a source, whose multiple may fit by chance.
+        if not stores and not any(_is_near(whole, level) for level in levels):
             return whole
         constraints = whole._constraints.around(_prediction(whole, levels).rows())
         # The longer the way, the less each step gets. The sum then grows like its logarithm.
@@ -47,11 +57,25 @@ class Loop:
         return change if norm(change._load) <= _NEARER * norm(whole._load) else whole
 
     def record(self, system: FormSystem, approximation: Approximation) -> None:
-        """Add a solve to the way, if it was for a change."""
+        """Add a solve to the way, if it was for a change, and keep it if it may stand in."""
+        if self._remembers:
+            self._recent.append(system._gauge.values(approximation._nodal))
         if system._gauge.share is not None:
             sizes = system._sizes(approximation)
             self._way += sizes.change / system._gauge.share
             self._widest = max(self._widest, sizes.range)
+
+
+def _is_near(system: FormSystem, level: Dense) -> bool:
+    """Tell whether a level, as it is, leaves much less of the residual than the lifting."""
+    lifting, constraints = system._gauge.lifting, system._constraints
+    free = ~constraints.prescribed(system._stencil.owned)
+    change = replace(lifting, block=free * (level.block - constraints.offset - lifting.block))
+    assert isinstance(system._load, Dense)
+    before = system._load.block[free]
+    after = before - system._stencil.times(change)[free]
+    squares = parallel.reduce(system.comm, [after @ after, before @ before])
+    return bool(squares[0] <= _NEARER**2 * squares[1])
 
 
 def _prediction(system: FormSystem, levels: list[Dense]) -> Dense:

@@ -224,7 +224,8 @@ class ReducedStepper:
             raise ToleranceError(
                 f"tol = {self.tol:g} cannot be met: with this mesh, these steps and the growth "
                 f"that they allow, round-off leaves no guarantee below "
-                f"{round_off * self.tol / tol:.1e}",
+                f"{round_off * self.tol / tol:.1e}. BDF2 allows some growth for each step that is "
+                f"longer than the last; scheme='euler' allows none",
                 self.state,
             )
         return self.basis.approximate(system, Goal(tol, modes))
