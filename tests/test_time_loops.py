@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse.linalg
 import ufl
 from dolfinx import fem
-from linear_problem_cases import ends, function, left, rectangle
+from linear_problem_cases import General, dirichlet, ends, full_solve, function, left, rectangle
 
 import dolfinx_hmr as hmr
 
@@ -143,3 +143,24 @@ def test_a_decay_runs_on_into_underflow():
     problem = hmr.TransientProblem(space, boundary=hmr.Dirichlet(0), initial=1)
     *_, last = hmr.evolve(problem, 1e6 * np.arange(60), scheme="euler")
     assert last([1, 0.5]) == 0
+
+
+def test_a_change_at_the_level_of_rounding_is_accepted():
+    """Heads of 350 m under a dipping aquitard, long after they have come to rest."""
+    V = rectangle(cells=(50, 30))
+    V.mesh.geometry.x[:, :2] *= [1000, 30]
+    forms, bcs = General(V), [dirichlet(V, left, lambda p: 350 + 0 * p[0])]
+    forms.k.interpolate(lambda p: np.where(abs(p[1] - 10 - p[0] / 200) < 3, 100, 1e8))
+    forms.c.value, gain = 1, function(V, lambda p: 1e3 * np.exp(-(((p[0] - 900) / 100) ** 2)))
+    ends_of_runs = []
+    for solve in (
+        lambda: full_solve(forms.a, forms.L, bcs),
+        hmr.LinearProblem(forms.a, forms.L, bcs).solve,
+    ):
+        heads = 350
+        for _ in range(12):
+            forms.f.x.array[:] = heads + gain.x.array
+            heads = solve().x.array
+        ends_of_runs.append(heads)
+    right, found = ends_of_runs
+    assert np.abs(found - right).max() <= 1e-3 * np.ptp(right)

@@ -64,10 +64,9 @@ class Rich:
         room = 0.0 if goal.tol is None or not most else self._room()
         if not room:
             short, distance = self._cut(most)
-            lost = np.greater(
-                assessment(system, short).reduction, np.multiply(2, self.errors.reduction)
+            spoilt = most == self.modes and (
+                short.bound > 2 * self.bound or not goal.is_met(system, short)
             )
-            spoilt = most == self.modes and (lost[0] or (lost[1] and goal.tol is not None))
             return (self.solution, 0.0) if spoilt else (short, distance)
         # The model norm proposes a count, and each true distance corrects its scale.
         model = self._truncation
