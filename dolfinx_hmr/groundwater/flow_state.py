@@ -130,7 +130,6 @@ class FlowState(BaseSolution):
         self._rates, self._memory = rates, memory
         self.time, self.steps = time, steps
         self._balance, self.error_indicator = mass_balance, error_indicator
-        self._soils = medium.soils_now()
 
     @property
     def mass_balance(self) -> MassBalance:
@@ -186,7 +185,7 @@ class FlowState(BaseSolution):
     def _in_layers(self, name: str, head: Array, layer: Array | int) -> Array:
         """Return what a method of the soils gives for heads anywhere, each in the given layer."""
         values, layer = np.full(head.shape, np.nan), np.broadcast_to(layer, head.shape)
-        for i, soil in enumerate(self._soils):
+        for i, soil in enumerate(self._medium.soils):
             inside = (layer == i) & ~np.isnan(head)
             values[inside] = getattr(soil, name)(head[inside])
         return values

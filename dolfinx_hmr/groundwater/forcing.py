@@ -167,11 +167,17 @@ def _gauss_on(axis: Axis, part: Array, count: int) -> Rule:
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
-    """All that adds or takes water at one time. Nodal arrays are whole on every rank."""
+    """All that adds or takes water at one time. Nodal arrays are whole on every rank.
+
+    Attributes:
+        pinned: Whether one node resists Newton's updates, to fix a level that nothing else does.
+            It takes no water, so the equations stay what they are.
+    """
 
     medium: Medium
     source: Array
     sides: Mapping[str, Side]
+    pinned: bool = False
 
     def inflow(self, head: Array, update: Array | None = None) -> Array:
         """Return the inflow into each node, for the nodal ``head + update``."""
@@ -185,6 +191,9 @@ class Forcing:
         total = np.zeros(head.shape)
         for side in self.sides.values():
             total[side.index] += side.resistance(head)
+        if self.pinned:
+            k = self.medium.saturated_conductivity
+            total[0, k.argmax()] += k.max()
         return total
 
     def prescribed(self) -> Array:

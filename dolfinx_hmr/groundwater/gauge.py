@@ -26,6 +26,7 @@ class Gauge:
     Attributes:
         range: The range of the total head.
         rounding: The change that cannot be told from rounding in a wet soil, and counts as none.
+        noise: The same for each node, with the rounding of its suction.
     """
 
     def __init__(self, medium: Medium, head: Array) -> None:
@@ -37,15 +38,15 @@ class Gauge:
             + 2 * np.spacing(abs(medium.lattice.y.origin))
         )
         wet, suction = np.ptp(np.maximum(head, 0) + elevation), np.maximum(-head, 0)
-        self._noise = self.rounding + _ROUNDING * suction
-        self._scales = np.maximum(np.minimum(np.maximum(wet, suction), self.range), self._noise)
+        self.noise = self.rounding + _ROUNDING * suction
+        self._scales = np.maximum(np.minimum(np.maximum(wet, suction), self.range), self.noise)
 
     def _relative(self, change: Array) -> Array:
-        return np.maximum(np.abs(change) - self._noise, 0) / self._scales
+        return np.maximum(np.abs(change) - self.noise, 0) / self._scales
 
     def in_roundings(self, change: Array) -> float:
         """Return the largest change at a node, in units of its rounding."""
-        return float((np.abs(change) / self._noise).max())
+        return float((np.abs(change) / self.noise).max())
 
     def largest(self, change: Array) -> float:
         """Return the largest relative change at a node."""

@@ -113,6 +113,10 @@ class Contraction:
             return 2 * self.rate * self._largest <= NEWTON_TOL
         return self._largest <= NEWTON_TOL or (self.tiny and self.rate >= self.SLOW)
 
+    def confirmed_by(self, following: Array, gauge: Gauge) -> bool:
+        """Tell whether the next update is as small as foreseen, which at a kink it need not be."""
+        return gauge.largest(following) <= NEWTON_TOL or gauge.in_roundings(following) <= self._TINY
+
     @property
     def fast(self) -> bool:
         """Whether the last Jacobian is good enough for another iteration."""

@@ -21,12 +21,13 @@ from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.types import Array
-from .soils import CURVES, Soil, kept_soil, probing_heads, require_physical, users_methods
+from .soils import CURVES, Soil, has_changed, kept_soil, probing_heads, require_physical, users_methods
 
 DRY = 1e-30
 """The relative conductivity of a soil that has dried out."""
 
 _MOST_CONTRAST = 1e13
+_FULL = 1 - 1e-12
 
 Law = Callable[[Soil, Array], Array]
 """A property of a soil as a function of the pressure head."""
@@ -76,6 +77,7 @@ class Medium:
     transverse nodes, with those on an interface once for either layer.
 
     Attributes:
+        soils: Copies of the soils, which no later change reaches.
         rules: Lobatto's rules on the two axes.
         nodes: The transverse node of each site.
         rows: The axial node of each point of ``rules[0]``.
@@ -99,6 +101,8 @@ class Medium:
             parameters = [float(getattr(each, field.name)) for field in fields(Soil)]
             curves = [each._curve(curve, heads) for curve in CURVES]
             parallel.require_same(lattice.comm, {name: (parameters, curves)})
+        self._given = list(zip(self.soils, self._names, strict=True))
+        self.soils = tuple(kept_soil(each, heads) for each in self.soils)
         self.rules = x, y = lobatto(lattice.x), lobatto(lattice.y)
         layer = lattice.map.layer_of(y) if lattice.map else np.zeros(len(y), dtype=int)
         self.rows, nodes = (np.arange(len(r)) - r.cells for r in self.rules)
@@ -188,9 +192,18 @@ class Medium:
                 stacklevel=2,
             )
 
-    def soils_now(self) -> list[Soil]:
-        """Return copies of the soils that no later change reaches."""
-        return [kept_soil(soil, self._probes) for soil in self.soils]
+    def warn_of_changes(self) -> bool:
+        """Warn if a user's own soil differs from the copy in use. Return whether one does."""
+        pairs = zip(self._given, self.soils, strict=True)
+        names = [name for (soil, name), kept in pairs if has_changed(soil, kept, self._probes)]
+        if names:
+            warnings.warn(
+                f"{' and '.join(names)} changed during the run, and the change is ignored: a run "
+                f"keeps the soil that it started with. Go on with another in a new run, by start=",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return bool(names)
 
     def step_for_slopes(self, head: Array) -> Array:
         """Return the step of a difference quotient. It keeps to its side of the kink at zero."""
@@ -210,6 +223,11 @@ class Medium:
         """Return the water at all sites, on all ranks, which share the work."""
         pores = parallel.stack(self.lattice.comm, self.evaluate(storage, head[self.owned]))
         return Water(pores, self._elastic(head))
+
+    def is_full(self, water: Water) -> bool:
+        """Tell whether the water at all sites fills the pores, up to rounding."""
+        pores = self._at_sites("porosity") - self._at_sites("residual_water_content")
+        return bool((water.pores >= _FULL * pores).all())
 
     def _elastic(self, head: Array) -> Array:
         return self._specific_storage * np.maximum(head, 0)[:, self.nodes]

@@ -16,6 +16,7 @@ import scipy.linalg
 from ..support.errors import NotCoerciveError
 from ..support.reporting import log
 from ..support.types import Array
+from .balance import Balance
 from .correction import Correction
 from .gauge import PEAK, Gauge
 from .implicit_step import (
@@ -151,6 +152,8 @@ class ReducedSolver:
         except (NotCoerciveError, np.linalg.LinAlgError):
             raise StepFailedError("the linearised problem is singular") from None
         corrected = self.tol is not None
+        if self.tol is not None and error <= self.tol and not Balance(step, head, missing).closes:
+            error = np.inf
         rates = step.forcing.rates(head, missing if corrected else update)
         return Outcome(head, rates, modes, missing, gauge.mean(missing), corrected), error
 
@@ -188,13 +191,17 @@ class ReducedSolver:
             if fresh:
                 near, solve = now, now.jacobian(now.head).factorise(basis)
                 update = solve(now.deficit.contract(basis, 0)) @ basis.T
-            progress.record(update, Gauge(medium, now.head + update))
+            progress.record(update, gauge := Gauge(medium, now.head + update))
             for damping in _DAMPINGS:
                 trial = Linearisation(self.assembler, step, now.head + damping * update)
                 following = solve(trial.deficit.contract(basis, 0)) @ basis.T
-                if progress.converged:
+                if (
+                    progress.converged
+                    and progress.confirmed_by(following, gauge)
+                    and Balance.closes_in_strips(trial, following)
+                ):
                     return trial, near, following
-                rate = medium.size(following) / progress.size
+                rate = medium.size(following) / progress.size if progress.size else 0.0
                 if rate <= 1 - damping / 4 or progress.tiny or not fresh:
                     break
             else:

@@ -26,8 +26,10 @@ from ..support import parallel
 from ..support.errors import ConvergenceError, naming_exhaustion
 from ..support.memory import require_memory
 from ..support.types import Array
+from .balance import Balance
 from .gauge import Gauge
 from .implicit_step import MAX_ITERATIONS, Contraction, ImplicitStep, Outcome, StepFailedError
+from .linearisation import Assembler, Linearisation
 from .medium import Medium, conductivity
 from .snes import configured
 
@@ -51,6 +53,7 @@ class FullSolver:
         # PETSc's limits on a step and on a pivot are absolute. A power of two changes no digit.
         self.unit = 2.0 ** math.frexp(lattice.y.length)[1]
         self.options = petsc.direct_options(symmetric=False) | {"pc_factor_zeropivot": 1e-300}
+        self.assembler = Assembler(medium)
         self._define_forms()
         with naming_exhaustion(), ExitStack() as stack:
 
@@ -167,9 +170,14 @@ class FullSolver:
             head, update = self._gather(self.unknowns), -self._gather(self.work)
             if not np.isfinite(update).all():
                 break
-            if progress.converged:
+            gauge = Gauge(self.medium, head + update)
+            if (
+                progress.converged
+                and progress.confirmed_by(update, gauge)
+                and Balance.closes_in_strips(Linearisation(self.assembler, step, head), update)
+            ):
                 return Outcome(head + update, step.forcing.rates(head, update))
-            progress.record(update, Gauge(self.medium, head + update))
+            progress.record(update, gauge)
             self.unknowns.axpy(-1, self.work)
             self._assemble_residual(step, self.unknowns, self.defect)
             if not (progress.converged or progress.fast):

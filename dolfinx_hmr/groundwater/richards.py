@@ -192,10 +192,12 @@ class Richards:
                     solver = stack.enter_context(closing(create(schedule.medium)))
                     run = Run(schedule, solver, control, aquifer, first)
                 bar = stack.enter_context(progress(comm, "times", len(later)))
+                warned = False
                 for time in later:
                     with parallel.collective(comm):
                         state = run.advance(time)
                         watch.check()
+                        warned = warned or schedule.medium.warn_of_changes()
                     bar.update()
                     yield state
 

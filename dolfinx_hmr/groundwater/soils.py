@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..support import checks
-from ..support.kept import KeptOfCoordinate
+from ..support.kept import KeptOfCoordinate, same_values
 from ..support.types import Array
 
 CURVES = ("effective_saturation", "relative_conductivity")
@@ -217,3 +217,16 @@ def kept_soil(soil: Soil, heads: Array) -> Soil:
         method(heads)
         object.__setattr__(twin, name, method)
     return twin
+
+
+def has_changed(soil: Soil, kept: Soil, heads: Array) -> bool:
+    """Tell whether a soil differs at some heads from its :func:`kept_soil`."""
+    for name in users_methods(soil):
+        old = getattr(kept, name)(heads)
+        try:
+            new = checks.call_1d(getattr(soil, name), heads.copy(), name, "head")
+        except (ValueError, TypeError):
+            return True
+        if not same_values(old, new):
+            return True
+    return False

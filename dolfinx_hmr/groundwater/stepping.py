@@ -14,6 +14,7 @@ from .flow_state import FlowState, MassBalance, Memory, StepError
 from .forcing import Forcing, Schedule
 from .gauge import Gauge
 from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
+from .level import floats, solve_floating
 from .medium import Medium
 from .water_table import Boussinesq
 
@@ -44,7 +45,8 @@ def initial_state(medium: Medium, head: Array, time: float) -> FlowState:
 
 def _solve(solver: StepSolver, step: ImplicitStep, guess: Array) -> Outcome:
     """Solve a step, and refuse a solution that only the mesh or rounding allows."""
-    outcome, medium = solver.solve(step, guess), step.forcing.medium
+    medium = step.forcing.medium
+    outcome = solve_floating(solver, step, guess) if floats(step) else solver.solve(step, guess)
     if outcome.head.min() > _RUNAWAY * medium.lattice.y.length:
         raise StepFailedError("the head grows without bound")
     medium.require_physical(outcome.head)
