@@ -289,16 +289,13 @@ for method in ("evolve", "evolve_reference"):
     np.testing.assert_allclose(shared(points), alone(points), atol=1e-6)
 
     class Brittle(hmr.Gardner):
-        armed = False
-
         def relative_conductivity(self, head):
-            if self.armed and MPI.COMM_WORLD.rank == 1:
+            if MPI.COMM_WORLD.rank == 1 and (abs(head + 25) < 4).any():  # only a step gets there
                 raise KeyError("table")
             return super().relative_conductivity(head)
 
-    soil = Brittle(saturated_conductivity=1, porosity=0.3, alpha=1)
-    run = getattr(problems[0].replace(soil=soil), method)([0, 1])
-    Brittle.armed = True
+    soil = Brittle(saturated_conductivity=1, porosity=0.3, alpha=0.1)
+    run = getattr(problems[0].replace(soil=soil, initial=-30), method)([0, 1])
     try:
         list(run)
     except ValueError as error:

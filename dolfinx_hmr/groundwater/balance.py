@@ -50,7 +50,7 @@ class Balance:
     @cached_property
     def _flow_noise(self) -> Array:
         """The flow that the rounding of its head causes at each node."""
-        medium, (x, y) = self.medium, self.medium.lattice.axes
+        medium, x = self.medium, self.medium.lattice.x
         aspect = np.gradient(x.nodes)[:, None] / np.gradient(medium.elevation, axis=1)
         k = medium.join(medium.evaluate(conductivity, self.head))
         return k * (aspect + 1 / aspect) * Gauge(medium, self.head).noise

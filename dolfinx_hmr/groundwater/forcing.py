@@ -172,18 +172,23 @@ class Forcing:
     Attributes:
         pinned: Whether one node resists Newton's updates, to fix a level that nothing else does.
             It takes no water, so the equations stay what they are.
+        tether: A conductance for each node, and the nodal head towards which it pulls.
     """
 
     medium: Medium
     source: Array
     sides: Mapping[str, Side]
     pinned: bool = False
+    tether: tuple[Array, Array] | None = None
 
     def inflow(self, head: Array, update: Array | None = None) -> Array:
         """Return the inflow into each node, for the nodal ``head + update``."""
         total = self.source.copy()
         for side in self.sides.values():
             total[side.index] += side.inflow(head, update)
+        if self.tether:
+            conductance, anchor = self.tether
+            total += conductance * (anchor - head - (0.0 if update is None else update))
         return total
 
     def resistance(self, head: Array) -> Array:
@@ -191,6 +196,8 @@ class Forcing:
         total = np.zeros(head.shape)
         for side in self.sides.values():
             total[side.index] += side.resistance(head)
+        if self.tether:
+            total += self.tether[0]
         if self.pinned:
             k = self.medium.saturated_conductivity
             total[0, k.argmax()] += k.max()

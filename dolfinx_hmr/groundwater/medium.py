@@ -21,7 +21,15 @@ from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.types import Array
-from .soils import CURVES, Soil, has_changed, kept_soil, probing_heads, require_physical, users_methods
+from .soils import (
+    CURVES,
+    Soil,
+    has_changed,
+    kept_soil,
+    probing_heads,
+    require_physical,
+    users_methods,
+)
 
 DRY = 1e-30
 """The relative conductivity of a soil that has dried out."""

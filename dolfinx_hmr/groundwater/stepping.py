@@ -22,6 +22,7 @@ _GROWTH, _CUT = 2.0, 0.25
 _SETBACKS = 8  # on the way to a step whose length is given
 _FIRST, _SHORTEST = 1e-3, 1e-10  # of the interval between two results
 _RUNAWAY = 1e10  # heights of the domain. If all heads are above that, gravity is lost in rounding.
+_ELASTIC = 0.01  # the water content lent for a head of the domain's height
 _NOISE = 1e-6  # less water than this fraction of the domain's volume counts as none
 
 
@@ -205,6 +206,13 @@ class Run:
         return table(x)
 
 
+def _elastic(forcing: Forcing, head: Array, rate: float) -> Forcing:
+    """Lend the saturated nodes a storage for a step. Without one, no step is short for them."""
+    medium = forcing.medium
+    storage = _ELASTIC / medium.lattice.y.length * medium.join(medium.volumes) * (head >= 0)
+    return replace(forcing, tether=(rate * storage, head))
+
+
 def steady_state(
     forcing: Forcing, solver: StepSolver, aquifer: Boussinesq | None, head: Array
 ) -> FlowState:
@@ -213,6 +221,7 @@ def steady_state(
     lifting = 0.0 if aquifer is None else aquifer.steady()(medium.points[0]) - medium.points[1]
     speed = max(soil.saturated_conductivity for soil in medium.soils)
     rate = first_rate = 100 * speed / height
+    stuck = False
     for attempt in range(90):
         water = medium.all_water(head)
         if attempt % 3 == 0:
@@ -233,10 +242,11 @@ def steady_state(
                     rates=rates,
                 )
         try:
-            head = _solve(solver, ImplicitStep(water, rate, forcing, lifting), head).head
+            eased = _elastic(forcing, head, rate) if stuck else forcing
+            head = _solve(solver, ImplicitStep(water, rate, eased, lifting), head).head
             rate /= _GROWTH
         except StepFailedError:
-            rate /= _CUT
+            rate, stuck = rate / _CUT, True
         if rate > 1e8 * first_rate:
             break
     raise ConvergenceError(
