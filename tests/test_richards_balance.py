@@ -162,3 +162,15 @@ def test_a_run_keeps_its_soil_and_warns_of_a_change(method):
     assert state.water_table(1.0) == pytest.approx(0.3)
     assert state.saturation([1, 0.7]) == pytest.approx(2**-0.7)
     assert next(getattr(problem, method)([0, 1])).saturation([1, 0.8]) == pytest.approx(2**-0.7)
+
+
+def test_a_saturated_zone_drains_from_the_first_short_step_on():
+    problem = hmr.Richards(
+        hmr.TensorSpace((0, 285), (0, 17), (12, 21)),
+        soil=gardner(6.3, 0.2),
+        boundary={"top": hmr.Inflow(2e-3), "bottom": hmr.FreeDrainage()},
+        initial=lambda x: 15.4 - x[1],
+    )
+    state = last(problem, "evolve", [0, 2.7e-3, 200], step_tol=1e-3)
+    assert state([100, 8]) == pytest.approx(np.log(2e-3 / 6.3) / 0.2, rel=0.05)
+    assert state.mass_balance.error < 1e-5

@@ -37,6 +37,7 @@ _RETRIES = 12  # with the largest number of modes
 _EASING = 0.25  # of a mode, which each step gives up that meets half its aim
 _SPARE = 2  # the most modes beyond the rank of the predicted head with which a step begins
 _DAMPINGS = 0.5 ** np.arange(11)
+_STALLS = 3  # iterations in which no damping helps
 _PRECISION = 0.5  # the error of a correction, relative to the tolerance or its own size
 _LARGE_STEP = 0.02  # the change of the head from which a step gets the whole of an allowance
 
@@ -185,7 +186,7 @@ class ReducedSolver:
         An update is damped until the next one, with the same matrix, is smaller. Unlike a test of
         the residual, that is blind to the scale of the penalty and of the conductivity.
         """
-        medium, progress, fresh = self.medium, Contraction(), True
+        medium, progress, fresh, stalls = self.medium, Contraction(), True, 0
         now = Linearisation(self.assembler, step, head)
         for _ in range(MAX_ITERATIONS):
             if fresh:
@@ -205,12 +206,25 @@ class ReducedSolver:
                 if rate <= 1 - damping / 4 or progress.tiny or not fresh:
                     break
             else:
-                raise StepFailedError("Newton's method made no progress")
+                if (stalls := stalls + 1) > _STALLS:
+                    raise StepFailedError("Newton's method made no progress")
+                head = _past_saturation(now.head, _DAMPINGS[-1] * update)
+                trial, rate = Linearisation(self.assembler, step, head), np.inf
             now, update, fresh = trial, following, not rate < Contraction.FAST
         raise StepFailedError(f"Newton's method did not converge in {MAX_ITERATIONS} iterations")
 
     def close(self) -> None:
         """There is nothing to free."""
+
+
+def _past_saturation(head: Array, update: Array) -> Array:
+    """Add an update, but only until the nodes that it takes across zero are just beyond it.
+
+    On their side of that kink, the Jacobian is no guide to the other.
+    """
+    crossing = (head > 0) != (head + update > 0)
+    fraction = 2 * np.abs(head[crossing] / update[crossing]).max(initial=0)
+    return head + (fraction if 0 < fraction < 1 else 1) * update
 
 
 def _share(step: ImplicitStep, head: Array) -> float:
