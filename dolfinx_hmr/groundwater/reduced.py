@@ -34,7 +34,7 @@ LEAST_TOL = NEWTON_TOL
 
 _FIXED_TOL = 3e-5  # what a fixed number of modes is content with
 _RETRIES = 12  # with the largest number of modes
-_EASING = 0.25  # of a mode, which each step gives up that meets half its aim
+_EASING = 0.25  # of a mode, which a step gives up if it meets half its aim, and adds if repeated
 _SPARE = 2  # the most modes beyond the rank of the predicted head with which a step begins
 _DAMPINGS = 0.5 ** np.arange(11)
 _STALLS = 3  # iterations in which no damping helps
@@ -79,7 +79,8 @@ class ReducedSolver:
             aim = self.tol or max(_FIXED_TOL * _share(step, guess), LEAST_TOL)
             if error <= aim:
                 least = step.least_modes if count == np.ceil(step.least_modes) else count
-                return replace(outcome, least_modes=least - _EASING * (error < aim / 2))
+                least += _EASING * (attempts > 0) - _EASING * (error < aim / 2)
+                return replace(outcome, least_modes=min(least, self.modes))
             # Better modes may do at first; after that there are ever more.
             basis, left = self._modes_of(step, guess, count + attempts * (1 + count // 8))
             retries += count == self.modes
