@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
@@ -13,6 +12,7 @@ from ..galerkin.approximation import Approximation
 from ..galerkin.system import System
 from ..support import checks, parallel
 from ..support.errors import ToleranceError
+from ..support.reporting import warn
 from .alternating import Alternating
 from .method import NODAL_PROMISE, Goal, Method, assessment
 
@@ -77,11 +77,10 @@ def run(
             )
         warn_of_rounding(system, goal.tol, best)
     elif not np.isfinite(best.bound):
-        warnings.warn(
+        warn(
             "the symmetric part of the form is not positive definite, so there is no error bound: "
             "error_bound is infinite",
             RuntimeWarning,
-            stacklevel=3,
         )
     return wrap(best)
 
@@ -141,11 +140,10 @@ def warn_of_rounding(system: System, tol: float, best: Approximation, widest: fl
         if (noise := riesz().noise.nodal * sizes.height) <= allowed:
             return False
     error = reduction.nodal + noise
-    warnings.warn(
+    warn(
         f"rounding may leave nodal errors of {error:.1e}, more than tol = {tol:g} allows for a "
         f"solution whose range is {span:.1e}. The matrix is too ill-conditioned, through its "
         f"contrast or flat cells, and a full solve suffers from that too",
         RuntimeWarning,
-        stacklevel=4,
     )
     return True

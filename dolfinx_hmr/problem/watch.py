@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,6 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..spaces.lattice import Lattice
 from ..support import checks
 from ..support.kept import same_values
+from ..support.reporting import warn
 from ..support.snapshot import Snapshot
 from ..support.types import Array
 from .conversion import values_at
@@ -74,12 +74,11 @@ class Watch:
         changed = [key for key, (_, has_changed) in self._watched.items() if has_changed()]
         if changed:
             names = dict.fromkeys(name for key in changed for name in self._watched.pop(key)[0])
-            warnings.warn(
+            warn(
                 f"{' and '.join(names)} changed during the run, and the change is "
                 f"ignored: a run reads its data once. Give data that vary as TimeDependent(lambda "
                 f"t: ...). A TransientProblem also takes the Constant that is the time, as time=t",
                 RuntimeWarning,
-                stacklevel=2,
             )
 
 

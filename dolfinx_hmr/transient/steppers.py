@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +20,7 @@ from ..problem.timeline import Step
 from ..results.discrete_function import DiscreteField, DiscreteFunction
 from ..results.solution import Solution
 from ..support.errors import NotCoerciveError, ToleranceError
+from ..support.reporting import warn
 from .carried_basis import CarriedBasis
 from .frames import Frame, Frames
 from .ledger import Entry
@@ -176,7 +176,7 @@ class ReducedStepper:
             raise NotCoerciveError(
                 f"tol needs an error bound, but {reason}; or give modes in place of tol"
             )
-        warnings.warn(f"the error bounds are infinite: {reason}", RuntimeWarning, stacklevel=2)
+        warn(f"the error bounds are infinite: {reason}", RuntimeWarning)
         self.bounded, self.entries = False, {}
 
     def _system(self, matrices: Matrices, frame: Frame, adopted: Frame, step: Step) -> System:
