@@ -10,7 +10,7 @@ import numpy as np
 from ..algebra.operator import Operator
 from ..support.errors import NotCoerciveError
 from .minorant import Minorant
-from .riesz import ExactRiesz, Riesz, SeparableRiesz
+from .riesz import SLACK, ExactRiesz, Riesz, SeparableRiesz
 
 
 class Certifier:
@@ -19,17 +19,21 @@ class Certifier:
     Args:
         operator: The matrix of a.
         minorant: Returns a separable form below a, or None. It is called when first needed.
+        slack: The share by which the cheap dual norm may be too large, to save time.
     """
 
     def __init__(
-        self, operator: Operator, minorant: Callable[[], Minorant | None] = lambda: None
+        self,
+        operator: Operator,
+        minorant: Callable[[], Minorant | None] = lambda: None,
+        slack: float = SLACK,
     ) -> None:
-        self.operator, self._minorant = operator, minorant
+        self.operator, self._minorant, self._slack = operator, minorant, slack
 
     @cached_property
     def separable(self) -> SeparableRiesz | None:
         minorant = self._minorant()
-        return None if minorant is None else SeparableRiesz(self.operator, minorant)
+        return None if minorant is None else SeparableRiesz(self.operator, minorant, self._slack)
 
     @cached_property
     def exact(self) -> ExactRiesz:

@@ -29,8 +29,8 @@ from ..support.types import Array
 from .approximation import Errors
 from .minorant import Minorant
 
-_TAIL = 0.02
-"""The share of a residual's dual norm that may be bounded and not computed."""
+SLACK = 0.02
+"""The share of a separable dual norm that is, by default, bounded and not computed."""
 
 
 class Measurement(NamedTuple):
@@ -138,7 +138,8 @@ class ExactRiesz(Riesz):
 class SeparableRiesz(Riesz):
     """The dual norm in a separable minorant, which needs only 1D solves."""
 
-    def __init__(self, operator: Operator, minorant: Minorant) -> None:
+    def __init__(self, operator: Operator, minorant: Minorant, slack: float = SLACK) -> None:
+        self.slack = slack
         self.operator, self.pencils, self.contrast = operator, minorant.pencils, minorant.contrast
         (x_low, x_high), (y_low, y_high) = (pencil.spectrum for pencil in self.pencils)
         # Moving a multiple of Mx (x) My from one term to the other puts both spectra above `low`.
@@ -163,21 +164,21 @@ class SeparableRiesz(Riesz):
         """Return the few terms that matter, and a bound of the dual norm of the rest.
 
         With p the geometric mean of ``low`` and ``high``, ``1 / (a + b)`` lies below
-        ``c / ((a + p)(b + p))``, and above it divided by ``slack^2``. That is a product norm, in
+        ``c / ((a + p)(b + p))``, and above it divided by ``gap^2``. That is a product norm, in
         which an SVD truncates. A tight layer hardly shows in it, so there it truncates less.
         """
         if residual.rank == 0:
             return residual, 0.0
         p, c = self.pole, (np.sqrt(self.low) + np.sqrt(self.high)) ** 2 / 2
-        slack = np.sqrt((self.low + self.high) / (2 * p))
+        gap = np.sqrt((self.low + self.high) / (2 * p))
         spread = np.prod([diagonal.max() / diagonal.min() for diagonal in self.diagonals])
-        share = _TAIL * min(10 / np.sqrt(spread), 1.0)
+        share = self.slack * min(10 / np.sqrt(spread), 1.0)
         residual = residual.compact(np.sqrt(self.diagonals[1]))
         left = self._gram(self._at_pole[0], residual.left)
         root = np.linalg.cholesky(self._gram(self._at_pole[1], residual.right))
         squares, rotation = np.linalg.eigh(root.T @ left @ root)
         tails = np.sqrt(c * np.cumsum(np.abs(squares) + 1e-15 * abs(squares[-1])))
-        dropped = int((tails[:-1] <= share * tails[-1] / slack).sum())
+        dropped = int((tails[:-1] <= share * tails[-1] / gap).sum())
         head = Factored(
             residual.left @ (root @ rotation[:, dropped:]),
             residual.right @ lapack.dtrtrs(root, rotation[:, dropped:], lower=1, trans=1)[0],
@@ -226,7 +227,8 @@ class SeparableRiesz(Riesz):
         with ``q(a) = prod (a - p) / (a + p)``. Geometric shifts are nearly the best ones.
         """
         span = np.log(self.high / self.low)
-        count = int(span / 1.7) + 2
+        # A spacing s of the logarithms leaves an error of about 4 exp(-pi^2 / s).
+        count = int(span * np.log(6.65 / self.slack) / np.pi**2) + 2
         logs = (np.arange(count) + 0.3) / (count - 0.4) * span
         q = np.tanh((np.linspace(0, span, 64 * count)[:, None] - logs) / 2).prod(axis=1)
         x, y = self.pencils

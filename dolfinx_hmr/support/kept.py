@@ -17,6 +17,9 @@ _SPREAD = np.arange(12) * (np.sqrt(5) - 1) / 2 % 1
 """Where in a call's points the witnesses are taken: irregularly, so not along one grid line."""
 
 _MOST_WITNESSES = 256
+_AXIS = range(_MOST_WITNESSES, 1 << 12)
+"""The sizes at which the first call of a function of one coordinate is kept whole."""
+
 _NOISE = 1e-10
 """The part of its range by which a function may vary, as one with an iteration inside does."""
 
@@ -78,6 +81,9 @@ class Kept:
     def _learn(self, points: Array, values: Array) -> None:
         """Take witnesses from ever fewer calls, and from those that find much larger values."""
         self._calls += 1
+        if self._witnesses is None and points.ndim == 1 and points.size in _AXIS:
+            self._witnesses = points.copy(), values.copy()  # cheaper than asking for some again
+            return
         extremes = [values.argmin(), values.argmax()]
         low, high = (float(values.flat[i]) for i in extremes)
         reach = self._high - self._low

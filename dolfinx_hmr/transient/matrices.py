@@ -21,6 +21,8 @@ from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..support.types import VALUE
 from .frames import Frame
 
+_SLACK = 0.12  # the dual norm is most of a step's work, and the kept basis has modes to spare
+
 
 class Matrices(Discretisation):
     """The matrices A of a frame's form a and M of its storage term. A may be singular."""
@@ -58,7 +60,7 @@ class Matrices(Discretisation):
         """Return the certifier of ``A + shift M``."""
         if self._shifted is None or self._shifted[0] != shift:
             minorant = partial(find_minorant, self.frame.adding(shift), self.grid.fork())
-            self._shifted = shift, Certifier(self._plus_mass(shift), minorant)
+            self._shifted = shift, Certifier(self._plus_mass(shift), minorant, _SLACK)
         return self._shifted[1]
 
     def is_stable(self, shift: float, length: float) -> bool:
