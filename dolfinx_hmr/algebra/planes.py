@@ -163,7 +163,7 @@ class Factored:
 
 
 def _nonzero_columns(matrix: Array) -> Array:
-    found = matrix[len(matrix) // 2 :][:1].any(axis=0)  # one row settles most of them
+    found = np.asarray(matrix[len(matrix) // 2 :][:1].any(axis=0))  # one row settles most
     if not found.all():
         found[~found] = matrix[:, ~found].any(axis=0)
     return found

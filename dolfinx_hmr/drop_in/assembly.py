@@ -113,8 +113,8 @@ class Assembler:
         """Return the nodal values of the Functions in L, and whether some have other nodes."""
         space, owned = self.numbering.space._cpp_object, len(self.numbering.owned)
         functions = [] if self.L is None else self.L._cpp_object.coefficients
-        alike = [float(share_nodes(space, f.function_space)) for f in functions]
-        alike = parallel.reduce(self.numbering.lattice.comm, alike, MPI.MIN).tolist()
+        own = [float(share_nodes(space, f.function_space)) for f in functions]
+        alike = parallel.reduce(self.numbering.lattice.comm, own, MPI.MIN) > 0
         components = [
             self.to_nodes(np.nan_to_num(values, posinf=0, neginf=0))
             for function in itertools.compress(functions, alike)

@@ -216,8 +216,8 @@ class SeparableRiesz(Riesz):
         peak = np.abs(backward(parallel.stack(comm, lines[:, fibres]).T)).max(initial=0)
         # Computed eigenvalues are accurate only relative to the largest.
         square = float(parallel.reduce(comm, square)) * (1 + 1e-15 * self.high / self.low)
-        sketch = backward(parallel.stack(comm, sketch).T).T
-        return Measurement(float(np.sqrt(square)), float(peak), sketch)
+        directions = backward(parallel.stack(comm, sketch).T).T
+        return Measurement(float(np.sqrt(square)), float(peak), directions)
 
     @cached_property
     def _steps(self) -> tuple[list[Any], float]:

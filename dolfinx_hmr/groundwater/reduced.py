@@ -132,7 +132,7 @@ class ReducedSolver:
                 f"modes must be at least {1 + len(ends)} here: the constant, and one for each of "
                 f"the left and right sides that holds a head"
             )
-        fixed = np.ones((len(hats), 1))
+        fixed: Array = np.ones((len(hats), 1))
         if len(self.medium.soils) > 1 and 2 * hats.shape[1] + len(ends) <= self.modes:
             fixed = np.hstack([fixed, hats[:, 1:]])
         for end in ends:

@@ -122,7 +122,8 @@ class _Watch:
     """Tells when sweeps have ceased to gain."""
 
     def __init__(self) -> None:
-        self.least, self.idle = np.full(2, np.inf), 0
+        self.least: Array = np.full(2, np.inf)
+        self.idle = 0
 
     def has_stalled(self, rich: Rich, enough: bool) -> bool:
         """Take note of a sweep's result."""

@@ -190,7 +190,8 @@ class Cells:
 
     def _candidates(self, points: Array) -> tuple[Array, Array]:
         """Return all pairs of a point's number and a cell that is within reach of it."""
-        which, boxes = np.arange(len(points)), np.zeros(len(points), dtype=int)
+        which: Array = np.arange(len(points))
+        boxes: Array = np.zeros(len(points), dtype=int)
         for level in self._boxes[1:]:
             which, boxes = which.repeat(2), (2 * boxes[:, None] + [0, 1]).ravel()
             hit = _holds(level.take(boxes, axis=1, mode="clip"), points[which])

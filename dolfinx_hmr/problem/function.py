@@ -67,7 +67,7 @@ class FunctionCopy:
         owned = mesh.topology.index_map(2).size_local
         values = function.x.array.reshape(-1, dofs.bs)[dofs.list[:owned]].astype(float)
         values = parallel.stack(mesh.comm, values).reshape(len(self.cells.nodes), -1)
-        orientations = np.zeros(len(values))
+        orientations: Array = np.zeros(len(values))
         if space.element.needs_dof_transformations:
             parallel.checkpoint(mesh.comm)
             mesh.topology.create_entity_permutations()

@@ -58,7 +58,8 @@ def find_jumps(
     def floor(low: float, high: float) -> float:
         return least * (high - low) + 16 * float(np.spacing(max(high, -low)))
 
-    found, low, high = [np.empty((3, 0))], np.inf, -np.inf
+    found: list[Array] = [np.empty((3, 0))]
+    low, high = np.inf, -np.inf
     for rows, columns, directions in _panels(field, x, t):
         values = _values(field, rows[:, None], columns[None])
         low, high = (
@@ -151,7 +152,8 @@ def _suspects(values: Array, at: tuple[Array, Array], axis: int, floor: float) -
 
 def _follow(field: Field, ends: Array, floor: float, rounds: int) -> Array:
     """Narrow intervals down; return the position and the size of the jumps, shape (3, n)."""
-    fractions, history = np.linspace(0, 1, _PARTS + 1), np.zeros((ends.shape[2], 0))
+    fractions = np.linspace(0, 1, _PARTS + 1)
+    history: Array = np.zeros((ends.shape[2], 0))
     for _ in range(rounds):
         if not len(history):
             return np.empty((3, 0))
