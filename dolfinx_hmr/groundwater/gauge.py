@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
+from ..support.reporting import warn
 from ..support.types import Array
 from .medium import Medium
 
@@ -65,11 +64,10 @@ class Gauge:
         """Warn if water moves, but rounding exceeds the tolerance. Return whether it does."""
         if tol is None or not tol * self.range < self.rounding < self.range:
             return False
-        warnings.warn(
+        warn(
             f"rounding forbids tol = {tol:g}: the total head has a range of {self.range:.2g}, and "
             f"heads of this size are resolved to {self.rounding:.1g}, which is "
             f"{self.rounding / self.range:.1g} of it",
             RuntimeWarning,
-            stacklevel=2,
         )
         return True

@@ -6,7 +6,6 @@ conductivities. Gauss's rule would let the head undershoot ahead of a wetting fr
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -20,6 +19,7 @@ from ..spaces.axis import Axis, Rule, reference_nodes
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support import parallel
+from ..support.reporting import warn
 from ..support.types import Array
 from .soils import (
     CURVES,
@@ -192,12 +192,11 @@ class Medium:
         """Warn if the rounding of one layer's conductance can exceed all of another's."""
         values = [soil.saturated_conductivity for soil in self.soils]
         if max(values) > _MOST_CONTRAST * min(values):
-            warnings.warn(
+            warn(
                 f"the layers' conductivities differ by a factor of {max(values) / min(values):.1g}."
                 f" Beyond {_MOST_CONTRAST:g}, rounding can decide the head in an aquifer that only "
                 f"tight layers connect to the boundary, whatever the tolerance",
                 RuntimeWarning,
-                stacklevel=2,
             )
 
     def warn_of_changes(self) -> bool:
@@ -205,11 +204,10 @@ class Medium:
         pairs = zip(self._given, self.soils, strict=True)
         names = [name for (soil, name), kept in pairs if has_changed(soil, kept, self._probes)]
         if names:
-            warnings.warn(
+            warn(
                 f"{' and '.join(names)} changed during the run, and the change is ignored: a run "
                 f"keeps the soil that it started with. Go on with another in a new run, by start=",
                 RuntimeWarning,
-                stacklevel=2,
             )
         return bool(names)
 
