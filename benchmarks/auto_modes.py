@@ -1,6 +1,6 @@
 """Count the modes that lifting="auto" and the blend need, and time the search for the lifting.
 
-Beside the paper's cases, the fronts are those of tests/fronts.py, with a smooth rest.
+Beside the paper's cases, the fronts are those of tests/helpers/fronts.py, with a smooth rest.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import ufl
 
 import dolfinx_hmr as hmr
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "helpers"))
 from fronts import bubble, front, manufactured, random_front
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -11,6 +11,8 @@ from .support import runtime as _runtime  # noqa: F401  (loads MPI before DOLFIN
 
 # isort: split
 from . import cases
+from .data.structured import Layered, Raster, Separable
+from .data.time_dependent import TimeDependent
 from .drop_in.linear_problem import LinearProblem
 from .galerkin.system import Approximation, System
 from .groundwater.conditions import FreeDrainage, Inflow, PressureHead, SeepageFace, TotalHead
@@ -28,13 +30,12 @@ from .methods.pgd import PGD
 from .methods.rb_hmr.method import RBHMR
 from .methods.rb_hmr.record import Training
 from .problem.boundary import Dirichlet, Neumann, Robin
-from .problem.data import Layered, Raster, Separable
 from .problem.problem import Problem
-from .problem.timeline import TimeDependent
 from .results.basis import Basis
 from .results.errors import error, estimate
+from .results.loading import load
 from .results.solution import Reference, Solution
-from .results.storage import load
+from .runs import animate, export_series
 from .solve import solve, solve_reference
 from .solver import Solver
 from .spaces.tensor_space import TensorSpace
@@ -48,7 +49,6 @@ from .support.errors import (
 )
 from .support.reporting import show_progress
 from .transient.evolve import evolve, evolve_reference
-from .transient.output import animate, export_series
 from .transient.problem import TransientProblem
 from .transient.states import TransientReference, TransientSolution
 

@@ -7,7 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .algebra.planes import Dense, Factored
+from .algebra.two_way import Dense, Factored
+from .data.fields import field_of
 from .galerkin.discretisation import Discretisation, require_regular
 from .galerkin.full import solve_full, solve_galerkin
 from .galerkin.strong_form import require_smooth_flux
@@ -17,7 +18,7 @@ from .methods.driver import check_request, run
 from .methods.method import Method
 from .problem.equation import Equation
 from .problem.level import levelled
-from .problem.problem import Problem, freeze, lattice_of
+from .problem.problem import Problem, freeze, problem_lattice
 from .results.discrete_function import DiscreteFunction
 from .results.solution import Reference, Solution
 from .spaces.grid import GaussGrid
@@ -48,7 +49,7 @@ def solve(
         ToleranceError: The tolerance was not met. It carries the best solution.
         NotCoerciveError: ``tol`` was given, but the problem allows no error bound.
     """
-    with parallel.collective(lattice_of(problem).comm):
+    with parallel.collective(problem_lattice(problem).comm):
         tol, modes, method = check_request(tol, modes, method)
         checks.choice(assembly, "assembly", ("tuned", "ufl"))
         parallel.require_same(parallel.current(), {"assembly": assembly})
@@ -75,7 +76,7 @@ def solve_reference(problem: Problem, petsc_options: Mapping[str, Any] | None = 
     Raises:
         ConvergenceError: The solver did not converge.
     """
-    lattice = lattice_of(problem)
+    lattice = problem_lattice(problem)
     with parallel.collective(lattice.comm):
         if not isinstance(petsc_options, Mapping | None):
             raise TypeError(f"petsc_options must be a dict, not {type(petsc_options).__name__}")
@@ -101,7 +102,7 @@ def settle(equation: Equation, problem: Problem) -> Equation:
     """Return the equation with the lifting that the problem asks for, checked."""
     if isinstance(problem.lifting, str):
         lifting = choose_lifting(equation)
-        profile = lifting and lifting._as_field("lifting", equation.lattice)
+        profile = lifting and field_of(lifting, "lifting", equation.lattice)
         return equation.with_profile(profile) if profile else equation
     if equation.strong:
         require_smooth_flux(equation)

@@ -15,7 +15,7 @@ from .methods.method import Method
 from .methods.recycling import Recycling
 from .problem.equation import Equation
 from .problem.level import levelled
-from .problem.problem import Problem, freeze, lattice_of
+from .problem.problem import Problem, freeze, problem_lattice
 from .results.basis import Basis
 from .results.solution import Solution
 from .solve import settle
@@ -39,7 +39,7 @@ class Solver:
     def __init__(
         self, problem: Problem, *, tol: float | None = None, method: Method | None = None
     ) -> None:
-        with parallel.collective(lattice_of(problem).comm):
+        with parallel.collective(problem_lattice(problem).comm):
             self._tol, _, method = check_request(tol, None, method)
             self._problem, self._method = problem, Recycling(method)
             self._discretisation = Discretisation(freeze(problem))

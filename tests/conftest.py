@@ -8,7 +8,7 @@ import pytest
 
 import dolfinx_hmr as hmr
 
-ROOT = Path(__file__).parents[1]
+HELPERS = Path(__file__).parent / "helpers"
 
 hmr.show_progress(False)
 
@@ -26,7 +26,7 @@ def run_python():
         inherited = ("PMIX_", "OMPI_COMM", "OMPI_MCA_ess", "OMPI_APP", "OMPI_UNIVERSE", "PMI_")
         environment = {k: v for k, v in os.environ.items() if not k.startswith(inherited)}
         package = str(Path(hmr.__file__).parents[1])
-        paths = [package, str(ROOT / "tests"), *filter(None, [environment.get("PYTHONPATH")])]
+        paths = [package, str(HELPERS), *filter(None, [environment.get("PYTHONPATH")])]
         environment["PYTHONPATH"] = os.pathsep.join(paths)
         # Tests may start more ranks than there are cores, and waiting ranks would spin.
         environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"

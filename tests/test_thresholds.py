@@ -13,18 +13,20 @@ import scipy.linalg
 import ufl
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.algebra import band_cholesky, block_banded, compression, envelope, pencil, planes
-from dolfinx_hmr.algebra.planes import Dense, Factored
-from dolfinx_hmr.drop_in import minorant
+from dolfinx_hmr.algebra import band_cholesky, block_banded, compression, envelope, pencil, two_way
+from dolfinx_hmr.algebra.two_way import Dense, Factored
+from dolfinx_hmr.bounds import matrix_minorant as minorant
+from dolfinx_hmr.bounds.riesz import ExactRiesz, SeparableRiesz
+from dolfinx_hmr.data import jumps
+from dolfinx_hmr.data.conversion import as_scalar
+from dolfinx_hmr.export import canvas
 from dolfinx_hmr.galerkin.discretisation import Discretisation
-from dolfinx_hmr.galerkin.riesz import ExactRiesz, SeparableRiesz
 from dolfinx_hmr.interface import splines, trial
-from dolfinx_hmr.io import archive, canvas
 from dolfinx_hmr.methods import pod
-from dolfinx_hmr.problem import jumps
-from dolfinx_hmr.problem.conversion import as_scalar
 from dolfinx_hmr.problem.problem import freeze
 from dolfinx_hmr.spaces import grid
+from dolfinx_hmr.spaces.tensor_space import lattice_of
+from dolfinx_hmr.storage import archive
 from dolfinx_hmr.transient import states
 
 ZERO = hmr.Dirichlet(0.0)
@@ -86,9 +88,9 @@ def spy(monkeypatch):
 @pytest.fixture(params=[None, 40], ids=["true slabs", "small slabs"])
 def require_cuts(request, monkeypatch):
     """Make all slabs small, or leave them; return a check that some modules made several."""
-    original, cutting = planes.slabs, set()
+    original, cutting = two_way.slabs, set()
 
-    def slabs(rows, width, size=planes.SLAB_SIZE):
+    def slabs(rows, width, size=two_way.SLAB_SIZE):
         parts = list(original(rows, width, request.param or size))
         if len(parts) > 1:
             cutting.add(sys._getframe(1).f_globals["__name__"].removeprefix("dolfinx_hmr."))
@@ -107,12 +109,12 @@ def require_cuts(request, monkeypatch):
 @pytest.mark.parametrize("speed", [0.0, 2.0])
 def test_slabs_of_dense_data(require_cuts, speed):
     solved((19, 13), diffusion=rough, source=rough, reaction=rough, speed=speed)
-    require_cuts("spaces.grid", "algebra.operator", "algebra.block_banded", "galerkin.riesz")
+    require_cuts("spaces.grid", "algebra.operator", "algebra.block_banded", "bounds.riesz")
 
 
 def test_slabs_of_data_in_factors(require_cuts):
     solved((37, 61), {"modes": 3}, source=waves(5))
-    require_cuts("algebra.compression", "galerkin.riesz", "results.discrete_function")
+    require_cuts("algebra.compression", "bounds.riesz", "results.discrete_function")
 
 
 def test_slabs_of_a_lifting_and_its_file(require_cuts, tmp_path):
@@ -124,7 +126,7 @@ def test_slabs_of_a_lifting_and_its_file(require_cuts, tmp_path):
     solution.save(tmp_path / "u.hmr")
     assert solution(nodes) == pytest.approx(expected, abs=1e-11)
     assert hmr.load(tmp_path / "u.hmr")(nodes) == pytest.approx(expected, abs=1e-6)
-    require_cuts("problem.quotients", "problem.jumps", "io.fitting", "io.patches")
+    require_cuts("data.quotients", "data.jumps", "storage.fitting", "storage.patches")
 
 
 def test_slabs_of_functions_and_canvases(require_cuts):
@@ -136,9 +138,9 @@ def test_slabs_of_functions_and_canvases(require_cuts):
     own, order = solution.to_function(), np.lexsort(nodes.round(9))
     own_order = np.lexsort(own.function_space.tabulate_dof_coordinates().T.round(9))
     assert own.x.array[own_order] == pytest.approx(expected[order], abs=1e-13)
-    values = canvas.Canvas(solution.space._lattice, (1, 1)).values(solution._function.on)
+    values = canvas.Canvas(lattice_of(solution.space), (1, 1)).values(solution._function.on)
     assert values.T.ravel() == pytest.approx(expected[order], abs=1e-13)
-    require_cuts("results.interpolation", "spaces.mesh", "io.canvas")
+    require_cuts("results.interpolation", "spaces.mesh", "export.canvas")
 
 
 def drop_in(cells, **data):
@@ -152,7 +154,7 @@ def drop_in(cells, **data):
 @pytest.mark.parametrize("speed", [0.0, 2.0])
 def test_slabs_of_an_assembled_matrix(require_cuts, speed):
     drop_in((17, 11), diffusion=rough, reaction=1, speed=speed)
-    require_cuts("drop_in.minorant", "drop_in.stencil")
+    require_cuts("bounds.matrix_minorant", "bounds.assembled")
 
 
 def test_slabs_of_richards_equation(require_cuts):
@@ -309,7 +311,7 @@ def test_a_long_band_is_factorised_in_segments(
 
 def test_two_ranks_meet_in_the_middle_of_a_band_that_is_long_enough(run_python):
     dolfinx_alone.solve((2, 2))  # compiles the forms, once
-    script = Path(__file__).with_name("ranks_at_thresholds.py")
+    script = Path(__file__).parent / "helpers" / "ranks_at_thresholds.py"
     assert run_python("-m", "mpi4py", script, ranks=2).count("passed") == 2
 
 
@@ -407,7 +409,7 @@ def test_liftings_are_tried_on_a_small_mesh(cells, kept, spy):
     lifting = hmr.find_lifting(problem.replace(source=source_of_front))
     points = np.array([np.linspace(0.1, 1.9, 9), np.linspace(0.75, 0.25, 9)])
     assert lifting(points) == pytest.approx(front(points), abs=0.05)
-    assert (lattices[0].x is problem.space._lattice.x) == kept
+    assert (lattices[0].x is lattice_of(problem.space).x) == kept
 
 
 @pytest.mark.parametrize("pixels", [(15, 400), (16, 400), (1023, 200), (1024, 200)])

@@ -16,7 +16,7 @@ from . import band_cholesky
 from .band_cholesky import Solve
 from .pattern import Pattern
 from .pencil import Pencil
-from .planes import slabs
+from .two_way import slabs
 
 _SEGMENT = 5e7  # bytes
 

@@ -14,7 +14,7 @@ import scipy.linalg
 
 from ..support import parallel
 from ..support.types import Array
-from .planes import Factored, slabs
+from .two_way import Factored, slabs
 
 _EPS = float(np.finfo(float).eps)
 _TINY = float(np.finfo(float).tiny) / _EPS

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..support.types import Array
-from .planes import Factored, Values
+from .two_way import Factored, Values
 
 _BLOCKS = 128
 

@@ -23,7 +23,7 @@ from ..support.types import Array
 from . import block_banded
 from .band_cholesky import Solve
 from .pattern import Pattern
-from .planes import Dense, Factored, Plane, slabs
+from .two_way import Dense, Factored, TwoWay, slabs
 
 _GRADING_LINES = 32  # per direction, on which the diagonal is looked at
 _UNDERFLOW = 1e-130  # a load that a decay has brought down to this counts as none
@@ -42,7 +42,7 @@ class Operator:
         offsets: How the ranks share the nodes of the x axis. A dense stencil follows it.
     """
 
-    stencil: Plane
+    stencil: TwoWay
     patterns: tuple[Pattern, Pattern]
     free: tuple[slice, slice]
     symmetric: bool
@@ -65,7 +65,7 @@ class Operator:
         """This rank's nodes of the x axis."""
         return slice(*self.offsets[self.comm.rank : self.comm.rank + 2].tolist())
 
-    def apply(self, nodal: Factored) -> Plane:
+    def apply(self, nodal: Factored) -> TwoWay:
         """Return the matrix times a function: factored if that stays short, else dense."""
         if isinstance(self.stencil, Dense):
             return self._apply_dense(self.stencil, nodal)
@@ -124,7 +124,7 @@ class Operator:
             comm, np.reshape(blocks, (len(blocks), basis.shape[1], basis.shape[1]))
         )
 
-    def diagonal(self) -> Plane:
+    def diagonal(self) -> TwoWay:
         """Return the diagonal of the matrix as a nodal array."""
         x, y = (np.flatnonzero(pattern.rows == pattern.columns) for pattern in self.patterns)
         if isinstance(self.stencil, Factored):
@@ -213,21 +213,21 @@ class Operator:
         shape = ((stop - start) * width, height * width)
         return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape)
 
-    def free_rows(self, plane: Plane) -> Array:
+    def free_rows(self, array: TwoWay) -> Array:
         """Return this rank's part of a nodal array on the free nodes."""
-        block = plane.block if isinstance(plane, Dense) else plane.rows(self.owned)
+        block = array.block if isinstance(array, Dense) else array.rows(self.owned)
         x, y = self.free
         return block[max(x.start - self.owned.start, 0) : max(x.stop - self.owned.start, 0), y]
 
-    def vanishes(self, plane: Plane) -> bool:
+    def vanishes(self, array: TwoWay) -> bool:
         """Tell whether a nodal array is zero on the free nodes, or its squares would underflow."""
-        if isinstance(plane, Factored):
+        if isinstance(array, Factored):
             left, right = (
                 np.abs(factor[free]).max(axis=0, initial=0)
-                for factor, free in zip((plane.left, plane.right), self.free, strict=True)
+                for factor, free in zip((array.left, array.right), self.free, strict=True)
             )
             return bool(left @ right <= _UNDERFLOW)
-        largest = np.abs(self.free_rows(plane)).max(initial=0)
+        largest = np.abs(self.free_rows(array)).max(initial=0)
         return bool(parallel.reduce(self.comm, largest, MPI.MAX) <= _UNDERFLOW)
 
 

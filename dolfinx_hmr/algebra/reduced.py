@@ -6,7 +6,7 @@ import numpy as np
 
 from ..support.types import Array
 from .operator import Operator
-from .planes import Factored, Plane, tall_qr
+from .two_way import Factored, TwoWay, tall_qr
 
 _STEEP = 1e4  # the ratio of diagonal entries from which a solve needs care
 _REFINEMENTS = 4
@@ -28,7 +28,7 @@ class ReducedSolver:
             self.adapted, self.mixing = _adapted(operator, basis, 1 - axis)
         self._solve = operator.factorise(self.adapted, axis)
 
-    def __call__(self, load: Plane) -> Array:
+    def __call__(self, load: TwoWay) -> Array:
         """Return the coefficients on all nodes, shape (nodes, modes)."""
         coefficients = self._coefficients(load)
         if self.mixing is None:
@@ -44,7 +44,7 @@ class ReducedSolver:
                 break
         return coefficients @ self.mixing
 
-    def _coefficients(self, load: Plane) -> Array:
+    def _coefficients(self, load: TwoWay) -> Array:
         free = self.operator.free[self.axis]
         coefficients = np.zeros((self.operator.shape[self.axis], self.adapted.shape[1]))
         coefficients[free] = self._solve(load.contract(self.adapted, self.axis)[free])

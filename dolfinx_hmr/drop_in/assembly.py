@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from ..algebra.pattern import Pattern
-from ..algebra.planes import Dense
+from ..algebra.two_way import Dense
 from ..spaces.axis import Axis
 from ..support import parallel
 from ..support.memory import require_memory

@@ -8,16 +8,16 @@ from functools import partial
 import numpy as np
 
 from ..algebra.operator import Operator
-from ..algebra.planes import Dense
-from ..galerkin.certifier import Certifier
-from ..galerkin.riesz import Riesz
+from ..algebra.two_way import Dense
+from ..bounds.assembled import Stencil
+from ..bounds.certifier import Certifier
+from ..bounds.matrix_minorant import stencil_minorant
+from ..bounds.riesz import Riesz
 from ..support import parallel
 from ..support.errors import ConvergenceError, NotCoerciveError
 from ..support.types import Array
 from .constraints import Constraints
-from .minorant import stencil_minorant
 from .numbering import Numbering
-from .stencil import Stencil
 
 _NO_BOUND = (
     "a is singular or not coercive: its symmetric part is not positive definite to working "

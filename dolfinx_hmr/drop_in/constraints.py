@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.planes import Factored
+from ..algebra.two_way import Factored
 from ..problem.lifting import blend_of
 from ..spaces.lattice import SIDES
 from ..support import parallel

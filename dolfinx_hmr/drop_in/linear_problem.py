@@ -11,7 +11,8 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..algebra.planes import Dense
+from ..algebra.two_way import Dense
+from ..bounds.assembled import Stencil
 from ..methods.driver import check_request, goal_of, run
 from ..methods.method import Method
 from ..results.solution import Solution
@@ -23,7 +24,6 @@ from .certifier import FormCertifier
 from .constraints import Constraints
 from .numbering import Numbering
 from .solution import FormSolution
-from .stencil import Stencil
 from .system import FormSystem
 from .time_levels import Loop
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ..algebra.planes import Factored
+from ..algebra.two_way import Factored
 from ..spaces.axis import Axis
 from ..spaces.lattice import Lattice
 from ..support import compat, parallel

@@ -10,10 +10,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..algebra.planes import Dense
-from ..galerkin.approximation import Approximation
-from ..galerkin.certifier import Certifier
-from ..problem.conversion import as_scalar
+from ..algebra.two_way import Dense
+from ..bounds.assessment import Approximation
+from ..bounds.certifier import Certifier
+from ..data.conversion import as_scalar
 from ..results.discrete_function import OUTSIDE, DiscreteFunction
 from ..results.solution import Solution
 from ..results.triangles import TriangulatedFunction

@@ -8,13 +8,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..algebra.planes import Dense, Factored
+from ..algebra.two_way import Dense, Factored
+from ..bounds.assembled import Stencil
 from ..galerkin.gauge import Gauge, Sizes
 from ..galerkin.system import System
 from ..support import parallel
 from .certifier import FormCertifier
 from .constraints import Constraints
-from .stencil import Stencil
 
 _CANCELLATION = 0.01
 """The squared energy norm is at least this share of its negative terms."""

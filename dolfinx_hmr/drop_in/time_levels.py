@@ -14,8 +14,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..algebra.planes import Dense
-from ..galerkin.approximation import Approximation
+from ..algebra.two_way import Dense
+from ..bounds.assessment import Approximation
 from ..support import parallel
 from ..support.types import Array
 from .system import FormSystem

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from ..algebra.operator import Operator
-from ..algebra.planes import Dense, Factored, Plane, Values, merged
+from ..algebra.two_way import Dense, Factored, TwoWay, Values, merged
 from ..problem.equation import Bilinear, Equation, Linear, pull_back, pull_back_linear
 from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..spaces.lattice import Lattice
@@ -71,7 +71,7 @@ class Accumulator:
             factors = _as_factored(values, (left.shape[1], right.shape[1]))
             target += (left @ factors.left) @ (right @ factors.right).T
 
-    def result(self) -> Plane:
+    def result(self) -> TwoWay:
         """Return the sum."""
         factored = merged(Factored.join(self.factors))
         if self.block is None:
@@ -92,7 +92,7 @@ def _as_factored(values: Values, shape: tuple[int, int]) -> Factored:
 
 def _assemble(
     grid: GaussGrid, terms: Callable[[Grid], Any], sides: Iterable[SideGrid], stencil: bool
-) -> Plane:
+) -> TwoWay:
     accumulator = Accumulator(grid.lattice, stencil)
     whole, parts = grid.visit(terms)
     if not whole:
@@ -106,14 +106,14 @@ def _assemble(
 
 def assemble_load(
     grid: GaussGrid, terms: Callable[[Grid], Linear], sides: Iterable[SideGrid] = ()
-) -> Plane:
+) -> TwoWay:
     """Assemble a linear form, given in physical derivatives, on all nodes."""
     return _assemble(grid, lambda part: pull_back_linear(part, terms(part)), sides, False)
 
 
 def assemble_stencil(
     grid: GaussGrid, terms: Callable[[Grid], Bilinear], sides: Iterable[SideGrid] = ()
-) -> Plane:
+) -> TwoWay:
     """Assemble a bilinear form, given in physical derivatives, on all nodes."""
     return _assemble(grid, lambda part: pull_back(part, terms(part)), sides, True)
 

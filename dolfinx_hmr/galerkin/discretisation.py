@@ -7,16 +7,16 @@ from functools import cached_property, partial
 from itertools import chain
 
 from ..algebra.operator import Operator
-from ..algebra.planes import SAMPLED_LINES, Plane, Values, product, total
+from ..algebra.two_way import SAMPLED_LINES, TwoWay, Values, product, total
+from ..bounds.certifier import Certifier
+from ..bounds.minorant import find_minorant
 from ..problem.equation import Bilinear, Equation, Linear, pull_back_linear
 from ..problem.problem import SINGULAR
 from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..support import parallel
 from ..support.types import VALUE
 from .assembly import Accumulator, assemble_operator
-from .certifier import Certifier
 from .gauge import EquationGauge, LiftedNorm
-from .minorant import find_minorant
 from .system import System
 
 
@@ -58,7 +58,7 @@ class Discretisation:
             least = float(Grid(lattice, x, y).array(reaction).min())
         return max(least, 0.0)
 
-    def system(self, equation: Equation | None = None, extra_load: Plane | None = None) -> System:
+    def system(self, equation: Equation | None = None, extra_load: TwoWay | None = None) -> System:
         """Return the system of an equation that has this operator, with a nodal load added."""
         equation = equation or self.equation
         lattice, lifting = equation.lattice, equation.lifting
@@ -90,14 +90,14 @@ class _Lifted:
         self.cross.add(part, pull_back_linear(part, terms))
         self.squares[isinstance(part, SideGrid | GaussGrid)] += square
 
-    def result(self) -> tuple[Plane, float]:
+    def result(self) -> tuple[TwoWay, float]:
         own, shared = self.squares
         return self.cross.result(), shared + float(parallel.reduce(self.equation.lattice.comm, own))
 
 
 def _integrate_data(
     equation: Equation, grid: GaussGrid
-) -> tuple[Plane, tuple[Plane, float], tuple[Plane, float], float]:
+) -> tuple[TwoWay, tuple[TwoWay, float], tuple[TwoWay, float], float]:
     """Return the load, what the norms need of the lifting, and the error of its quotients.
 
     They are integrated together because sampling the profile is the larger part of the work.

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import ufl
 from dolfinx import fem
 
+from ..data.fields import Field
 from ..problem.equation import Equation
-from ..problem.fields import Field
 from ..spaces.mesh import mesh_of
 from ..support.types import DX, DXX, DXY, DY, DYY
 

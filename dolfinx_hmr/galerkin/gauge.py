@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra.operator import Operator
-from ..algebra.planes import SAMPLED_LINES, Factored, Plane
+from ..algebra.two_way import SAMPLED_LINES, Factored, TwoWay
 from ..problem.lifting import Lifting
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
@@ -60,7 +60,7 @@ class LiftedNorm:
     """The norm of ``h + v`` in a form e, from its matrix, ``e(h, .)`` and ``e(h, h)``."""
 
     operator: Operator
-    cross: Plane
+    cross: TwoWay
     square: float
 
     def __call__(self, nodal: Factored) -> float:

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.planes import product, total
+from ..algebra.two_way import product, total
+from ..data.fields import Formula, place
+from ..data.jumps import find_jumps
 from ..problem.equation import Equation, Linear
-from ..problem.fields import Formula, place
-from ..problem.jumps import find_jumps
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice
 from ..support.types import DX, DY, VALUE, Array

@@ -12,16 +12,16 @@ import numpy as np
 
 from ..algebra.operator import Operator
 from ..algebra.pencil import Pencil
-from ..algebra.planes import Factored, Plane, merged, tall_qr
 from ..algebra.reduced import ReducedSolver
+from ..algebra.two_way import Factored, TwoWay, merged, tall_qr
+from ..bounds.assessment import Approximation, Assessment, Errors
+from ..bounds.certifier import Certifier
+from ..bounds.riesz import Riesz
 from ..problem.equation import Equation
 from ..spaces.axis import Axis
 from ..support import checks
 from ..support.types import Array
-from .approximation import Approximation, Assessment, Errors
-from .certifier import Certifier
 from .gauge import Gauge, Sizes
-from .riesz import Riesz
 
 _LIFTED = 8 * float(np.finfo(float).eps)
 """Taking the lifting out of the load leaves this part of the solution's norm as rounding."""
@@ -40,10 +40,10 @@ class System:
         self,
         axes: tuple[Axis, Axis],
         certifier: Certifier,
-        load: Plane,
+        load: TwoWay,
         gauge: Gauge,
         equation: Equation | None = None,
-        extra_load: Plane | None = None,
+        extra_load: TwoWay | None = None,
         quotient_error: float = 0.0,
     ) -> None:
         self._quotient_error = quotient_error
@@ -108,13 +108,13 @@ class System:
         x, y = self._axes
         return Approximation(np.zeros((x.size, 0)), np.zeros((y.size, 0)))
 
-    def _solve(self, basis: Array, axis: int = 0, load: Plane | None = None) -> Array:
+    def _solve(self, basis: Array, axis: int = 0, load: TwoWay | None = None) -> Array:
         """Return the Galerkin coefficients along ``axis`` for a basis on the other axis."""
         if not basis.shape[1] or not self._operator.free_shape[axis]:
             return np.zeros((self._axes[axis].size, basis.shape[1]))
         return ReducedSolver(self._operator, basis, axis)(load or self._load)
 
-    def _residual(self, nodal: Factored) -> Plane:
+    def _residual(self, nodal: Factored) -> TwoWay:
         return merged(self._load + self._operator.apply(-nodal)) if nodal.rank else self._load
 
     def _norm(self, nodal: Factored) -> float:
@@ -166,7 +166,7 @@ class System:
         self,
         approximation: Approximation,
         riesz: Riesz,
-        residual: Plane,
+        residual: TwoWay,
         probes: Array | None = None,
     ) -> tuple[Approximation, Array]:
         """Return the approximation with its bound, and a sketch of the residual's representative.

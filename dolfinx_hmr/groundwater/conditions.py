@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
-from ..problem.data import frozen
-from ..problem.timeline import TimeDependent, at_time
+from ..data.structured import frozen
+from ..data.time_dependent import TimeDependent, at_time
 from ..spaces.lattice import SIDES
 from ..support import checks
 

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..algebra.operator import Operator
-from ..algebra.planes import Dense, Factored, tall_qr
+from ..algebra.two_way import Dense, Factored, tall_qr
 from ..support import parallel
 from ..support.types import Array
 from .gauge import Gauge

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.planes import Dense, expand
-from ..io.archive import Archive, interpreting, number, require
-from ..io.paths import as_path
+from ..algebra.two_way import Dense, expand
 from ..results.basis import Basis
 from ..results.discrete_function import DiscreteFunction
+from ..results.loading import restore
 from ..results.solution import BaseSolution
-from ..results.storage import restore
 from ..spaces.grid import Grid
 from ..spaces.lattice import SIDES
+from ..storage.archive import Archive, interpreting, number, require
+from ..storage.paths import as_path
 from ..support import checks
 from ..support.errors import ConvergenceError
 from ..support.types import Array

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.planes import expand
+from ..algebra.two_way import expand
+from ..data.conversion import as_scalar
+from ..data.fields import place
+from ..data.time_dependent import at_time, varies
+from ..data.watch import Watch
 from ..galerkin.assembly import assemble_load
-from ..problem.conversion import as_scalar
-from ..problem.fields import place
-from ..problem.timeline import at_time, varies
-from ..problem.watch import Watch
 from ..spaces.axis import Axis, Rule
 from ..spaces.grid import GaussGrid, SideGrid
 from ..spaces.lattice import SIDES

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..algebra.operator import Operator
-from ..algebra.planes import Dense, Plane, product, slabs
+from ..algebra.two_way import Dense, TwoWay, product, slabs
 from ..galerkin.assembly import Accumulator
 from ..problem.equation import Bilinear, Linear, pull_back, pull_back_linear
 from ..spaces.grid import Grid
@@ -117,6 +117,6 @@ class Linearisation:
         return replace(self.flow, stencil=stencil)
 
 
-def _dense(plane: Plane) -> Dense:
-    assert isinstance(plane, Dense)
-    return plane
+def _dense(array: TwoWay) -> Dense:
+    assert isinstance(array, Dense)
+    return array

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.planes import expand
-from ..problem.data import Layered
+from ..algebra.two_way import expand
+from ..data.structured import Layered
 from ..spaces.axis import Axis, Rule, reference_nodes
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice

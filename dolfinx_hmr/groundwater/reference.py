@@ -81,7 +81,7 @@ class FullSolver:
         a, b = np.indices(counts).reshape(2, -1)
         x, y = medium.rules
         points = np.column_stack([x.local[a], y.local[b]])
-        weights = x.weights[a] * y.weights[b] / (x.axis.widths[0] * y.axis.widths[0])
+        weights = x.weights[a] * y.weights[b] / (x.factor.widths[0] * y.factor.widths[0])
         # Rounding makes the rule, and so the compiled form, the same for every mesh.
         element = basix.ufl.quadrature_element(
             "quadrilateral", (), points=points, weights=weights.round(14)

@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from ..data.conversion import as_scalar
+from ..data.structured import frozen
+from ..data.time_dependent import at_time, varies
 from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL
-from ..problem.conversion import as_scalar
-from ..problem.data import frozen
-from ..problem.timeline import at_time, checked_times, rounding, varies
-from ..spaces.tensor_space import TensorSpace
+from ..spaces.tensor_space import TensorSpace, lattice_of
+from ..stepping.steps import checked_times, rounding
 from ..support import checks, parallel
 from ..support.memory import require_memory
 from ..support.reporting import progress
@@ -68,7 +69,7 @@ class Richards:
         with parallel.collective(self.space.comm):
             if not isinstance(self.lifting, Boussinesq | None):
                 raise TypeError(f"lifting must be None or a Boussinesq, not {self.lifting!r}")
-            if self.lifting and not self.lifting._lattice.matches(self.space._lattice):
+            if self.lifting and not self.lifting._lattice.matches(lattice_of(self.space)):
                 raise ValueError("lifting must be a Boussinesq on the same space")
             object.__setattr__(self, "boundary", by_side(self.boundary))
             for name in ("initial", "source"):
@@ -147,7 +148,7 @@ class Richards:
             return self._steady(FullSolver, None)
 
     def _schedule(self) -> Schedule:
-        lattice = self.space._lattice
+        lattice = lattice_of(self.space)
         lattice.require_same()
         parallel.require_same(lattice.comm, {"lifting": self.lifting})
         require_memory(

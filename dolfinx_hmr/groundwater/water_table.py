@@ -10,14 +10,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..data.conversion import as_scalar
+from ..data.structured import Layered, Raster, Separable, frozen
+from ..data.time_dependent import at_time, varies
+from ..data.watch import Watch
 from ..problem.boundary import Dirichlet, Robin, by_side
-from ..problem.conversion import as_scalar
-from ..problem.data import Layered, Raster, Separable, frozen
-from ..problem.timeline import Step, at_time, checked_times, steps, varies
-from ..problem.watch import Watch
 from ..spaces.axis import Axis
 from ..spaces.curves import as_curve
-from ..spaces.tensor_space import TensorSpace
+from ..spaces.tensor_space import TensorSpace, lattice_of
+from ..stepping.steps import Step, checked_times, steps
 from ..support import checks, parallel
 from ..support.errors import ConvergenceError
 from ..support.types import Array
@@ -110,7 +111,7 @@ class Boussinesq:
         if not isinstance(space, TensorSpace):
             raise TypeError(f"space must be a TensorSpace, not {space!r}")
         with parallel.collective(space.comm):
-            self._lattice = lattice = space._lattice
+            self._lattice = lattice = lattice_of(space)
             conditions = by_side(boundary)
             if isinstance(boundary, Mapping) and {"bottom", "top"} & set(boundary):
                 raise ValueError("the boundary of a water table has only the sides left and right")

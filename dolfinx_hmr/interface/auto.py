@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..data.fields import Field, field_of
 from ..galerkin.strong_form import require_smooth_flux
 from ..problem.equation import Equation
-from ..problem.fields import Field
 from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.reporting import log
@@ -60,7 +60,7 @@ def _choose(equation: Equation) -> tuple[InterfaceLifting | None, str]:
     trial = Trial(equation, min(np.median(front.frame.width(x)) for front in fronts))
     best, least = None, trial.blend
     for lifting in _candidates(equation, fronts):
-        profile = lifting._as_field("lifting", equation.lattice)
+        profile = field_of(lifting, "lifting", equation.lattice)
         errors = trial.errors(profile)
         better = best is None or _cost(errors) < _cost(least)
         if better and _pays(errors, trial.blend) and _admissible(equation, profile):

@@ -22,7 +22,7 @@ from scipy.interpolate import BSpline, PPoly
 
 from ..algebra import block_banded
 from ..algebra.pattern import Pattern
-from ..algebra.planes import slabs
+from ..algebra.two_way import slabs
 from ..problem.equation import Equation
 from ..spaces.axis import gauss_points
 from ..spaces.grid import SideGrid

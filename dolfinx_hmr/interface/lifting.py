@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.interpolate import PPoly
 
-from ..problem.fields import Field
+from ..data.fields import Field, field_of
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support import checks
@@ -134,9 +134,6 @@ class InterfaceLifting:
         parts = [band.evaluate(np.asarray(x), np.asarray(y), orders) for band in self._bands]
         return [sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)]
 
-    def _as_field(self, name: str, lattice: Lattice) -> Field:
-        return _LiftingField(self, name, lattice, VALUE, WeakKeyDictionary())
-
     def __repr__(self) -> str:
         return f"InterfaceLifting(fronts={len(self._bands)}, {self._origin})"
 
@@ -146,6 +143,11 @@ def _coordinates(x: Array) -> tuple[Array, Array]:
     if points.ndim == 0 or len(points) not in (2, 3):
         raise ValueError(f"x must be points of shape (2 or 3, ...), not {points.shape}")
     return points[0], points[1]
+
+
+@field_of.register(InterfaceLifting)
+def _lifting_field(lifting: InterfaceLifting, name: str, lattice: Lattice) -> Field:
+    return _LiftingField(lifting, name, lattice, VALUE, WeakKeyDictionary())
 
 
 class _LiftingField(Field):

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from ..problem.equation import Equation
-from ..problem.problem import Problem, freeze, lattice_of
+from ..problem.problem import Problem, freeze, problem_lattice
 from ..spaces.curves import as_curve
 from ..spaces.lattice import Lattice
 from ..support import checks, parallel
@@ -26,7 +26,7 @@ def find_lifting(problem: Problem) -> InterfaceLifting | None:
     the Dirichlet data or from a coarse solve. A lifting is accepted only if it leaves fewer modes
     than the blend on a small trial mesh. The problem's own lifting plays no part.
     """
-    with parallel.collective(lattice_of(problem).comm):
+    with parallel.collective(problem_lattice(problem).comm):
         return choose_lifting(_equation(problem))
 
 
@@ -43,7 +43,7 @@ def interface_lifting(problem: Problem, curves: Any, profile: Any = None) -> Int
             along the curve. None is "boundary" if the data show a profile, else "solve". Or a
             continuous function of an array of ``y - curve(x)``, for a single curve.
     """
-    lattice = lattice_of(problem)
+    lattice = problem_lattice(problem)
     with parallel.collective(lattice.comm):
         several = isinstance(curves, list | tuple) and all(map(callable, curves))
         curves = list(curves) if several else [curves]
@@ -71,7 +71,7 @@ def advected_lifting(problem: Problem) -> InterfaceLifting:
 
     Each follows a streamline and widens by diffusion, with the square root of the distance.
     """
-    with parallel.collective(lattice_of(problem).comm):
+    with parallel.collective(problem_lattice(problem).comm):
         equation = _equation(problem)
         if constant_advection(equation) is None:
             raise ValueError("the advection of problem must be constant and not zero")

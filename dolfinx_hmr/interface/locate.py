@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
-from ..problem.conversion import as_tensor
+from ..data.conversion import as_tensor
 from ..problem.problem import Problem
 from ..spaces.lattice import Lattice
-from ..spaces.tensor_space import TensorSpace
+from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
 from ..support.memory import require_memory
 from ..support.reporting import log
@@ -81,7 +81,7 @@ def locate_interfaces(
     space = problem.space if isinstance(problem, Problem) else problem
     if not isinstance(space, TensorSpace):
         raise TypeError(f"problem must be a Problem or a TensorSpace, not {type(problem).__name__}")
-    lattice = space._lattice
+    lattice = lattice_of(space)
     with parallel.collective(lattice.comm):
         checks.choice(derivative, "derivative", _SIGNS)
         checks.choice(direction, "direction", ("y", "x"))

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import gaussian_filter
 
-from ..problem.data import RasterField
-from ..problem.expression import Expression
-from ..problem.fields import Field
-from ..problem.function import FunctionCopy
+from ..data.expression import Expression
+from ..data.fields import Field
+from ..data.function import FunctionCopy
+from ..data.structured import RasterField
 from ..support.types import Array
 from .scan import Scanner, extent
 

@@ -10,12 +10,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
-from ..algebra.planes import Factored
+from ..algebra.two_way import Factored
+from ..data.fields import Field
 from ..galerkin.discretisation import Discretisation
 from ..galerkin.gauge import EquationGauge
 from ..galerkin.system import System
 from ..problem.equation import Equation
-from ..problem.fields import Field
 from ..spaces.lattice import Lattice
 from ..support.types import Array
 

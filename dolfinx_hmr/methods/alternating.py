@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..galerkin.approximation import Approximation
-from ..galerkin.minorant import Minorant
-from ..galerkin.riesz import Riesz, SeparableRiesz
+from ..bounds.assessment import Approximation
+from ..bounds.minorant import Minorant
+from ..bounds.riesz import Riesz, SeparableRiesz
 from ..galerkin.system import System
 from ..results.basis import Basis
 from ..support import checks

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..galerkin.approximation import Approximation
+from ..bounds.assessment import Approximation
 from ..galerkin.system import System
 from ..support import checks, parallel
 from ..support.errors import ToleranceError

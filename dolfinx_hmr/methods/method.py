@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..galerkin.approximation import Approximation, Assessment, Errors
+from ..bounds.assessment import Approximation, Assessment, Errors
 from ..galerkin.system import System
 from ..support.reporting import log
 from ..support.types import Array

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra.planes import Factored, Plane
-from ..galerkin.approximation import Approximation
+from ..algebra.two_way import Factored, TwoWay
+from ..bounds.assessment import Approximation
 from ..galerkin.system import System
 from ..support import checks
 from ..support.reporting import log
@@ -97,7 +97,7 @@ class PGD(Method):
             yield current
 
     def _product(
-        self, system: System, residual: Plane, random: np.random.Generator
+        self, system: System, residual: TwoWay, random: np.random.Generator
     ) -> Factored | None:
         """Return the next term, or None if the residual leaves nothing to add."""
         x, y = (axis.mass for axis in system._axes)

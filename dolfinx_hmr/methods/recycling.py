@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra.reduced import ReducedSolver
-from ..galerkin.approximation import Approximation
+from ..bounds.assessment import Approximation
 from ..galerkin.system import System
 from ..results.basis import Basis
 from ..support.reporting import log

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.linalg
 
 from ..algebra.pencil import Pencil, band_times
-from ..algebra.planes import Plane, tall_qr
-from ..galerkin.approximation import Approximation, Errors
-from ..galerkin.riesz import Riesz
+from ..algebra.two_way import TwoWay, tall_qr
+from ..bounds.assessment import Approximation, Errors
+from ..bounds.riesz import Riesz
 from ..galerkin.system import System
 from ..support.types import Array
 from .method import Goal, assessment
@@ -29,7 +29,7 @@ class Rich:
     """
 
     def __init__(
-        self, system: System, goal: Goal, solution: Approximation, residual: Plane, riesz: Riesz
+        self, system: System, goal: Goal, solution: Approximation, residual: TwoWay, riesz: Riesz
     ) -> None:
         self.system, self.goal, self.solution, self.residual = system, goal, solution, residual
         self.bound, self.modes = solution.bound, solution.modes

@@ -13,13 +13,13 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from ..problem.conversion import as_scalar
+from ..data.conversion import as_scalar
 from ..results.solution import BaseSolution
 from ..spaces.axis import Axis
 from ..spaces.curves import as_curve
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
-from ..spaces.tensor_space import TensorSpace
+from ..spaces.tensor_space import TensorSpace, lattice_of, space_on
 from ..support import checks, parallel
 from ..support.types import Array
 from .figures import Destination, figure, labelled, panel
@@ -85,7 +85,7 @@ def interfaces(
         for curve in curves if several else [curves]:
             y = as_curve(curve, "curves", span)(x)
             lines.append(np.where((y >= bottom) & (y <= top), y, np.nan))
-        field(data, TensorSpace._of(lattice), ax=ax, **options)
+        field(data, space_on(lattice), ax=ax, **options)
         halo = [withStroke(linewidth=2.6, foreground="w")]  # visible on any colour
         for y in lines:
             ax.plot(x, y, color="k", linewidth=1.2, path_effects=halo)
@@ -200,7 +200,7 @@ def lattice_for(items: Sequence[Any], space: Any) -> Lattice:
         raise TypeError(
             f"space must be a TensorSpace unless a solution is drawn, not {type(space).__name__}"
         )
-    return space._lattice
+    return lattice_of(space)
 
 
 def proportion(lattice: Lattice) -> float:

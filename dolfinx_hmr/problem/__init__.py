@@ -1,1 +1,1 @@
-"""Data, boundary conditions, the problem, and its pull-back to the reference domain."""
+"""The problem, its boundary conditions and lifting, and its pull-back to the reference domain."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
+from ..data.structured import frozen
 from ..spaces.lattice import SIDES
-from .data import frozen
 
 
 class _Condition:

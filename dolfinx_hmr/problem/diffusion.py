@@ -7,11 +7,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..algebra.envelope import Blocks
-from ..algebra.planes import Factored, Values, expand, total
+from ..algebra.two_way import Factored, Values, expand, total
+from ..data.fields import Field, place
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice
 from ..support.types import DX, DY, Array, Order
-from .fields import Field, place
 
 _SKEW = 1e-6
 """The asymmetry that passes for rounding, even in single precision, relative to the diagonal."""

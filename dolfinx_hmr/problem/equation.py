@@ -15,12 +15,12 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from ..algebra.envelope import extremes
-from ..algebra.planes import Values, expand, is_zero, product, total
+from ..algebra.two_way import Values, expand, is_zero, product, total
+from ..data.fields import Field
 from ..spaces.grid import GaussGrid, Grid, NotFactoredError, SideGrid
 from ..spaces.lattice import SIDES, Lattice
 from ..support.types import DX, DY, VALUE, Array, Order
 from .diffusion import Diffusion, least_eigenvalue
-from .fields import Field
 from .lifting import Lifting
 from .supg import StreamlineTime
 

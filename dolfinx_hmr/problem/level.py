@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.planes import product
+from ..algebra.two_way import product
 from ..spaces.grid import Grid
 from ..support.types import VALUE
 from .equation import Equation

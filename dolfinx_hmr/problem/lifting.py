@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..algebra.planes import Factored, Values, total
+from ..algebra.two_way import Factored, Values, total
+from ..data.fields import Field, Formula, place
+from ..data.jumps import find_jumps
+from ..data.quotients import rounding_unit
 from ..spaces.grid import Grid, SideGrid
 from ..spaces.lattice import SIDES, Lattice
 from ..support.types import VALUE, Array, Order
-from .fields import Field, Formula, place
-from .jumps import find_jumps
-from .quotients import rounding_unit
 
 _LEAST_JUMP = 1e-8
 """The fraction of a profile's range below which a step passes for noise in its values."""

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from ..data.conversion import as_scalar, as_tensor, as_vector
+from ..data.fields import Field
+from ..data.structured import frozen
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
-from ..spaces.tensor_space import TensorSpace
+from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
 from ..support.errors import PecletWarning
 from .boundary import Dirichlet, Robin, by_side
-from .conversion import as_scalar, as_tensor, as_vector
-from .data import frozen
 from .diffusion import Diffusion
 from .equation import Equation
-from .fields import Field
 from .lifting import Lifting, require_continuous
 from .supg import StreamlineTime
 
@@ -101,14 +101,14 @@ def _brief(data: Any) -> str:
     return text if len(text) <= 40 else f"<{type(data).__name__}>"
 
 
-def lattice_of(problem: Any) -> Lattice:
+def problem_lattice(problem: Any) -> Lattice:
     """Return the lattice of a problem, after checking that it is one."""
-    return checks.instance(problem, "problem", Problem).space._lattice
+    return lattice_of(checks.instance(problem, "problem", Problem).space)
 
 
 def freeze(problem: Problem) -> Equation:
     """Return the equation with the data as they are now; "auto" has no profile yet."""
-    lattice = problem.space._lattice
+    lattice = lattice_of(problem.space)
     choices = {
         "lifting": problem.lifting if isinstance(problem.lifting, str) else None,
         "reconstruction": problem.reconstruction,

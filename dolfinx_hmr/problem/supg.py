@@ -9,12 +9,12 @@ from mpi4py import MPI
 import numpy as np
 
 from ..algebra.envelope import Blocks
-from ..algebra.planes import Factored, Values, expand, product, slabs, total
+from ..algebra.two_way import Factored, Values, expand, product, slabs, total
+from ..data.fields import Field
 from ..spaces.grid import Grid, require_room_to_sample
 from ..support import parallel
 from ..support.types import DX, DY, Array
 from .diffusion import Diffusion, least_eigenvalue
-from .fields import Field
 
 _FIRST_LOOK = 48  # points per direction
 
@@ -37,7 +37,7 @@ class StreamlineTime:
         k = self.diffusion
         across = bx * expand(grid.chain(DX).get(DY, 0.0), grid.shape)
         across += by * expand(grid.chain(DY)[DY], grid.shape)
-        dx, dt = (rule.axis.widths[rule.cells] / rule.axis.degree for rule in (grid.x, grid.y))
+        dx, dt = (rule.factor.widths[rule.cells] / rule.factor.degree for rule in (grid.x, grid.y))
         rate = np.maximum(np.abs(bx) / dx[:, None], np.abs(across) / dt)
         square = bx**2 + by**2
         along = bx**2 * grid.array(k.xx) + 2 * bx * by * grid.array(k.xy) + by**2 * grid.array(k.yy)
@@ -106,7 +106,9 @@ def _peclet_limits(grid: Grid, blocks: Blocks, values: list[Values]) -> Array:
 
     bx, by, xy = (sizes(values[i]) for i in (0, 1, 3))
     xx, yy = (blocks.limits(values[i])[0] for i in (2, 4))
-    dx, dt = (rule.axis.widths[rule.cells, None] / rule.axis.degree for rule in (grid.x, grid.y))
+    dx, dt = (
+        rule.factor.widths[rule.cells, None] / rule.factor.degree for rule in (grid.x, grid.y)
+    )
     per_dx, per_dt = Factored(1 / dx, np.ones_like(dt)), Factored(np.ones_like(dx), 1 / dt)
     # The rates at which a unit velocity along x, and one along y, cross the cells in t.
     shear, lift = (product(grid.chain(i).get(DY, 0.0), per_dt) for i in (DX, DY))

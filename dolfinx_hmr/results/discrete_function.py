@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..algebra.planes import Factored, Plane, Values, expand, slabs, total
-from ..problem.fields import Field, FieldWithGradient, place
+from ..algebra.two_way import Factored, TwoWay, Values, expand, slabs, total
+from ..data.fields import Field, FieldWithGradient, place
 from ..spaces.axis import Rule
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice
@@ -27,7 +27,7 @@ class DiscreteFunction:
     """
 
     lattice: Lattice
-    nodal: Plane
+    nodal: TwoWay
     profile: Field | None = None
     offset: float = 0.0
 

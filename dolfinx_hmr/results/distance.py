@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..algebra.planes import Dense, Factored, Values, expand, slabs, total
-from ..io.profile import sampling_error
-from ..problem.conversion import as_scalar
+from ..algebra.two_way import Dense, Factored, Values, expand, slabs, total
+from ..data.conversion import as_scalar
+from ..data.fields import Field
 from ..problem.equation import Equation
-from ..problem.fields import Field
 from ..spaces.grid import Grid, SideGrid
 from ..spaces.lattice import Lattice
+from ..storage.profile import sampling_error
 from ..support.types import Order
 from .discrete_function import DiscreteField, DiscreteFunction
 from .norms import form_square, l2_square, over_domain, root

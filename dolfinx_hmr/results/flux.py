@@ -16,7 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.planes import Factored, Plane, Values, expand, product, total
+from ..algebra.two_way import Factored, TwoWay, Values, expand, product, total
 from ..galerkin.assembly import assemble_load
 from ..problem.equation import Equation, Linear, collect, pull_back
 from ..spaces.grid import GaussGrid, Grid, SideGrid
@@ -30,7 +30,7 @@ _RIGID = 100.0  # that of a corner's cell from which its condition tells less th
 _LINES = 64  # on which the diffusion is averaged
 
 
-def assemble_residual(equation: Equation, function: DiscreteFunction) -> Plane:
+def assemble_residual(equation: Equation, function: DiscreteFunction) -> TwoWay:
     """Return ``f(v) - a(u, v)`` for the basis functions v of all nodes."""
 
     def terms(grid: Grid) -> Linear:
@@ -78,7 +78,7 @@ def without_sides(equation: Equation, sides: Collection[str]) -> Equation:
 
 
 def held_outflows(
-    equation: Equation, function: DiscreteFunction, stiff: Collection[str], residual: Plane
+    equation: Equation, function: DiscreteFunction, stiff: Collection[str], residual: TwoWay
 ) -> dict[str, float]:
     """Return the integral of ``-k grad u . n`` over each Dirichlet and each stiff side.
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..algebra.planes import slabs
+from ..algebra.two_way import slabs
 from ..spaces.mesh import mesh_of
 from ..support import parallel
 from ..support.types import VALUE, Array

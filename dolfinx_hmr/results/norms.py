@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from ..algebra.planes import Factored, Values, is_zero, product
+from ..algebra.two_way import Factored, Values, is_zero, product
 from ..problem.equation import Bilinear, Equation
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice

@@ -11,12 +11,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..algebra.planes import Dense, Factored, Plane
+from ..algebra.two_way import Dense, Factored, TwoWay
 from ..galerkin.system import Approximation
-from ..io.archive import Archive, interpreting, number, read_archive, require, write_archive
-from ..io.geometry import pack_lattice, unpack_lattice
-from ..io.patches import Patches
-from ..io.profile import SampledProfile, sample_profile
+from ..storage.archive import Archive, interpreting, number, read_archive, require, write_archive
+from ..storage.geometry import pack_lattice, unpack_lattice
+from ..storage.patches import Patches
+from ..storage.profile import SampledProfile, sample_profile
 from ..support import parallel
 from ..support.reporting import log
 from ..support.types import Array
@@ -98,7 +98,7 @@ class Record:
                 along = archive.array(left, lattice.x.size, None)
                 return Factored(along, archive.array(right, lattice.y.size, along.shape[1]))
 
-            nodal: Plane
+            nodal: TwoWay
             if "nodal" in archive.arrays:
                 nodal = Dense.whole(archive.array("nodal", *lattice.shape))
             else:
@@ -131,7 +131,7 @@ class Record:
             )
 
 
-def _without(nodal: Plane, modes: Factored) -> Plane:
+def _without(nodal: TwoWay, modes: Factored) -> TwoWay:
     """Subtract the modes: exactly, if they are the leading terms."""
     m = modes.rank
     if (

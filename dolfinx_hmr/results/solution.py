@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.planes import Factored, Plane
+from ..algebra.two_way import Factored, TwoWay
+from ..data.conversion import as_scalar
+from ..data.fields import Field, field_of
+from ..export import viewers
 from ..galerkin.system import Approximation, System
-from ..io import export
-from ..io.archive import checked_extras
-from ..io.paths import as_path, require_writable
-from ..io.profile import sampling_error
-from ..problem.conversion import as_scalar
 from ..problem.equation import Equation
-from ..problem.fields import Field
 from ..spaces.grid import Grid, SideGrid
 from ..spaces.lattice import SIDES, Lattice
-from ..spaces.tensor_space import TensorSpace
+from ..spaces.tensor_space import TensorSpace, space_on
+from ..storage.archive import checked_extras
+from ..storage.paths import as_path, require_writable
+from ..storage.profile import sampling_error
 from ..support import checks, parallel
 from ..support.errors import NotCoerciveError, naming_exhaustion
 from ..support.types import DX, DY, VALUE, Array, Order
@@ -45,7 +45,7 @@ class BaseSolution:
         self,
         function: DiscreteFunction,
         equation: Equation | None = None,
-        extra_load: Plane | None = None,
+        extra_load: TwoWay | None = None,
     ) -> None:
         self._function, self._equation, self._lattice = function, equation, function.lattice
         self._extra_load = extra_load
@@ -54,7 +54,7 @@ class BaseSolution:
     @property
     def space(self) -> TensorSpace:
         """The space of the solution."""
-        return TensorSpace._of(self._lattice)
+        return space_on(self._lattice)
 
     @property
     def lifting_error(self) -> float:
@@ -186,12 +186,12 @@ class BaseSolution:
         until the grid shows the solution to 0.5 % of its range, or has two million points.
         """
         with parallel.collective(self._lattice.comm):
-            return export.pyvista_grid(self._lattice, "u", self._function.on, refine)
+            return viewers.pyvista_grid(self._lattice, "u", self._function.on, refine)
 
     def export(self, path: Any, name: str = "u", refine: int | None = None) -> None:
         """Write the grid of :meth:`to_pyvista` for ParaView: VTX to ".bp", XDMF to ".xdmf"."""
         with parallel.collective(self._lattice.comm):
-            export.export(path, self._lattice, name, self._function.on, refine)
+            viewers.export(path, self._lattice, name, self._function.on, refine)
 
     def save(self, path: Any, accuracy: float = 1e-6) -> None:
         """Write a file for :func:`load`, atomically and to exactly this path.
@@ -217,12 +217,14 @@ class BaseSolution:
                     known["energy"] = float(self._energy_norm())
             Record(self._function, self._approximation, known, *extras).write(path, accuracy)
 
-    def _as_field(self, name: str, lattice: Lattice) -> Field:
-        return DiscreteField(self._function, name, lattice)
-
     def _describe(self, *facts: str) -> str:
         sampled = [f"lifting_error={self.lifting_error:.1e}"] if self.lifting_error else []
         return f"{type(self).__name__}({', '.join([*facts, *sampled, repr(self.space)])})"
+
+
+@field_of.register(BaseSolution)
+def _solution_field(solution: BaseSolution, name: str, lattice: Lattice) -> Field:
+    return DiscreteField(solution._function, name, lattice)
 
 
 class Reference(BaseSolution):

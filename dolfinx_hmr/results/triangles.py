@@ -9,7 +9,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from ..algebra.planes import Factored, Values, slabs
+from ..algebra.two_way import Factored, Values, slabs
 from ..spaces.axis import Rule
 from ..spaces.grid import GaussGrid, Grid, NotFactoredError
 from ..support import parallel
@@ -52,12 +52,14 @@ class TriangulatedFunction(DiscreteFunction):
         right = np.where(rising, x.local >= t.local, x.local + t.local > 1).astype(int)
         corner = right, right ^ rising
         points = np.abs(np.column_stack([x.local - corner[0], t.local - corner[1]]))
-        table = _element(x.axis.degree)[0].tabulate(sum(order), points)[basix.index(*order), ..., 0]
+        table = _element(x.factor.degree)[0].tabulate(sum(order), points)[
+            basix.index(*order), ..., 0
+        ]
         result = np.zeros(len(x))
         for i, j, shape in zip(*self._nodes((x.cells, t.cells), corner), table.T, strict=True):
             result += shape * np.einsum("pr,pr->p", self.nodal.left[i], self.nodal.right[j])
         for rule, end, count in zip((x, t), corner, order, strict=True):
-            result *= ((1 - 2 * end) / rule.axis.widths[rule.cells]) ** count
+            result *= ((1 - 2 * end) / rule.factor.widths[rule.cells]) ** count
         return result
 
     def on(self, grid: Grid, order: Order = VALUE) -> Values:

@@ -141,7 +141,7 @@ class Axis:
 class Rule:
     """Weighted points on an axis, each given by its cell and its position on (0, 1) in it."""
 
-    axis: Axis
+    factor: Axis
     cells: Array
     local: Array
     weights: Array
@@ -151,32 +151,32 @@ class Rule:
         return len(self.cells)
 
     def __getitem__(self, which: slice | Array) -> Rule:
-        return Rule(self.axis, self.cells[which], self.local[which], self.weights[which])
+        return Rule(self.factor, self.cells[which], self.local[which], self.weights[which])
 
     def thinned(self, most: int) -> Rule:
         """Return every n-th point, with the weights of those that are left out."""
         first = np.arange(0, len(self), -(-len(self) // most))
         weights = np.add.reduceat(self.weights, first)
-        return Rule(self.axis, self.cells[first], self.local[first], weights)
+        return Rule(self.factor, self.cells[first], self.local[first], weights)
 
     @cached_property
     def offsets(self) -> Array:
-        vertices = self.axis.vertices
+        vertices = self.factor.vertices
         return vertices[self.cells] * (1 - self.local) + vertices[self.cells + 1] * self.local
 
     @cached_property
     def nodes(self) -> Array:
         """The nodes of each point's cell, shape (points, degree + 1)."""
-        return self.cells[:, None] * self.axis.degree + np.arange(self.axis.degree + 1)
+        return self.cells[:, None] * self.factor.degree + np.arange(self.factor.degree + 1)
 
     def table(self, derivative: int = 0) -> Array:
         """Return a derivative of the basis functions of :attr:`nodes` at the points."""
         if not len(self):  # Basix 0.9 aborts on no points
-            return np.empty((0, self.axis.degree + 1))
+            return np.empty((0, self.factor.degree + 1))
         if derivative not in self._cache:
-            element, order = _element(self.axis.degree)
+            element, order = _element(self.factor.degree)
             values = element.tabulate(derivative, np.ascontiguousarray(self.local[:, None]))
-            scale = self.axis.widths[self.cells, None] ** -derivative
+            scale = self.factor.widths[self.cells, None] ** -derivative
             self._cache[derivative] = values[derivative, :, :, 0][:, order] * scale
         return self._cache[derivative]
 
@@ -195,13 +195,13 @@ class Rule:
             return self._cache["pairs", (test, trial)]
         weighted = self.weights[:, None] * self.table(test)
         products = weighted[:, :, None] * self.table(trial)[:, None]
-        entries = self.axis.pattern.index(self.nodes[:, :, None], self.nodes[:, None])
+        entries = self.factor.pattern.index(self.nodes[:, :, None], self.nodes[:, None])
         return self._by_point("pairs", (test, trial), products, entries)
 
     def _by_point(self, kind: str, derivatives: Any, data: Array, rows: Array) -> Any:
         """Return the sparse matrix with one column for each point."""
         if (kind, derivatives) not in self._cache:
-            height = len(self.axis.pattern) if kind == "pairs" else self.axis.size
+            height = len(self.factor.pattern) if kind == "pairs" else self.factor.size
             starts = np.arange(len(self) + 1) * int(np.prod(rows.shape[1:]))
             self._cache[kind, derivatives] = scipy.sparse.csc_array(
                 (data.ravel(), rows.ravel(), starts), (height, len(self))

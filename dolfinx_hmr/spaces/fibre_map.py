@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from ..algebra.planes import Factored
+from ..algebra.two_way import Factored
 from ..support.types import Array
 from .axis import Axis, Rule
 from .curves import Curve
@@ -44,7 +44,7 @@ class FibreMap:
 
     def layer_of(self, t: Rule) -> Array:
         """Return the layer of each point of the reference fibre."""
-        middles = t.axis.vertices[t.cells] + t.axis.widths[t.cells] / 2
+        middles = t.factor.vertices[t.cells] + t.factor.widths[t.cells] / 2
         return np.searchsorted(self.breaks, middles) - 1
 
     def height(self, x: Rule, t: Rule, derivative: int = 0) -> Factored:

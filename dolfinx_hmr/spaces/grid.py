@@ -12,7 +12,7 @@ import numpy as np
 
 from ..algebra.compression import compress
 from ..algebra.envelope import extremes
-from ..algebra.planes import Factored, Plane, Values, expand, product, slabs, total
+from ..algebra.two_way import Factored, TwoWay, Values, expand, product, slabs, total
 from ..support import parallel
 from ..support.memory import require_memory
 from ..support.types import DX, DXX, DXY, DY, DYY, VALUE, Array, Order
@@ -150,14 +150,14 @@ class Grid:
     def _evaluate(self, datum: Datum) -> Values:
         return datum.on(self)
 
-    def reference_derivative(self, nodal: Plane, order: Order = VALUE) -> Values:
+    def reference_derivative(self, nodal: TwoWay, order: Order = VALUE) -> Values:
         """Return a derivative in (x, t) of the function with these nodal values."""
         along, across = self.x.values(order[0]), self.y.values(order[1])
         if isinstance(nodal, Factored):
             return Factored(along @ nodal.left, across @ nodal.right).rows()
         return (across @ (along @ nodal.rows()).T).T
 
-    def derivative(self, nodal: Plane, order: Order = VALUE) -> Values:
+    def derivative(self, nodal: TwoWay, order: Order = VALUE) -> Values:
         """Return a physical derivative of the function with these nodal values."""
         return total(
             product(factor, self.reference_derivative(nodal, part))
@@ -276,7 +276,7 @@ class GaussGrid(Grid):
             raise NotFactoredError
         return values
 
-    def reference_derivative(self, nodal: Plane, order: Order = VALUE) -> Values:
+    def reference_derivative(self, nodal: TwoWay, order: Order = VALUE) -> Values:
         """Return a derivative in (x, t) in factors. For use inside :meth:`visit`."""
         if not isinstance(nodal, Factored) or nodal.rank > self.max_rank:
             raise NotFactoredError

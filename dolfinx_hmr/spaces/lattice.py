@@ -73,7 +73,7 @@ class Lattice:
     def spread(self, count: int) -> tuple[Array, Array]:
         """Return x and y of a grid of at most ``count`` Gauss points each way, and of the sides."""
         x, t = (
-            rule.axis.at([0, *rule.offsets[:: -(-len(rule) // count)], rule.axis.length])
+            rule.factor.at([0, *rule.offsets[:: -(-len(rule) // count)], rule.factor.length])
             for rule in self.gauss
         )
         y = t.offsets[None] if self.map is None else self.map.height(x, t).rows()

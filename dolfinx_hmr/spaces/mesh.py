@@ -16,7 +16,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from ..algebra import petsc
-from ..algebra.planes import Factored, Plane, slabs
+from ..algebra.two_way import Factored, TwoWay, slabs
 from ..support import compat, parallel
 from ..support.memory import require_memory
 from ..support.types import Array
@@ -116,7 +116,7 @@ class LatticeMesh:
         matrix.eliminate_zeros()
         return matrix
 
-    def function(self, nodal: Plane) -> Any:
+    def function(self, nodal: TwoWay) -> Any:
         """Return the DOLFINx function with these nodal values."""
         parallel.checkpoint(self.lattice.comm)
         (i, j), (x, y) = self._dof_nodes, map(self._raise_degree, self.lattice.axes)

@@ -74,12 +74,6 @@ class TensorSpace:
             self._lattice = Lattice(axial, transverse, fibres, points, comm)
             self._lattice.require_same()
 
-    @classmethod
-    def _of(cls, lattice: Lattice) -> TensorSpace:
-        space = cls.__new__(cls)
-        space._lattice = lattice
-        return space
-
     @property
     def comm(self) -> MPI.Comm:
         """The ranks that share the work."""
@@ -135,6 +129,18 @@ class TensorSpace:
         fibres = self._lattice.map
         shape = f"y=({y0:g}, {y1:g})" if fibres is None else f"curved, layers={fibres.layers}"
         return f"TensorSpace(x=({x0:g}, {x1:g}), {shape}, cells={self.cells}, degree={self.degree})"
+
+
+def lattice_of(space: TensorSpace) -> Lattice:
+    """Return the engine of a space."""
+    return space._lattice
+
+
+def space_on(lattice: Lattice) -> TensorSpace:
+    """Return the public face of a lattice."""
+    space = TensorSpace.__new__(TensorSpace)
+    space._lattice = lattice
+    return space
 
 
 def _pair(value: Any, name: str) -> tuple[Any, Any]:

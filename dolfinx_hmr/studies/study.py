@@ -10,7 +10,7 @@ import numpy as np
 from ..galerkin.discretisation import Discretisation
 from ..methods.driver import check_request
 from ..methods.method import Method
-from ..problem.problem import Problem, lattice_of
+from ..problem.problem import Problem, problem_lattice
 from ..results.errors import error
 from ..results.solution import Reference, Solution
 from ..solve import prepare, solve_reference
@@ -48,7 +48,7 @@ def convergence(
             for ``tol``. "paper": the norm of p, the reference without its lifting. "absolute": 1.
         reference: ``solve_reference(problem)``, if it is at hand.
     """
-    lattice = lattice_of(problem)
+    lattice = problem_lattice(problem)
     with parallel.collective(lattice.comm):
         counts = _counts(modes)
         method = check_request(None, None, method)[2]

@@ -1,13 +1,32 @@
-"""Type aliases shared by the package."""
+"""Type aliases shared by the package. Objects of DOLFINx, UFL and PETSc go by their own classes."""
 
-from typing import Any
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import numpy.typing as npt
+import scipy.sparse
 
 Array = npt.NDArray[Any]
+ArrayLike = npt.ArrayLike
+Sparse: TypeAlias = scipy.sparse.sparray
+
+Index = slice | Array
+"""Some rows or nodes, in ascending order: a slice if they are consecutive, or their numbers."""
+
+LinearMap = Callable[[Array], Array]
+"""A matrix or its inverse, known by its action."""
+
+Data: TypeAlias = Any
+"""A datum as a user gives it, of any kind that :class:`Problem` lists. ``data/`` checks it."""
+
+Options = Mapping[str, Any]
+"""Options for PETSc, or for DOLFINx's compiler."""
+
+PathLike = str | os.PathLike[str]
 
 Order = tuple[int, int]
-"""How often a function is differentiated in x and in y."""
+"""The derivative of a function on each of the two factors. On an interval: how often."""
 
 VALUE: Order = (0, 0)
 DX: Order = (1, 0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..galerkin.approximation import Approximation
+from ..bounds.assessment import Approximation
 from ..galerkin.system import System
 from ..methods.method import Goal, Method
 from ..methods.recycling import Recycling

@@ -8,13 +8,13 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..algebra.planes import Dense, Factored, Plane
-from ..io.archive import Archive, interpreting, number, require
-from ..io.paths import as_path
+from ..algebra.two_way import Dense, Factored, TwoWay
+from ..bounds.ledger import Ledger
 from ..results.discrete_function import DiscreteFunction
-from ..results.storage import restore
+from ..results.loading import restore
+from ..storage.archive import Archive, interpreting, number, require
+from ..storage.paths import as_path
 from ..support.types import Array
-from .ledger import Ledger
 from .states import PROBES, Past, State, TransientReference, TransientSolution
 
 
@@ -43,7 +43,7 @@ def read_state(path: Any, comm: MPI.Comm) -> tuple[State, Array]:
 
 def _past(function: DiscreteFunction, extras: Archive, notes: Mapping[str, Any]) -> Past:
     nx, ny = function.lattice.shape
-    nodal: Plane
+    nodal: TwoWay
     if "left" in extras.arrays or "right" in extras.arrays:
         left = extras.array("left", nx, None)
         nodal = Factored(left, extras.array("right", ny, left.shape[1]))

@@ -9,15 +9,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..bounds.ledger import Ledger
 from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL, Method
-from ..problem.timeline import SCHEMES, Step, checked_times, steps
+from ..spaces.tensor_space import lattice_of
+from ..stepping.steps import SCHEMES, Step, checked_times, steps
 from ..support import checks, parallel
 from ..support.reporting import progress
 from ..support.types import Array
 from .checkpoint import read_state
 from .frames import Frames, naming
-from .ledger import Ledger
 from .problem import TransientProblem
 from .states import Past, State, TransientReference, TransientSolution, interpolated, probe
 from .steppers import ReducedStepper, reference_step
@@ -128,7 +129,7 @@ def _begin(
             f"start must be a {kind.__name__} or the path of a saved one, not a "
             f"{type(state).__name__}. Any other solution can be the problem's initial"
         )
-    if not problem.space._lattice.matches(state._lattice):
+    if not lattice_of(problem.space).matches(state._lattice):
         raise ValueError("start belongs to another space. It can be the problem's initial")
     first = int(np.abs(times - state.time).argmin())
     if abs(times[first] - state.time) > 1e-6 * np.diff(times).min() + 4 * np.spacing(

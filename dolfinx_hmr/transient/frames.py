@@ -12,18 +12,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..algebra.planes import Factored, Values, expand, product, total
-from ..problem.conversion import as_scalar, as_tensor, as_vector
+from ..algebra.two_way import Factored, Values, expand, product, total
+from ..data.conversion import as_scalar, as_tensor, as_vector
+from ..data.fields import Field, place
+from ..data.time_dependent import varies
+from ..data.watch import Watch
 from ..problem.equation import Equation
-from ..problem.fields import Field, place
 from ..problem.level import at_level
 from ..problem.lifting import require_continuous
 from ..problem.problem import freeze
 from ..problem.supg import StreamlineTime
-from ..problem.timeline import varies
-from ..problem.watch import Watch
 from ..solve import settle
 from ..spaces.grid import GaussGrid, Grid
+from ..spaces.tensor_space import lattice_of
 from ..support import parallel
 from ..support.types import Array
 from .problem import DATA, TransientProblem
@@ -75,7 +76,7 @@ class Frames:
     """
 
     def __init__(self, problem: TransientProblem, start: float, level: float | None = None) -> None:
-        self.problem, self.lattice, clock = problem, problem.space._lattice, problem.time
+        self.problem, self.lattice, clock = problem, lattice_of(problem.space), problem.time
         with clock_at(clock, start):
             self._template = problem._steady(start)
         self._watch = Watch(self.lattice, clock)

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..algebra.operator import Operator
-from ..algebra.planes import merged, product
+from ..algebra.two_way import merged, product
+from ..bounds.certifier import Certifier
+from ..bounds.minorant import find_minorant
+from ..bounds.riesz import Riesz
+from ..data.fields import Constant
 from ..galerkin.assembly import assemble_operator
-from ..galerkin.certifier import Certifier
 from ..galerkin.discretisation import Discretisation
-from ..galerkin.minorant import find_minorant
-from ..galerkin.riesz import Riesz
 from ..problem.equation import Bilinear, Equation, collect
-from ..problem.fields import Constant
 from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..support.types import VALUE
 from .frames import Frame

@@ -8,12 +8,12 @@ from typing import Any
 
 from dolfinx import fem
 
+from ..data.conversion import as_scalar
+from ..data.structured import frozen
+from ..data.time_dependent import varies
 from ..problem.boundary import by_side
-from ..problem.conversion import as_scalar
-from ..problem.data import frozen
 from ..problem.problem import Problem
-from ..problem.timeline import varies
-from ..spaces.tensor_space import TensorSpace
+from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
 from .varying import map_boundary, value_at
 
@@ -63,7 +63,7 @@ class TransientProblem:
             self._steady(None)
             for name in ("initial", "storage"):
                 if not varies(data := getattr(self, name), self.time):
-                    as_scalar(data, name, self.space._lattice)
+                    as_scalar(data, name, lattice_of(self.space))
 
     def _steady(self, time: float | None) -> Problem:
         """Return the checked problem of one time, or without one that of the fixed data.
@@ -80,7 +80,7 @@ class TransientProblem:
         if time is None and varies(self.diffusion, self.time):
             data["advection"] = None  # there is no Peclet number to warn of yet
         if data["reaction"] is not None:
-            as_scalar(data["reaction"], "reaction", self.space._lattice)
+            as_scalar(data["reaction"], "reaction", lattice_of(self.space))
         return Problem(
             self.space,
             boundary=map_boundary(self.boundary, read),

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..algebra.compression import compress
-from ..algebra.planes import Dense, Factored
+from ..algebra.two_way import Dense, Factored
+from ..bounds.ledger import Ledger
+from ..data.fields import Field
 from ..galerkin.system import Approximation
 from ..problem.equation import Equation
-from ..problem.fields import Field
 from ..results.discrete_function import DiscreteFunction
 from ..results.solution import BaseSolution, Reference, Solution
 from ..spaces.grid import MOST_TERMS, Grid
 from ..support.memory import require_memory
 from ..support.types import Array
-from .ledger import Ledger
 
 PROBES = 61
 """The points per direction of a :func:`probe`."""

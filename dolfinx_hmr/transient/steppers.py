@@ -7,23 +7,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..algebra.planes import Dense, Factored, merged
-from ..galerkin.approximation import Approximation
+from ..algebra.two_way import Dense, Factored, merged
+from ..bounds.assessment import Approximation
+from ..bounds.ledger import Entry
+from ..data.fields import Field
 from ..galerkin.full import solve_full
 from ..galerkin.gauge import Gauge, Sizes
 from ..galerkin.system import System
 from ..methods.driver import shortfall, warn_of_rounding
 from ..methods.method import Goal, Method
 from ..problem.equation import Equation
-from ..problem.fields import Field
-from ..problem.timeline import Step
 from ..results.discrete_function import DiscreteField, DiscreteFunction
 from ..results.solution import Solution
+from ..stepping.steps import Step
 from ..support.errors import NotCoerciveError, ToleranceError
 from ..support.reporting import warn
 from .carried_basis import CarriedBasis
 from .frames import Frame, Frames
-from .ledger import Entry
 from .matrices import Matrices
 from .states import Past, TransientReference, TransientSolution
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from ..data.time_dependent import at_time, leaves
 from ..problem.boundary import Condition
-from ..problem.timeline import at_time, leaves
 from ..support import parallel
 
 

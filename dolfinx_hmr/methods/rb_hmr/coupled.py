@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from ...algebra import petsc
-from ...algebra.planes import expand, product
+from ...algebra.two_way import expand, product
 from ...problem.equation import Bilinear, Equation, Linear, collect, pull_back, pull_back_linear
 from ...spaces.grid import Grid, SideGrid
 from ...spaces.lattice import SIDES
@@ -73,7 +73,7 @@ class CoupledSystem:
             int(reached and side in dirichlet)
             for reached, side in zip(quadrature.ends, ("left", "right"), strict=True)
         )
-        unknown = slice(left, quadrature.rule.axis.size - right)
+        unknown = slice(left, quadrature.rule.factor.size - right)
         values = quadrature.hats()[0, :, unknown]
         blocks, rhs = self._assemble(list(self._lines(quadrature, unknown)))
         if loads is not None:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
 
-from ...algebra.planes import slabs
+from ...algebra.two_way import slabs
 from ...galerkin.system import System
 from ...spaces.axis import Axis
 from ...support.memory import require_memory

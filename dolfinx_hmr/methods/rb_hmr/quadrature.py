@@ -57,7 +57,7 @@ class Quadrature:
     def hats(self) -> Array:
         """Return the values and slopes of the hat functions, shape (2, points, vertices)."""
         rule = self.rule
-        table = np.zeros((2, len(rule), rule.axis.size))
+        table = np.zeros((2, len(rule), rule.factor.size))
         table[:, np.arange(len(rule))[:, None], rule.nodes] = rule.table(0), rule.table(1)
         return table
 
@@ -68,8 +68,8 @@ class Quadrature:
         the side in balance with the terms inside.
         """
         rule = self.rule
-        cell = end % rule.axis.cells
-        return float(rule.weights[rule.cells == cell].sum() / rule.axis.widths[cell])
+        cell = end % rule.factor.cells
+        return float(rule.weights[rule.cells == cell].sum() / rule.factor.widths[cell])
 
 
 def _cells_of(nodes: Array, points: Array) -> Array:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ...algebra.pencil import band_solver
-from ...algebra.planes import Plane
+from ...algebra.two_way import TwoWay
 from ...galerkin.system import System
 from ...support.types import Array
 
 
-def reconstruct(system: System, load: Plane, offsets: Array, reach: int | None = None) -> Array:
+def reconstruct(system: System, load: TwoWay, offsets: Array, reach: int | None = None) -> Array:
     """Return the L2 representative R of a nodal load on some lines, on all ranks together.
 
     R solves ``(R, v) = load(v)`` for all v of the tensor-product space or, with ``reach``, for

@@ -1,0 +1,133 @@
+"""UFL expressions, Constants and Functions as data."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..algebra.two_way import Factored
+from ..spaces.grid import Grid
+from ..spaces.lattice import Lattice
+from ..support import checks
+from ..support.types import Array, Order
+from . import lowering
+from .factoring import factorise, separable_steps
+from .fields import Constant, Field
+from .function import FunctionCopy
+from .program import Input, Program
+
+_CACHED_EXPRESSIONS = 32
+
+
+def expression_fields(expression: Any, name: str, lattice: Lattice) -> Array:
+    """Return a field for each component, with the present values of Constants and Functions."""
+    if isinstance(expression, ufl.classes.Condition):
+        raise TypeError(f"{name} is a UFL condition: put it into ufl.conditional")
+    if expression.ufl_free_indices:
+        raise ValueError(f"{name} has a wrong shape: the UFL expression has free indices")
+    terminals = list(traverse_unique_terminals(expression))
+    given = [t for t in terminals if isinstance(t, ufl.Constant | ufl.Coefficient)]
+    given.sort(key=lambda t: (isinstance(t, ufl.Constant), t.count()))  # the same on all ranks
+    values = {number: _value(terminal, name, lattice) for number, terminal in enumerate(given)}
+    with _naming(name):
+        symbols = {terminal: _symbol(terminal, number) for number, terminal in enumerate(given)}
+        for terminal in terminals:
+            if isinstance(terminal, ufl.classes.GeometricQuantity | ufl.Argument):
+                symbols |= _coordinate(terminal, lattice)
+        programs = _programs(ufl.replace(expression, symbols) if symbols else expression)
+    fields = np.empty(expression.ufl_shape, dtype=object)
+    for index in np.ndindex(fields.shape):
+        fields[index] = _field(programs[index], values, name, lattice)
+    return fields
+
+
+def _value(terminal: Any, name: str, lattice: Lattice) -> FunctionCopy | Array:
+    if isinstance(terminal, fem.Function):
+        return FunctionCopy(terminal, name, lattice)
+    if not isinstance(terminal, fem.Constant):
+        raise TypeError(f"{name} holds a UFL symbol without a value: use those of dolfinx.fem")
+    value = checks.real_array(terminal.value, f"a Constant in {name}").copy()
+    if np.isnan(value).any():  # infinity is of use in a condition, or as a cap
+        raise ValueError(f"a Constant in {name} must be finite, but is nan")
+    return value
+
+
+def _symbol(terminal: Any, number: int) -> Any:
+    """Return what stands for a Constant or Function: it holds neither a value nor a mesh."""
+    (dimension,) = terminal.ufl_domains()[0].ufl_coordinate_element().reference_value_shape
+    if isinstance(terminal, ufl.Constant):
+        return lowering.constant(number, terminal.ufl_shape, dimension)
+    return lowering.function(number, terminal.ufl_shape, dimension, terminal.is_cellwise_constant())
+
+
+def _coordinate(terminal: Any, lattice: Lattice) -> dict[Any, Any]:
+    """Return the replacement for the coordinate of a DOLFINx mesh, and refuse other geometry."""
+    if not isinstance(terminal, ufl.SpatialCoordinate):
+        raise lowering.refusal(terminal)
+    (domain,) = terminal.ufl_domains()
+    if domain.ufl_cargo() is None:
+        return {}
+    if terminal.ufl_shape == (1,) and domain is lattice.y.function_space.ufl_domain():
+        raise TypeError("it holds the coordinate of the reference fibre: use space.coordinate")
+    return {terminal: lowering.coordinate(*terminal.ufl_shape)}
+
+
+@functools.lru_cache(maxsize=_CACHED_EXPRESSIONS)
+def _programs(expression: Any) -> dict[lowering.Component, Program]:
+    """Lowering can take as long as a small solve, and every solve reads its data anew."""
+    return {index: Program(scalar) for index, scalar in np.ndenumerate(lowering.lower(expression))}
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    """Add the name of the datum to what UFL, or the lowering, finds wrong with it."""
+    try:
+        yield
+    except (TypeError, ValueError, ArithmeticError, NotImplementedError, RecursionError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name} cannot be evaluated: {error}") from error
+
+
+def _field(program: Program, values: dict[int, Any], name: str, lattice: Lattice) -> Field:
+    field = Expression(program, values, name, lattice)
+    return field if program.axes else Constant(float(field(*lattice.box[:, 0])), name, lattice)
+
+
+class Expression(Field):
+    """A program with the values of its Constants and Functions."""
+
+    def __init__(
+        self, program: Program, values: dict[int, Any], name: str, lattice: Lattice
+    ) -> None:
+        super().__init__(name, lattice)
+        self.program, self.values, self.continuous = program, values, not program.may_jump
+        self.inputs = {item: self._reader(item) for item in program.inputs}
+        self._separable = separable_steps(program)
+
+    def _reader(self, item: Input) -> Any:
+        value = self.values[item.number]
+        if isinstance(value, FunctionCopy):
+            return functools.partial(value.sample, item.component, item.order)
+        return lambda x, y: value[item.component]
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return self.program(x, y, self.inputs)
+
+    def factored(self, grid: Grid) -> float | Factored | None:
+        lattice = grid.lattice
+        if not self._separable or (lattice.map is not None and 1 in self.program.axes):
+            return None
+        x, y = lattice.x.origin + grid.x.offsets, lattice.y.origin + grid.y.offsets
+        return factorise(self.program, self._separable, x, y, self.inputs)
+
+    def differentiate(self, order: Order, name: str) -> Field:
+        with _naming(name):
+            program = self.program.derivative(order)
+        return _field(program, self.values, name, self.lattice)

@@ -1,0 +1,207 @@
+"""Scalar functions of the physical point: the one form that all kinds of data are turned into."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property, singledispatch
+from typing import Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ..algebra.two_way import Factored
+from ..spaces.grid import Grid
+from ..spaces.lattice import Lattice
+from ..support.types import DX, DY, VALUE, Array, Order
+from .quotients import Estimate, partial_derivative
+
+_PROBES = 16  # points per direction that show the range of a function
+
+
+class Field(ABC):
+    """A scalar function on the domain of a lattice.
+
+    A subclass gives :meth:`evaluate`, and what it knows of its derivatives and its structure.
+    Evaluation involves no communication.
+
+    Attributes:
+        name: The argument that the field came from, for error messages.
+        constant: Its value, if it is known to be constant.
+        continuous: Whether it is known to have no jumps.
+        uncertainty: About the most by which its values are off, if they are difference quotients.
+    """
+
+    constant: float | None = None
+    continuous = False
+    uncertainty: Field | None = None
+
+    def __init__(self, name: str, lattice: Lattice) -> None:
+        self.name, self.lattice = name, lattice
+        self._derivatives: dict[Order, Field] = {}
+
+    @abstractmethod
+    def evaluate(self, x: Array, y: Array) -> Array:
+        """Return the values at points given by arrays that broadcast against each other."""
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        """Return the values in the broadcast shape of x and y, after checking them."""
+        shape = np.broadcast_shapes(np.shape(x), np.shape(y))
+        if 0 in shape:
+            return np.zeros(shape)
+        return self._checked(self.evaluate(x, y), x, y)
+
+    def _checked(self, values: Array, x: Array, y: Array) -> Array:
+        shape = np.broadcast_shapes(np.shape(x), np.shape(y))
+        values = np.asarray(values, dtype=np.float64)
+        if not np.isfinite(values).all():
+            bad = ~np.isfinite(np.broadcast_to(values, shape))
+            raise ValueError(
+                f"{self.name} must be finite, but is NaN or infinite {place(bad, x, y)}"
+            )
+        return np.broadcast_to(values, shape)
+
+    def on(self, grid: Grid) -> Array:
+        """Return the values at every point of a grid."""
+        return self(*grid.points)
+
+    def factored(self, grid: Grid) -> float | Factored | None:
+        """Return the values on a grid if their structure is known without sampling every point."""
+        return self.constant
+
+    def derivative(self, order: Order) -> Field:
+        """Return a derivative of first or second order. Jumps contribute nothing to it."""
+        if order == VALUE:
+            return self
+        if order not in self._derivatives:
+            name = f"a derivative of {self.name}"
+            self._derivatives[order] = (
+                self.differentiate(order, name)
+                if self.constant is None
+                else Constant(0.0, name, self.lattice)
+            )
+        return self._derivatives[order]
+
+    def differentiate(self, order: Order, name: str) -> Field:
+        """Build a derivative: by difference quotients, unless a subclass knows better."""
+        return Quotient(self.clone(), order, name)
+
+    def clone(self) -> Self:
+        """Return a twin for a derivative to refer to, which keeps them out of a reference cycle."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, _derivatives={})
+        return twin
+
+
+class Constant(Field):
+    """The same value everywhere."""
+
+    constant: float
+    continuous = True
+
+    def __init__(self, value: float, name: str, lattice: Lattice) -> None:
+        super().__init__(name, lattice)
+        self.constant = float(value)
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return np.asarray(self.constant)
+
+
+class Formula(Field):
+    """A function ``formula(x, y)`` of arrays that broadcast."""
+
+    def __init__(
+        self, formula: Callable[[Array, Array], Array], name: str, lattice: Lattice
+    ) -> None:
+        super().__init__(name, lattice)
+        self.formula = formula
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return self.formula(x, y)
+
+
+class _Estimates:
+    """A derivative of a field with its errors, which are computed together."""
+
+    def __init__(self, field: Field, order: Order, cellwise: bool) -> None:
+        self.field, self.order, self.cellwise = field, order, cellwise
+        self._known: WeakKeyDictionary[Grid, Estimate] = WeakKeyDictionary()
+
+    @cached_property
+    def _spread(self) -> float:
+        """The range of the values, against which the noise in a flat tail is nothing."""
+        with suppress(ValueError):  # the datum of a layer need not exist elsewhere
+            return float(np.ptp(self.field(*self.field.lattice.spread(_PROBES))))
+        return 0.0
+
+    def at(self, x: Array, y: Array) -> Estimate:
+        field = self.field
+        return partial_derivative(
+            field.evaluate,
+            x,
+            y,
+            field(x, y),
+            self.order,
+            field.lattice,
+            self._spread,
+            self.cellwise,
+        )
+
+    def on(self, grid: Grid) -> Estimate:
+        if grid not in self._known:
+            self._known[grid] = self.at(*grid.points)
+        return self._known[grid]
+
+
+class _Estimated(Field):
+    """The values (part 0) or the errors (part 1) of estimates."""
+
+    def __init__(self, estimates: _Estimates, part: int, name: str) -> None:
+        super().__init__(name, estimates.field.lattice)
+        self.estimates, self.part = estimates, part
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return self.estimates.at(x, y)[self.part]
+
+    def on(self, grid: Grid) -> Array:
+        return self._checked(self.estimates.on(grid)[self.part], *grid.points)
+
+
+class Quotient(_Estimated):
+    """A derivative by difference quotients. A ``cellwise`` field is a polynomial on cells."""
+
+    def __init__(self, field: Field, order: Order, name: str, cellwise: bool = False) -> None:
+        super().__init__(_Estimates(field, order, cellwise), 0, name)
+        self.uncertainty = _Estimated(self.estimates, 1, name)
+
+
+class FieldWithGradient(Field):
+    """A field that can evaluate its own first derivatives, and stands for one as its ``order``."""
+
+    order: Order = VALUE
+
+    def differentiate(self, order: Order, name: str) -> Field:
+        if self.order != VALUE:
+            return Quotient(self.clone(), order, name, cellwise=True)
+        field, first = self.clone(), DX if order[0] else DY
+        field.name, field.order, field.continuous = name, first, False
+        return field.derivative((order[0] - first[0], order[1] - first[1]))
+
+
+@singledispatch
+def field_of(data: object, name: str, lattice: Lattice) -> Field:
+    """Return the field of a datum that knows its structure. Each such class registers here."""
+    raise TypeError(f"{name} has no field of its own")
+
+
+def has_field(data: object) -> bool:
+    """Tell whether :func:`field_of` knows the class of a datum."""
+    return field_of.dispatch(type(data)) is not field_of.dispatch(object)
+
+
+def place(where: Array, x: Array, y: Array) -> str:
+    """Describe the first point at which ``where`` is true."""
+    where, x, y = np.broadcast_arrays(where, x, y)
+    first = np.unravel_index(where.argmax(), where.shape)
+    return f"at (x, y) = ({x[first]:.9g}, {y[first]:.9g})"

@@ -1,0 +1,270 @@
+"""Data with a structure that the solver can use: rasters, sums of products, and layers."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..algebra.two_way import Factored, product, total
+from ..spaces.grid import Grid
+from ..spaces.lattice import Lattice
+from ..support import checks
+from ..support.kept import KeptOfCoordinate
+from ..support.snapshot import Snapshot
+from ..support.types import Array, Order
+from .fields import Constant, Field, field_of, place
+from .quotients import ordinary_derivative
+from .time_dependent import Container, TimeDependent
+
+_VARY_IN_SPACE = ufl.classes.GeometricQuantity, ufl.Coefficient
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Raster:
+    """Values that are constant on the equal cells of a box, which must cover the domain.
+
+    Args:
+        values: ``values[row, column]``, with the first row at the bottom. They are copied.
+        x: The interval of the columns.
+        y: The interval of the rows.
+    """
+
+    values: Array
+    x: tuple[float, float]
+    y: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        values = checks.finite_array(self.values, "the values of a Raster")
+        if values.ndim != 2 or values.size == 0:
+            raise ValueError(
+                f"the values of a Raster must have shape (rows, columns), not {values.shape}"
+            )
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "x", checks.interval(self.x, "x"))
+        object.__setattr__(self, "y", checks.interval(self.y, "y"))
+
+    def __call__(self, x: Array) -> Array:
+        """Return the values at the points ``x[0], x[1]``, as ``Function.interpolate`` wants."""
+        return self._lookup(np.asarray(x[0]), np.asarray(x[1]), "the Raster")
+
+    def _indices(self, x: Array, y: Array, name: str) -> list[Array]:
+        """Return the column of each x and the row of each y."""
+        indices = []
+        for at, (low, high), count in zip(
+            (x, y), (self.x, self.y), self.values.shape[::-1], strict=True
+        ):
+            slack = 1e-7 * (high - low) + 4 * np.spacing(max(abs(low), abs(high)))
+            outside = ~((at >= low - slack) & (at <= high + slack))
+            if outside.any():
+                raise ValueError(
+                    f"{name} does not cover the domain: its box x = {self.x}, y = {self.y} "
+                    f"has no value {place(outside, x, y)}"
+                )
+            indices.append(np.clip(((at - low) / (high - low) * count).astype(int), 0, count - 1))
+        return indices
+
+    def _lookup(self, x: Array, y: Array, name: str) -> Array:
+        columns, rows = self._indices(x, y, name)
+        return self.values[rows, columns]
+
+    def __repr__(self) -> str:
+        return f"Raster(shape={self.values.shape}, x={self.x}, y={self.y})"
+
+
+@dataclass(frozen=True, eq=False)
+class Separable(Container):
+    """The sum of the products ``fx(x) * fy(y)``. On a rectangle it is never sampled in 2D.
+
+    Args:
+        terms: Pairs ``(fx, fy)``, each a function of one coordinate array, a number, or a
+            ``fem.Constant`` or an expression of such. In a run it may be :class:`TimeDependent`.
+    """
+
+    terms: Sequence[tuple[Any, Any]]
+
+    def __post_init__(self) -> None:
+        try:
+            terms = tuple((fx, fy) for fx, fy in self.terms)
+        except (TypeError, ValueError):
+            raise TypeError("the terms of a Separable must be a list of pairs (fx, fy)") from None
+        for factor in (factor for term in terms for factor in term):
+            if not callable(factor) and not isinstance(factor, numbers.Real | TimeDependent):
+                raise TypeError(
+                    f"a factor of a Separable must be a function or a number, not {factor!r}"
+                )
+        object.__setattr__(self, "terms", terms)
+
+    def __call__(self, x: Array) -> Array:
+        """Return the values at the points ``x[0], x[1]``, as ``Function.interpolate`` wants."""
+        name = "the Separable"
+        products = (
+            checks.call_1d(fx, x[0], name) * checks.call_1d(fy, x[1], name, "y")
+            for fx, fy in self._functions(name)
+        )
+        return sum(products, np.zeros(np.shape(x[0])))
+
+    def _functions(self, name: str) -> list[tuple[Callable[[Array], Array], ...]]:
+        return [tuple(_as_function(factor, name) for factor in term) for term in self.terms]
+
+
+@field_of.register(Separable)
+def _separable_field(data: Separable, name: str, lattice: Lattice) -> Field:
+    """Return the field with the factors as they are now."""
+    functions = data._functions(name)
+    terms = [
+        [KeptOfCoordinate(fx, name, "x", copies[0]), KeptOfCoordinate(fy, name, "y", copies[1])]
+        for (fx, fy), copies in zip(functions, Snapshot(functions).function, strict=True)
+    ]
+    return SeparableField(terms, name, lattice)
+
+
+def _as_function(factor: Any, name: str) -> Callable[[Array], Any]:
+    if isinstance(factor, TimeDependent):
+        raise TypeError(f"{name} has a TimeDependent factor, but there is no time here")
+    if isinstance(factor, ufl.core.expr.Expr):
+        terminals = traverse_unique_terminals(factor)
+        if factor.ufl_shape or any(isinstance(t, _VARY_IN_SPACE) for t in terminals):
+            raise TypeError(
+                f"a UFL factor of {name} must be a scalar that is constant in space: give the "
+                f"whole product in UFL, or the factor as a function of an array"
+            )
+        factor = float(factor)
+    return factor if callable(factor) else lambda _: factor
+
+
+@dataclass(frozen=True, eq=False)
+class Layered:
+    """One datum for each layer between the interfaces of the space, from the bottom up.
+
+    Args:
+        values: Data of any kind. Each is evaluated in its own layer only.
+    """
+
+    values: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.values, Iterable):
+            raise TypeError("Layered takes a list with one datum for each layer")
+        object.__setattr__(self, "values", tuple(frozen(value) for value in self.values))
+
+
+def frozen(data: Any) -> Any:
+    """Return data with its lists and arrays replaced by copies that cannot be changed."""
+    if isinstance(data, list | tuple):
+        return tuple(frozen(item) for item in data)
+    if isinstance(data, np.ndarray):
+        data = data.copy()
+        data.flags.writeable = False
+    return data
+
+
+@field_of.register(Raster)
+class RasterField(Field):
+    """A :class:`Raster` on a lattice."""
+
+    def __init__(self, raster: Raster, name: str, lattice: Lattice) -> None:
+        super().__init__(name, lattice)
+        self.raster = raster
+        if np.ptp(raster.values) == 0:
+            self.continuous = True
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return self.raster._lookup(x, y, self.name)
+
+    def factored(self, grid: Grid) -> Factored | None:
+        values = self.raster.values
+        if grid.lattice.map is not None or min(values.shape) > max(
+            min(grid.lattice.shape) // 16, 8
+        ):
+            return None
+        columns, rows = (index.ravel() for index in self.raster._indices(*grid.points, self.name))
+        if values.shape[0] <= values.shape[1]:
+            return Factored(values.T[columns], np.eye(values.shape[0])[rows]).pruned()
+        return Factored(np.eye(values.shape[1])[columns], values[rows]).pruned()
+
+    def differentiate(self, order: Order, name: str) -> Field:
+        return Constant(0.0, name, self.lattice)
+
+
+class SeparableField(Field):
+    """A sum of products of checked functions of x and of y."""
+
+    def __init__(
+        self, terms: Sequence[Sequence[Callable[[Array], Array]]], name: str, lattice: Lattice
+    ) -> None:
+        super().__init__(name, lattice)
+        self.terms = terms
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return sum((fx(x) * fy(y) for fx, fy in self.terms), np.zeros(()))
+
+    def factored(self, grid: Grid) -> float | Factored | None:
+        if not self.terms:
+            return 0.0
+        if grid.lattice.map is not None:
+            return None
+        left, right = (
+            np.column_stack([term[axis](at.ravel()) for term in self.terms])
+            for axis, at in enumerate(grid.points)
+        )
+        return Factored(left, right).pruned()
+
+    def differentiate(self, order: Order, name: str) -> Field:
+        def part(function: Callable[[Array], Array], axis: int, errors: bool) -> Any:
+            if not order[axis]:
+                return (lambda at: np.abs(function(at))) if errors else function
+            return lambda at: ordinary_derivative(function, at, order[axis], lattice, axis)[errors]
+
+        lattice, terms = self.lattice, self.terms
+        field, errors = (
+            SeparableField([(part(fx, 0, e), part(fy, 1, e)) for fx, fy in terms], name, lattice)
+            for e in (False, True)
+        )
+        field.uncertainty = errors
+        return field
+
+
+class LayeredField(Field):
+    """One field for each layer of the fibre map."""
+
+    def __init__(self, parts: Sequence[Field], name: str, lattice: Lattice) -> None:
+        super().__init__(name, lattice)
+        self.parts = parts
+        if len({part.constant for part in parts}) == 1:
+            self.constant = parts[0].constant
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        interfaces = self.lattice.map.curves[1:-1] if self.lattice.map else []
+        layer = sum((y >= curve(x) for curve in interfaces), np.zeros((), dtype=int))
+        layer, x, y = np.broadcast_arrays(layer, x, y)
+        values = np.empty(layer.shape)
+        for i, part in enumerate(self.parts):
+            values[layer == i] = part(x[layer == i], y[layer == i])
+        return values
+
+    def factored(self, grid: Grid) -> float | Factored | None:
+        if self.constant is not None or grid.lattice.map is None:
+            return self.parts[0].factored(grid)
+        layer, terms = grid.lattice.map.layer_of(grid.y), []
+        for i, part in enumerate(self.parts):
+            if part.constant is None:
+                return None
+            inside = Factored(np.ones((grid.shape[0], 1)), (layer == i)[:, None].astype(float))
+            terms.append(product(part.constant, inside))
+        values = total(terms)
+        assert not isinstance(values, np.ndarray)
+        return values
+
+    def differentiate(self, order: Order, name: str) -> Field:
+        parts = [part.derivative(order) for part in self.parts]
+        field, zero = LayeredField(parts, name, self.lattice), Constant(0.0, name, self.lattice)
+        if any(part.uncertainty for part in parts):
+            errors = [part.uncertainty or zero for part in parts]
+            field.uncertainty = LayeredField(errors, name, self.lattice)
+        return field

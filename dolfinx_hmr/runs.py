@@ -1,0 +1,98 @@
+"""Write the states of a run as they come."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from .export.series import open_series
+from .spaces.tensor_space import lattice_of
+from .storage.paths import as_path, require_writable
+from .support import parallel
+
+
+def export_series(
+    states: Iterable[Any],
+    path: Any,
+    *,
+    append: bool = False,
+    checkpoint: Any = None,
+    refine: int | None = None,
+) -> Any:
+    """Write a time series for ParaView, and return the last state.
+
+    The series is complete on the disk after each step, so an interrupted run keeps what it wrote.
+
+    Args:
+        states: A run, or any of its states in their order.
+        path: A name that ends in ".xdmf" or ".bp" (VTX).
+        append: Go on with an earlier series. XDMF keeps its steps before the first new time; VTX
+            goes on in ``name_1.bp``, ``name_2.bp``, ...
+        checkpoint: A file to which each state is saved once it is written, for ``start``.
+        refine: As in ``Solution.export``.
+    """
+    state, states = _first_of(states)
+    lattice = lattice_of(state.space)
+    with parallel.collective(lattice.comm):
+        series = open_series(path, lattice, append, refine)
+        if checkpoint is not None and lattice.comm.rank == 0:
+            if as_path(checkpoint).resolve() == as_path(path).resolve():
+                raise ValueError(f"checkpoint must be another file than the series '{path}'")
+            require_writable(as_path(checkpoint))
+    with series:
+        for state in states:
+            series.write(state.time, **state._quantities())
+            if checkpoint is not None:
+                state._checkpoint(checkpoint)
+    return state
+
+
+def animate(
+    states: Iterable[Any],
+    path: Any,
+    *,
+    quantity: str | None = None,
+    limits: tuple[float, float] | None = None,
+    fps: float = 10.0,
+    cmap: Any = "viridis",
+) -> Any:
+    """Write a GIF with one frame for each state, and return the last state.
+
+    It needs the extra ``plot``. If the run is interrupted, the frames so far are written.
+
+    Args:
+        states: A run, or any of its states in their order.
+        path: A name that ends in ".gif".
+        quantity: The name of what is drawn, as in a time series; by default the first.
+        limits: The values at the ends of the colour scale; by default those of the whole run.
+        fps: The frames per second.
+        cmap: A Matplotlib colour map or its name.
+    """
+    from .plot.animation import Film
+
+    state, states = _first_of(states)
+    comm = state.space.comm
+    with parallel.collective(comm):
+        film = Film(state, path, quantity, limits, fps, cmap)
+    try:
+        for state in states:
+            with parallel.collective(comm):
+                film.add(state)
+    finally:
+        with parallel.collective(comm):
+            film.write()
+    return state
+
+
+def _first_of(states: Any) -> tuple[Any, Iterator[Any]]:
+    """Return the first of some states, and an iterator over all of them."""
+    if not isinstance(states, Iterable):
+        raise TypeError(f"states must be a run or a list of its states, not {states!r}")
+    states = iter(states)
+    first = next(states, None)
+    if first is None:
+        raise ValueError("states is empty. A run can be read only once: keep it in a list")
+    if not hasattr(first, "_quantities"):
+        raise TypeError(f"states must be solutions with a time, not {type(first).__name__}")
+    return first, itertools.chain([first], states)

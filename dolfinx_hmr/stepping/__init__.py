@@ -1,0 +1,1 @@
+"""Times, the formulas of a step, and the one loop over them."""

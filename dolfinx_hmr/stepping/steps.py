@@ -1,0 +1,89 @@
+"""Checked times, and the backward differentiation formulas between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..support import checks, parallel
+from ..support.types import Array
+
+SCHEMES = ("euler", "bdf2")
+
+_LARGEST_RATIO = 1.5  # steps that grow faster cost BDF2 its stability, and its error bound sooner
+
+
+def checked_times(value: Any, name: str = "times") -> Array:
+    """Return at least two finite, strictly ascending times. The first is the initial time.
+
+    They must be the same on all ranks.
+    """
+    times = checks.finite_array(value, name)
+    if times.ndim != 1 or len(times) < 2:
+        raise ValueError(
+            f"{name} must hold the initial time and at least one more, such as "
+            f"numpy.linspace(start, end, steps + 1), not {value!r}"
+        )
+    lengths = np.diff(times)
+    bad = np.flatnonzero(lengths <= rounding(times))
+    if bad.size:
+        i = int(bad[0])
+        fault = "is lost in rounding" if lengths[i] > 0 else "is not positive"
+        raise ValueError(
+            f"{name} must be strictly ascending, but the time step from {name}[{i}] = "
+            f"{float(times[i])!r} to {name}[{i + 1}] = {float(times[i + 1])!r} {fault}"
+        )
+    parallel.require_same(parallel.current(), {name: times})
+    return times
+
+
+def rounding(times: Array) -> Array:
+    """Return how far rounding may have moved the length of each step."""
+    return 4 * np.spacing(np.maximum(np.abs(times[:-1]), np.abs(times[1:])))
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step of a backward differentiation formula, which ends at ``time``.
+
+    The time derivative there is ``rate * (u - past[0] * u_previous - past[1] * u_before)``.
+
+    Attributes:
+        ratio: The length over that of the step before; 0 makes the formula backward Euler.
+    """
+
+    time: float
+    length: float
+    ratio: float = 0.0
+
+    @property
+    def rate(self) -> float:
+        return (1 + 2 * self.ratio) / (1 + self.ratio) / self.length
+
+    @property
+    def past(self) -> tuple[float, float]:
+        momentum = self.ratio**2 / (1 + 2 * self.ratio)
+        return 1 + momentum, -momentum
+
+
+def steps(times: Array, scheme: str, previous: float | None = None) -> list[Step]:
+    """Return the steps between checked times; ``previous`` is the length of the one before.
+
+    Lengths that differ by rounding alone become equal, so that they share one matrix. BDF2 takes
+    a backward Euler step at the start, and where a step is over 1.5 times as long as the last.
+    """
+    checks.choice(scheme, "scheme", SCHEMES)
+    parallel.require_same(parallel.current(), {"scheme": scheme, "start": (times[0], previous)})
+    result, slack = [], rounding(times).max()
+    for time, length in zip(map(float, times[1:]), map(float, np.diff(times)), strict=True):
+        ratio = 0.0
+        if previous is not None:
+            if abs(length - previous) <= min(slack, 1e-6 * length):
+                length = previous
+            if scheme == "bdf2" and length <= _LARGEST_RATIO * previous * (1 + 1e-9):
+                ratio = length / previous
+        result.append(Step(time, length, ratio))
+        previous = length
+    return result

@@ -1,0 +1,1 @@
+"""The parts of a saved solution: the container, the lattice, and sampled functions."""
