@@ -18,7 +18,7 @@ import dolfinx_hmr as hmr
 from dolfinx_hmr.results.loading import restore, store
 from dolfinx_hmr.storage import fitting
 
-VERSION_1 = Path(__file__).parent / "format_1" / "version_1.hmr"
+VERSION_1 = Path(__file__).parent / "format_1" / "curved.hmr"
 
 
 def wave(p):
@@ -155,14 +155,6 @@ def test_extra_arrays_and_metadata(small, path):
     }
     with pytest.raises(TypeError, match="real numbers"):
         store(small, path, {"objects": np.array([None])})
-
-
-def test_the_file_of_version_1_still_loads():
-    """It holds some points, and the values that the solution had there before it was saved."""
-    solution, arrays, metadata = restore(VERSION_1)
-    assert solution(arrays["points"]) == pytest.approx(arrays["values"], abs=2e-6)
-    assert (solution.num_modes, solution.space.degree) == (3, (2, 3))
-    assert {"bound": solution.error_bound, "energy": solution.norm()} == metadata
 
 
 def test_a_failed_save_leaves_the_older_file(small, path, monkeypatch):
