@@ -14,7 +14,6 @@ from . import cases
 from .data.structured import Layered, Raster, Separable
 from .data.time_dependent import TimeDependent
 from .drop_in.linear_problem import LinearProblem
-from .galerkin.system import Approximation, System
 from .groundwater.conditions import FreeDrainage, Inflow, PressureHead, SeepageFace, TotalHead
 from .groundwater.flow_state import FlowState, MassBalance, StepError
 from .groundwater.richards import Richards
@@ -25,10 +24,11 @@ from .interface.liftings import advected_lifting, find_lifting, interface_liftin
 from .interface.locate import Interface, locate_interfaces
 from .methods.alternating import Alternating
 from .methods.fixed import FixedBasis
-from .methods.method import Goal, Method
+from .methods.method import Method
 from .methods.pgd import PGD
 from .methods.rb_hmr.method import RBHMR
 from .methods.rb_hmr.record import Training
+from .methods.system import Approximation, Goal, System
 from .problem.boundary import Dirichlet, Neumann, Robin
 from .problem.problem import Problem
 from .results.basis import Basis

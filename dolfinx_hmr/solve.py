@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from .algebra.two_way import Dense, Factored
 from .data.fields import field_of
 from .galerkin.discretisation import Discretisation, require_regular
+from .galerkin.expansion import Expansion
 from .galerkin.full import solve_full, solve_galerkin
 from .galerkin.strong_form import require_smooth_flux
-from .galerkin.system import Approximation, System
+from .galerkin.system import GalerkinSystem
 from .interface.auto import choose_lifting
 from .methods.driver import check_request, run
 from .methods.method import Method
@@ -23,6 +23,7 @@ from .results.discrete_function import DiscreteFunction
 from .results.solution import Reference, Solution
 from .spaces.grid import GaussGrid
 from .support import checks, parallel
+from .support.types import Options
 
 
 def solve(
@@ -50,22 +51,22 @@ def solve(
         NotCoerciveError: ``tol`` was given, but the problem allows no error bound.
     """
     with parallel.collective(problem_lattice(problem).comm):
-        tol, modes, method = check_request(tol, modes, method)
+        request = check_request(tol, modes, method)
         checks.choice(assembly, "assembly", ("tuned", "ufl"))
         parallel.require_same(parallel.current(), {"assembly": assembly})
         system = Discretisation(prepare(problem)).system()
         wrap = Solution._of if assembly == "tuned" else _through_ufl
-        return run(system, tol, modes, method, partial(wrap, system))
+        return run(system, request, partial(wrap, system))
 
 
-def _through_ufl(system: System, tuned: Approximation) -> Solution:
-    assert system._equation is not None
-    solved = replace(tuned, coefficients=solve_galerkin(system._equation, tuned.basis))
-    gap = system._norm(Factored(solved.coefficients - tuned.coefficients, tuned.basis))
-    return Solution._of(system, replace(solved, bound=tuned.bound + gap))
+def _through_ufl(system: GalerkinSystem, tuned: Expansion) -> Solution:
+    assert system.equation is not None
+    solved = replace(tuned, coefficients=solve_galerkin(system.equation, tuned.basis))
+    gap = system.v_norm(Factored(solved.coefficients - tuned.coefficients, tuned.basis))
+    return Solution._of(system, solved.with_bound(tuned.bound + gap))
 
 
-def solve_reference(problem: Problem, petsc_options: Mapping[str, Any] | None = None) -> Reference:
+def solve_reference(problem: Problem, petsc_options: Options | None = None) -> Reference:
     """Solve in the full tensor-product space with DOLFINx and PETSc, distributed over the ranks.
 
     Args:

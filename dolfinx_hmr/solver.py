@@ -40,14 +40,14 @@ class Solver:
         self, problem: Problem, *, tol: float | None = None, method: Method | None = None
     ) -> None:
         with parallel.collective(problem_lattice(problem).comm):
-            self._tol, _, method = check_request(tol, None, method)
-            self._problem, self._method = problem, Recycling(method)
+            self._request = check_request(tol, None, method)
+            self._problem, self._recycling = problem, Recycling(self._request.method)
             self._discretisation = Discretisation(freeze(problem))
 
     @property
     def basis(self) -> Basis:
         """The modes that are kept."""
-        axis, kept = self._discretisation.equation.lattice.y, self._method.kept
+        axis, kept = self._discretisation.equation.lattice.y, self._recycling.kept
         return Basis(axis, np.zeros((axis.size, 0)) if kept is None else kept)
 
     def solve(
@@ -69,7 +69,7 @@ class Solver:
         """
         problem, discretisation = self._problem, self._discretisation
         with parallel.collective(problem.space.comm):
-            tol = check_request(self._tol if tol is None else tol, None, None)[0]
+            tol = check_request(self._request.tol if tol is None else tol, None, None).tol
             if isinstance(boundary, Mapping):
                 boundary = {**problem.boundary, **boundary}
             given = {"source": source, "boundary": boundary, "lifting": lifting}
@@ -78,7 +78,12 @@ class Solver:
             problem = problem.replace(**plain, **{k: v for k, v in given.items() if v is not _SAME})
             equation = settle(_with_data(discretisation.equation, freeze(problem)), problem)
             system = discretisation.system(levelled(equation))
-            return run(system, tol, None, self._method, partial(Solution._of, system))
+            return run(
+                system,
+                self._request._replace(tol=tol),
+                partial(Solution._of, system),
+                self._recycling,
+            )
 
     def __repr__(self) -> str:
         return f"Solver({len(self.basis)} modes kept, {self._problem!r})"

@@ -16,7 +16,8 @@ import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra import band_cholesky, block_banded, compression, envelope, pencil, two_way
 from dolfinx_hmr.algebra.two_way import Dense, Factored
 from dolfinx_hmr.bounds import matrix_minorant as minorant
-from dolfinx_hmr.bounds.riesz import ExactRiesz, SeparableRiesz
+from dolfinx_hmr.bounds.riesz import ExactRiesz
+from dolfinx_hmr.bounds.separable import SeparableRiesz
 from dolfinx_hmr.data import jumps
 from dolfinx_hmr.data.conversion import as_scalar
 from dolfinx_hmr.export import canvas
@@ -109,12 +110,12 @@ def require_cuts(request, monkeypatch):
 @pytest.mark.parametrize("speed", [0.0, 2.0])
 def test_slabs_of_dense_data(require_cuts, speed):
     solved((19, 13), diffusion=rough, source=rough, reaction=rough, speed=speed)
-    require_cuts("spaces.grid", "algebra.operator", "algebra.block_banded", "bounds.riesz")
+    require_cuts("spaces.grid", "algebra.operator", "algebra.block_banded", "bounds.separable")
 
 
 def test_slabs_of_data_in_factors(require_cuts):
     solved((37, 61), {"modes": 3}, source=waves(5))
-    require_cuts("algebra.compression", "bounds.riesz", "results.discrete_function")
+    require_cuts("algebra.compression", "bounds.separable", "results.discrete_function")
 
 
 def test_slabs_of_a_lifting_and_its_file(require_cuts, tmp_path):
@@ -154,7 +155,7 @@ def drop_in(cells, **data):
 @pytest.mark.parametrize("speed", [0.0, 2.0])
 def test_slabs_of_an_assembled_matrix(require_cuts, speed):
     drop_in((17, 11), diffusion=rough, reaction=1, speed=speed)
-    require_cuts("bounds.matrix_minorant", "bounds.assembled")
+    require_cuts("bounds.matrix_minorant", "algebra.assembled")
 
 
 def test_slabs_of_richards_equation(require_cuts):
@@ -191,7 +192,7 @@ def test_samples_are_kept_up_to_a_size(kept, monkeypatch, spy):
     solved((20, 15), diffusion=rough, source=1)
     discretisation = Discretisation(freeze(problem_on((20, 15), diffusion=rough, source=1)))
     samples = spy(discretisation.equation.diffusion.xx, "on")
-    assert discretisation.certifier.separable is not None
+    assert discretisation.certifier.norms.separable is not None
     assert bool(samples) != kept
 
 
@@ -209,7 +210,7 @@ def test_data_of_higher_rank_are_sampled(kind, rank, factored):
         "tall Raster": hmr.Raster(values.T, *BOX),
     }[kind]
     system = Discretisation(freeze(problem_on((30, 30), source=source))).system()
-    assert isinstance(system._load, Factored) == factored
+    assert isinstance(system.load, Factored) == factored
     solved((30, 30), source=source)
 
 
@@ -326,7 +327,7 @@ def test_two_kronecker_products_decouple(data, decoupled, spy):
 def test_decoupling_needs_a_well_conditioned_block(least):
     axis = hmr.TensorSpace(*BOX, (5, 5))._lattice.x
     entries, blocks = (
-        np.transpose([axis.entries(1), axis.entries(0)]),
+        np.transpose([axis.stiffness.data, axis.mass.data]),
         np.array([np.diag([1, least]), np.diag([least, 1])]),
     )
     free, rhs = slice(1, 5), np.arange(8.0).reshape(4, 2)
@@ -349,12 +350,14 @@ def test_even_cells_have_sines_as_eigenvectors(size, uneven, sines, spy):
     symbols = spy(pencil, "_toeplitz_symbol")
     bands = [np.outer(entries, np.ones(size)) for entries in ([2.0, -1], [4.0, 1])]
     bands[0][0, 0] += uneven
-    stiffness, mass = (pencil.band_times(band, np.eye(size)) for band in bands)
-    values, forward, backward = pencil.Pencil(*bands).eigenbasis
+    stiffness, mass = (np.diag(a) + np.diag(b[:-1], 1) + np.diag(b[:-1], -1) for a, b in bands)
+    values, forward, backward = pencil.BandedPencil(*bands).eigenbasis
     inverse = np.linalg.inv(stiffness + mass)
     assert all(symbol is not None for symbol in symbols) == sines
     assert backward(forward(np.eye(size)) / (values + 1)) == pytest.approx(inverse, abs=1e-14)
-    assert pencil.Pencil(*bands).solver(1.0)(np.eye(size)) == pytest.approx(inverse, abs=1e-14)
+    assert pencil.BandedPencil(*bands).solver(1.0)(np.eye(size)) == pytest.approx(
+        inverse, abs=1e-14
+    )
 
 
 @pytest.mark.parametrize("columns", [5, 6, 7])
@@ -371,7 +374,7 @@ def test_the_svd_of_tall_and_wide_snapshots(columns):
 def test_a_sharp_bound_spares_a_large_factorisation(cells, kind):
     k = hmr.Raster([[1, 9], [9, 1]], *BOX)
     discretisation = Discretisation(freeze(problem_on(cells, diffusion=k, source=1)))
-    system = discretisation.system()
+    system = hmr.System(discretisation.system())
     poor, better = (
         system.galerkin(np.sin(np.pi * np.outer(system.nodes, np.arange(1, 1 + m))))
         for m in (1, 30)

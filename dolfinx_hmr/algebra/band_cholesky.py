@@ -7,7 +7,6 @@ shape (nodes, m), or None if it finds that the matrix is not positive definite.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from itertools import pairwise
 
 from mpi4py import MPI
@@ -17,9 +16,7 @@ from scipy.linalg import lapack
 
 from ..support import parallel
 from ..support.errors import NotCoerciveError
-from ..support.types import Array
-
-Solve = Callable[[Array], Array]
+from ..support.types import Array, LinearMap
 
 
 class _Segment:
@@ -54,7 +51,7 @@ def _triangle(band: Array) -> Array:
     return matrix
 
 
-def whole(band: Callable[[Array], Array], nodes: Array) -> Solve | None:
+def whole(band: LinearMap, nodes: Array) -> LinearMap | None:
     """Factorise once."""
     factor, failed = lapack.dpbtrf(band(nodes), lower=1, overwrite_ab=1)
     if failed:
@@ -62,9 +59,7 @@ def whole(band: Callable[[Array], Array], nodes: Array) -> Solve | None:
     return lambda rhs: lapack.dpbtrs(factor, rhs.ravel(), lower=1)[0].reshape(rhs.shape)
 
 
-def from_both_ends(
-    band: Callable[[Array], Array], nodes: Array, width: int, comm: MPI.Comm
-) -> Solve | None:
+def from_both_ends(band: LinearMap, nodes: Array, width: int, comm: MPI.Comm) -> LinearMap | None:
     """Let two ranks eliminate from the ends and meet in the middle, at no extra cost."""
     middle = np.arange(len(nodes) // 2, len(nodes) // 2 + width)
     own = _triangle(band(nodes[middle]))  # it is in both halves, and is taken out of their sum once
@@ -97,7 +92,7 @@ def from_both_ends(
     return None if failed else solve
 
 
-def in_segments(band: Callable[[Array], Array], nodes: Array, width: int, count: int) -> Solve:
+def in_segments(band: LinearMap, nodes: Array, width: int, count: int) -> LinearMap:
     """Hold the factor of one of ``count`` segments at a time, and compute it again going back."""
     starts = np.arange(count + 1) * (len(nodes) - width) // count
     runs = [slice(start, stop + width) for start, stop in pairwise(starts)]

@@ -1,4 +1,4 @@
-"""The reduced system: one m x m block for each entry of a 1D pattern."""
+"""The reduced system: one m x m block for each entry of a factor's pattern."""
 
 from functools import partial
 
@@ -11,14 +11,15 @@ from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
 from ..support.errors import NotCoerciveError
-from ..support.types import Array
+from ..support.types import Array, Index, LinearMap
 from . import band_cholesky
-from .band_cholesky import Solve
 from .pattern import Pattern
-from .pencil import Pencil
 from .two_way import slabs
 
 _SEGMENT = 5e7  # bytes
+_FEW_SEGMENTS, _LONG = 4, 50  # beyond these, and nodes per mode, the band would dwarf all else
+_WORTH_SHARING = 8  # nodes per bandwidth, from which two ranks eliminate
+_DEFINITE = 1e-6  # the least ratio of eigenvalues in a block that serves as a mass matrix
 
 
 def band_size(pattern: Pattern, modes: int, symmetric: bool) -> float:
@@ -28,26 +29,26 @@ def band_size(pattern: Pattern, modes: int, symmetric: bool) -> float:
 
 def factorise(
     pattern: Pattern,
-    free: slice,
+    free: Index,
     weights: Array | None,
     blocks: Array,
     symmetric: bool,
     comm: MPI.Comm,
-) -> Solve:
+) -> LinearMap:
     """Factorise the block matrix on the ``free`` nodes with LAPACK's band solvers.
 
     The block of entry e of the pattern is ``sum(weights[e, r] * blocks[r])``, or without weights
     ``blocks[e]``; ``blocks`` has shape (count, m, m).
     """
-    nodes = np.arange(free.start, free.stop)
+    nodes = np.arange(pattern.size)[free]
     band = partial(_band, pattern, weights, blocks)
     solve = None
     if symmetric:
         lower, width, m = partial(band, lower=True), pattern.bandwidth, blocks.shape[1]
         segments = int(band_size(pattern, m, True) / _SEGMENT)
-        if segments > 4 and len(nodes) > 50 * m:  # on a long axis the band would dwarf all else
+        if segments > _FEW_SEGMENTS and len(nodes) > _LONG * m:
             solve = band_cholesky.in_segments(lower, nodes, width, segments)
-        elif comm.size > 1 and len(nodes) > 8 * width:
+        elif comm.size > 1 and len(nodes) > _WORTH_SHARING * width:
             solve = band_cholesky.from_both_ends(lower, nodes, width, comm)
         else:
             solve = band_cholesky.whole(lower, nodes)
@@ -102,8 +103,8 @@ def _band(
     return band.reshape(-1, height).T
 
 
-def decouple(pattern: Pattern, free: slice, entries: Array, blocks: Array) -> Solve | None:
-    """Factorise ``A1 (x) B1 + A2 (x) B2`` for symmetric factors as m separate 1D systems.
+def decouple(pattern: Pattern, free: Index, entries: Array, blocks: Array) -> LinearMap | None:
+    """Factorise ``A1 (x) B1 + A2 (x) B2`` for symmetric factors as m separate systems.
 
     ``entries`` holds A1 and A2, shape (entries, 2), and ``blocks`` B1 and B2, shape (2, m, m).
     Returns None unless one B, and then the sum, is positive definite.
@@ -111,12 +112,11 @@ def decouple(pattern: Pattern, free: slice, entries: Array, blocks: Array) -> So
     limits = np.linalg.eigvalsh(blocks)[:, [0, -1]]
     quality = limits[:, 0] / (np.abs(limits).max(axis=1) + np.finfo(float).tiny)
     mass = int(quality.argmax())
-    if quality[mass] < 1e-6:
+    if quality[mass] < _DEFINITE:
         return None
     shifts, rotation = scipy.linalg.eigh(blocks[1 - mass], blocks[mass])
-    bands = [pattern.lower_band(entries[:, term], free) for term in (mass, 1 - mass)]
     try:
-        solve = Pencil(*bands).solver(shifts)
+        solve = pattern.pencil(entries[:, mass], entries[:, 1 - mass], free).solver(shifts)
     except np.linalg.LinAlgError:
         return None
     return lambda rhs: solve((rhs @ rotation).T.reshape(1, -1)).reshape(-1, len(rhs)).T @ rotation.T

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from ..support import parallel
-from ..support.types import Array
+from ..support.types import Array, Index
 from .two_way import Factored, slabs
 
 _EPS = float(np.finfo(float).eps)
@@ -26,7 +26,7 @@ _ATTEMPTS = 4
 
 
 def compress(
-    rows: Callable[[slice | Array], Array],
+    rows: Callable[[Index], Array],
     shape: tuple[int, int],
     max_rank: int,
     comm: MPI.Comm,
@@ -137,7 +137,7 @@ def _interpolate_columns(
 
 
 def _verify(
-    rows: Callable[[slice | Array], Array],
+    rows: Callable[[Index], Array],
     mine: list[slice],
     tolerance: _Tolerance,
     columns: Array,

@@ -1,16 +1,16 @@
 """A sparse matrix on a lattice of nodes, stored as a two-way array.
 
 Entry (e, f) of the *stencil* is the matrix entry that couples node (i, j) to node (k, l), where
-e = (i, k) runs through the pattern of the x axis and f = (j, l) through that of the y axis. A
-factored stencil is a sum of Kronecker products; a dense one can hold any coefficient. Either way
+e = (i, k) runs through the pattern of the first factor and f = (j, l) through that of the second.
+A factored stencil is a sum of Kronecker products; a dense one can hold any coefficient. Either way
 all blocks of a reduced system come from one matrix product.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
@@ -19,14 +19,15 @@ import scipy.sparse
 
 from ..support import parallel
 from ..support.memory import require_memory
-from ..support.types import Array
+from ..support.types import Array, Index, LinearMap, Sparse
 from . import block_banded
-from .band_cholesky import Solve
-from .pattern import Pattern
-from .two_way import Dense, Factored, TwoWay, slabs
+from .pattern import Pattern, row_sums
+from .two_way import Dense, Factored, TwoWay, as_index, slabs
 
 _GRADING_LINES = 32  # per direction, on which the diagonal is looked at
 _UNDERFLOW = 1e-130  # a load that a decay has brought down to this counts as none
+_PAIRS = 1 << 22  # products of two modes that are formed at a time
+_SKEW = 1e-6  # the asymmetry of a block that passes for rounding
 _LOG_STEEPEST = 70.0  # a ratio of 1e30, beyond which nothing is left of the smaller entry
 
 
@@ -36,15 +37,15 @@ class Operator:
 
     Attributes:
         stencil: The entries, for all nodes.
-        patterns: The patterns of the two axes.
-        free: Per axis, the nodes that carry no Dirichlet condition.
+        patterns: The patterns of the two factors.
+        free: Per factor, the nodes that are on no Dirichlet side.
         symmetric: Whether the form is.
-        offsets: How the ranks share the nodes of the x axis. A dense stencil follows it.
+        offsets: How the ranks share the first factor's nodes. A dense stencil follows it.
     """
 
     stencil: TwoWay
     patterns: tuple[Pattern, Pattern]
-    free: tuple[slice, slice]
+    free: tuple[Index, Index]
     symmetric: bool
     offsets: Array
     comm: MPI.Comm
@@ -57,24 +58,32 @@ class Operator:
     @property
     def free_shape(self) -> tuple[int, int]:
         """The number of free nodes on each axis."""
-        x, y = self.free
-        return x.stop - x.start, y.stop - y.start
+        return len(self._free_nodes[0]), len(self._free_nodes[1])
+
+    @cached_property
+    def _free_nodes(self) -> list[Array]:
+        return [np.arange(size)[free] for size, free in zip(self.shape, self.free, strict=True)]
+
+    @cached_property
+    def owned_free(self) -> slice:
+        """This rank's share of the first factor's free nodes."""
+        return slice(*np.searchsorted(self._free_nodes[0], [self.owned.start, self.owned.stop]))
 
     @property
     def owned(self) -> slice:
-        """This rank's nodes of the x axis."""
+        """This rank's nodes of the first factor."""
         return slice(*self.offsets[self.comm.rank : self.comm.rank + 2].tolist())
 
     def apply(self, nodal: Factored) -> TwoWay:
         """Return the matrix times a function: factored if that stays short, else dense."""
         if isinstance(self.stencil, Dense):
-            return self._apply_dense(self.stencil, nodal)
+            return self._apply_dense(nodal)
         x, y = self.patterns
         terms = (
             Factored(a @ nodal.left, b @ nodal.right) for a, b in zip(*self._terms, strict=True)
         )
         rank = self.stencil.rank * nodal.rank
-        if rank <= max(min(self.shape) // 3, 8):
+        if rank <= max(min(self.shape) // 3, 8):  # beyond that the factors outgrow the array
             result = Factored(np.empty((x.size, rank)), np.empty((y.size, rank)))
             for i, term in enumerate(terms):
                 columns = slice(i * nodal.rank, (i + 1) * nodal.rank)
@@ -85,19 +94,31 @@ class Operator:
             block += term.rows(self.owned)
         return Dense(block, self.offsets, self.comm)
 
-    def _apply_dense(self, stencil: Dense, nodal: Factored) -> Dense:
-        (x, y), owned = self.patterns, self.owned
-        block = np.empty((owned.stop - owned.start, y.size))
-        first, across = x.starts[owned.start], row_sums(y.starts)
+    def _apply_dense(self, nodal: Factored) -> Dense:
+        x, y = self.patterns
+
+        def trials(entries: slice) -> Array:
+            columns = x.columns[entries]
+            first, last = columns.min(), columns.max()
+            return nodal.rows(slice(first, last + 1))[:, y.columns][columns - first]
+
+        return Dense(self.weighted_sums(trials), self.offsets, self.comm)
+
+    def weighted_sums(self, weights: Callable[[slice], Array]) -> Array:
+        """Return the sum over j of ``A_ij w_ij`` for this rank's nodes i, if the stencil is dense.
+
+        ``weights`` gives w as a new array, for a slab of the stencil's rows.
+        """
+        assert isinstance(self.stencil, Dense)
+        (x, y), owned, first = self.patterns, self.owned, self.stencil.owned.start
+        sums, across = np.empty((owned.stop - owned.start, y.size)), row_sums(y.starts)
         for nodes in slabs(owned, len(y) * (2 * x.bandwidth + 1)):
             starts = x.starts[nodes.start : nodes.stop + 1]
-            columns = x.columns[starts[0] : starts[-1]]
-            values = nodal.rows(slice(columns[0], columns[-1] + 1))[:, y.columns]
-            values = values[columns - columns[0]]
-            values *= stencil.block[starts[0] - first : starts[-1] - first]
-            sums = (across @ (row_sums(starts - starts[0]) @ values).T).T
-            block[nodes.start - owned.start : nodes.stop - owned.start] = sums
-        return Dense(block, self.offsets, self.comm)
+            terms = weights(slice(starts[0], starts[-1]))
+            terms *= self.stencil.block[starts[0] - first : starts[-1] - first]
+            rows = slice(nodes.start - owned.start, nodes.stop - owned.start)
+            sums[rows] = (across @ (row_sums(starts - starts[0]) @ terms).T).T
+        return sums
 
     def square(self, nodal: Factored) -> float:
         """Return a(u, u)."""
@@ -107,7 +128,7 @@ class Operator:
         return float(np.vdot(self._project(nodal.left, 0), self._project(nodal.right, 1)))
 
     @cached_property
-    def _terms(self) -> list[list[Any]]:
+    def _terms(self) -> list[list[Sparse]]:
         """Per axis, the 1D matrix of each Kronecker product of a factored stencil."""
         assert isinstance(self.stencil, Factored)
         factors = zip(self.patterns, (self.stencil.left, self.stencil.right), strict=True)
@@ -126,17 +147,28 @@ class Operator:
 
     def diagonal(self) -> TwoWay:
         """Return the diagonal of the matrix as a nodal array."""
-        x, y = (np.flatnonzero(pattern.rows == pattern.columns) for pattern in self.patterns)
         if isinstance(self.stencil, Factored):
-            return Factored(self.stencil.left[x], self.stencil.right[y])
-        block = self.stencil.block[np.ix_(x[self.owned] - self.stencil.owned.start, y)]
-        return Dense(block, self.offsets, self.comm)
+            x, y = self.patterns
+            return Factored(self.stencil.left[x.diagonal], self.stencil.right[y.diagonal])
+        return Dense(self.owned_diagonal, self.offsets, self.comm)
+
+    @cached_property
+    def owned_diagonal(self) -> Array:
+        """The diagonal of a dense stencil on this rank's nodes."""
+        assert isinstance(self.stencil, Dense)
+        return self.stencil.block[self.diagonal_index]
+
+    @property
+    def diagonal_index(self) -> tuple[Array, ...]:
+        """Selects the diagonal from this rank's block of a dense stencil."""
+        x, y = self.patterns
+        return np.ix_(x.diagonal[self.owned] - x.starts[self.owned.start], y.diagonal)
 
     @cached_property
     def _log_diagonal(self) -> list[Array]:
         """Per axis, the logarithm of the diagonal on some lines along it, shape (nodes, lines)."""
         diagonal = self.diagonal()
-        i, j = (np.linspace(f.start, f.stop - 1, _GRADING_LINES).astype(int) for f in self.free)
+        i, j = (n[np.linspace(0, len(n) - 1, _GRADING_LINES).astype(int)] for n in self._free_nodes)
         if isinstance(diagonal, Factored):
             lines = diagonal.left @ diagonal.right[j].T, diagonal.right @ diagonal.left[i].T
         else:
@@ -170,7 +202,7 @@ class Operator:
         what = f"a reduced system with {modes} modes on {self.shape[axis]} nodes"
         require_memory(size, what, self.comm)
 
-    def factorise(self, basis: Array, axis: int = 0) -> Solve:
+    def factorise(self, basis: Array, axis: int = 0) -> LinearMap:
         """Factorise the Galerkin system for the coefficients along ``axis``.
 
         ``basis`` spans functions on the other axis, shape (nodes, m). The solver works on the
@@ -182,7 +214,7 @@ class Operator:
         if isinstance(self.stencil, Dense):
             blocks = np.empty((len(pattern), modes, modes))
             tests, trials = basis[other.rows], basis[other.columns]
-            for part in slabs(slice(0, modes), modes * len(other), 1 << 22):
+            for part in slabs(slice(0, modes), modes * len(other), _PAIRS):
                 pairs = (tests[:, part, None] * trials[:, None]).reshape(len(other), -1)
                 blocks[:, part] = self.stencil.contract(pairs, axis).reshape(
                     len(pattern), -1, modes
@@ -197,27 +229,26 @@ class Operator:
                 return solve
         return block_banded.factorise(pattern, free, weights, small, self.symmetric, self.comm)
 
-    def owned_rows(self) -> Any:
+    def owned_rows(self) -> Sparse:
         """Return this rank's rows of the matrix on the free nodes, numbered with y fastest."""
-        (x, y), (free_x, free_y) = self.patterns, self.free
-        height, width = self.free_shape
-        start, stop = np.clip([self.owned.start, self.owned.stop], free_x.start, free_x.stop)
-        e, f = x.inside(free_x), y.inside(free_y)
-        e = e[(x.rows[e] >= start) & (x.rows[e] < stop)]
+        along, (f, j, n) = (p.among(free) for p, free in zip(self.patterns, self.free, strict=True))
+        mine, (height, width) = self.owned_free, self.free_shape
+        e, i, k = (
+            part[slice(*np.searchsorted(along[1], [mine.start, mine.stop]))] for part in along
+        )
         if isinstance(self.stencil, Dense):
             values = self.stencil.block[np.ix_(e - self.stencil.owned.start, f)]
         else:
             values = self.stencil.left[e] @ self.stencil.right[f].T
-        rows = (x.rows[e, None] - start) * width + y.rows[f] - free_y.start
-        columns = (x.columns[e, None] - free_x.start) * width + y.columns[f] - free_y.start
-        shape = ((stop - start) * width, height * width)
+        rows, columns = (i[:, None] - mine.start) * width + j, k[:, None] * width + n
+        shape = ((mine.stop - mine.start) * width, height * width)
         return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape)
 
     def free_rows(self, array: TwoWay) -> Array:
         """Return this rank's part of a nodal array on the free nodes."""
         block = array.block if isinstance(array, Dense) else array.rows(self.owned)
-        x, y = self.free
-        return block[max(x.start - self.owned.start, 0) : max(x.stop - self.owned.start, 0), y]
+        rows = as_index(self._free_nodes[0][self.owned_free] - self.owned.start)
+        return block[rows][:, self.free[1]]
 
     def vanishes(self, array: TwoWay) -> bool:
         """Tell whether a nodal array is zero on the free nodes, or its squares would underflow."""
@@ -231,12 +262,6 @@ class Operator:
         return bool(parallel.reduce(self.comm, largest, MPI.MAX) <= _UNDERFLOW)
 
 
-def row_sums(starts: Array) -> Any:
-    """Return the matrix that adds up the entries of each row of a pattern."""
-    ones = np.ones(starts[-1]), np.arange(starts[-1]), starts
-    return scipy.sparse.csr_array(ones, (len(starts) - 1, starts[-1]))
-
-
 def _is_symmetric(blocks: Array) -> bool:
     skew = np.abs(blocks - blocks.transpose(0, 2, 1)).max(axis=(1, 2))
-    return bool((skew <= 1e-6 * np.abs(blocks).max(axis=(1, 2))).all())
+    return bool((skew <= _SKEW * np.abs(blocks).max(axis=(1, 2))).all())

@@ -1,34 +1,128 @@
-"""A stiffness and a mass matrix on one axis, and the solves with their combinations."""
+"""A stiffness and a mass matrix on one factor, and the solves with their combinations."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 import scipy.linalg
 from scipy.linalg import lapack
 
-from ..support.types import Array
+from ..support.types import Array, LinearMap
+
+_BISECTIONS = 14  # which find the least eigenvalue to half a per cent
 
 
-def band_times(band: Array, vectors: Array) -> Array:
-    """Multiply a symmetric matrix, given by its lower band, by each row of ``vectors``."""
-    result = vectors * band[0]
-    for offset in range(1, min(len(band), band.shape[1])):
-        diagonal = band[offset, :-offset]
-        result[..., offset:] += diagonal * vectors[..., :-offset]
-        result[..., :-offset] += diagonal * vectors[..., offset:]
-    return result
+class Eigenbasis(NamedTuple):
+    """The eigenvalues, and the maps ``rows @ V`` and ``rows @ V.T`` for M-orthonormal V."""
+
+    values: Array
+    forward: LinearMap
+    backward: LinearMap
 
 
-def band_solver(band: Array) -> Callable[[Array], Array] | None:
-    """Factorise a symmetric matrix given by its lower band; None unless positive definite.
+class Pencil(ABC):
+    """Symmetric matrices K and M, of which M is positive definite. They act on rows.
 
-    The solver takes right-hand sides as rows, shape (count, size).
+    The eigenvalues meant below are those of ``K v = lambda M v``.
     """
+
+    size: int
+
+    @abstractmethod
+    def solver(self, shifts: float | Array) -> LinearMap:
+        """Factorise ``K + shift M``; for several shifts, the block diagonal matrix of them all.
+
+        Raises:
+            LinAlgError: It is not positive definite.
+        """
+
+    @abstractmethod
+    def times(self, rows: Array, k: float, m: float) -> Array:
+        """Return ``rows @ (k K + m M)``."""
+
+    @abstractmethod
+    def diagonal(self, k: float, m: float) -> Array:
+        """Return the diagonal of ``k K + m M``."""
+
+    @abstractmethod
+    def is_definite(self, k: float, m: float) -> bool:
+        """Tell whether ``k K + m M`` has a Cholesky factorisation."""
+
+    @cached_property
+    def spectrum(self) -> tuple[float, float]:
+        """Limits that enclose all eigenvalues, each proved by a Cholesky factorisation."""
+        high = float(np.abs(self.diagonal(1, 0) / self.diagonal(0, 1)).max())
+        high = high or np.finfo(float).tiny ** 0.5
+        while not (self.is_definite(1, high) and self.is_definite(-1, high)):
+            high *= 2
+        # Bisection on a scale that is logarithmic down to round-off, and passes through zero.
+        unit = high * np.finfo(float).eps
+        above = np.arcsinh(high / unit)
+        below = -above
+        for _ in range(_BISECTIONS):
+            middle = (below + above) / 2
+            if self.is_definite(1, -unit * np.sinh(middle)):
+                below = middle
+            else:
+                above = middle
+        return float(unit * (np.sinh(below) - 4)), high
+
+    @cached_property
+    def eigenbasis(self) -> Eigenbasis:
+        unit = np.eye(self.size)
+        values, vectors = scipy.linalg.eigh(
+            self.times(unit, 1, 0), self.times(unit, 0, 1), overwrite_a=True, overwrite_b=True
+        )
+        return Eigenbasis(values, lambda rows: rows @ vectors, lambda rows: rows @ vectors.T)
+
+
+class BandedPencil(Pencil):
+    """K and M by their lower bands, shape (bandwidth + 1, size)."""
+
+    def __init__(self, stiffness: Array, mass: Array) -> None:
+        self._stiffness, self._mass, self.size = stiffness, mass, mass.shape[1]
+
+    def solver(self, shifts: float | Array) -> LinearMap:
+        band = self._stiffness[:, None] + np.reshape(shifts, (-1, 1)) * self._mass[:, None]
+        solve = _band_solver(band.reshape(len(band), -1))
+        if solve is None:
+            raise np.linalg.LinAlgError("a shifted stiffness matrix is not positive definite")
+        return solve
+
+    def times(self, rows: Array, k: float, m: float) -> Array:
+        band = k * self._stiffness + m * self._mass
+        result = rows * band[0]
+        for offset in range(1, min(len(band), self.size)):
+            diagonal = band[offset, :-offset]
+            result[..., offset:] += diagonal * rows[..., :-offset]
+            result[..., :-offset] += diagonal * rows[..., offset:]
+        return result
+
+    def diagonal(self, k: float, m: float) -> Array:
+        return k * self._stiffness[0] + m * self._mass[0]
+
+    def is_definite(self, k: float, m: float) -> bool:
+        return _band_solver(k * self._stiffness + m * self._mass) is not None
+
+    @cached_property
+    def eigenbasis(self) -> Eigenbasis:
+        stiffness, mass = _toeplitz_symbol(self._stiffness), _toeplitz_symbol(self._mass)
+        if stiffness is None or mass is None:
+            return super().eigenbasis
+        scale = mass**-0.5
+
+        def sines(rows: Array) -> Array:
+            return scipy.fft.dst(rows, type=1, norm="ortho") if len(rows) else rows
+
+        return Eigenbasis(stiffness / mass, lambda r: sines(r) * scale, lambda r: sines(r * scale))
+
+
+def _band_solver(band: Array) -> LinearMap | None:
+    """Factorise a symmetric matrix given by its lower band; None unless positive definite."""
     if len(band) == 2 and band.shape[1] > 1:
         *factors, info = lapack.dpttrf(band[0], band[1, :-1])
         substitute = partial(lapack.dpttrs, *factors)
@@ -36,62 +130,6 @@ def band_solver(band: Array) -> Callable[[Array], Array] | None:
         factor, info = lapack.dpbtrf(band, lower=1)
         substitute = partial(lapack.dpbtrs, factor, lower=1)
     return None if info else lambda rows: substitute(rows.T)[0].T if len(rows) else rows
-
-
-@dataclass(frozen=True, eq=False)
-class Pencil:
-    """Symmetric matrices K and M by their lower bands, shape (bandwidth + 1, size).
-
-    M is positive definite. The eigenvalues meant below are those of ``K v = lambda M v``.
-    """
-
-    stiffness: Array
-    mass: Array
-
-    @property
-    def size(self) -> int:
-        return self.mass.shape[1]
-
-    def solver(self, shifts: float | Array) -> Callable[[Array], Array]:
-        """Factorise ``K + shift M``; for several shifts, the block diagonal matrix of them all."""
-        band = self.stiffness[:, None] + np.reshape(shifts, (-1, 1)) * self.mass[:, None]
-        solve = band_solver(band.reshape(len(band), -1))
-        if solve is None:
-            raise np.linalg.LinAlgError("a shifted stiffness matrix is not positive definite")
-        return solve
-
-    @cached_property
-    def spectrum(self) -> tuple[float, float]:
-        """Limits that enclose all eigenvalues, each proved by a Cholesky factorisation."""
-        high = float(np.abs(self.stiffness[0] / self.mass[0]).max()) or np.finfo(float).tiny ** 0.5
-        while any(band_solver(high * self.mass + s * self.stiffness) is None for s in (1, -1)):
-            high *= 2
-        # Bisection on a scale that is logarithmic down to round-off, and passes through zero.
-        unit = high * np.finfo(float).eps
-        above = np.arcsinh(high / unit)
-        below = -above
-        for _ in range(14):
-            middle = (below + above) / 2
-            if band_solver(self.stiffness - unit * np.sinh(middle) * self.mass) is None:
-                above = middle
-            else:
-                below = middle
-        return float(unit * (np.sinh(below) - 4)), high
-
-    @cached_property
-    def eigenbasis(self) -> tuple[Array, Callable[[Array], Array], Callable[[Array], Array]]:
-        """The eigenvalues, and the maps ``rows @ V`` and ``rows @ V.T`` for M-orthonormal V."""
-        symbols = [_toeplitz_symbol(band) for band in (self.stiffness, self.mass)]
-        if symbols[0] is not None and symbols[1] is not None:
-            scale = symbols[1] ** -0.5
-
-            def sines(rows: Array) -> Array:
-                return scipy.fft.dst(rows, type=1, norm="ortho") if len(rows) else rows
-
-            return symbols[0] / symbols[1], lambda r: sines(r) * scale, lambda r: sines(r * scale)
-        stiffness, mass = (band_times(b, np.eye(self.size)) for b in (self.stiffness, self.mass))
-        values, vectors = scipy.linalg.eigh(stiffness, mass, overwrite_a=True, overwrite_b=True)
-        return values, lambda rows: rows @ vectors, lambda rows: rows @ vectors.T
 
 
 def _toeplitz_symbol(band: Array) -> Array | None:

@@ -3,9 +3,8 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -15,7 +14,7 @@ from petsc4py import PETSc
 from ..support import parallel
 from ..support.errors import ConvergenceError, TooLargeError, naming_exhaustion
 from ..support.memory import address_room, memory_limit
-from ..support.types import Array
+from ..support.types import Array, Options, Sparse
 from .petsc_failures import factorisation_failure, set_up_failure
 from .refinement import checked_solve
 
@@ -39,7 +38,7 @@ class _Scaling(NamedTuple):
     rows: Array
 
 
-def matrix(rows: Any, columns: int, comm: MPI.Comm) -> Any:
+def matrix(rows: Sparse, columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """Return the matrix with this rank's SciPy ``rows``; it owns ``columns`` of the columns."""
     rows = rows.tocsr()
     rows.sort_indices()
@@ -56,8 +55,9 @@ def has_package(name: str) -> bool:
     return PETSc.Sys.hasExternalPackage(name)
 
 
-def direct_options(symmetric: bool) -> dict[str, Any]:
+def direct_options(symmetric: bool) -> dict[str, str | int]:
     """Return the options of a sparse direct solver: MUMPS, SuperLU_DIST or PETSc's own."""
+    options: dict[str, str | int]
     options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     if has_package("mumps"):
         # ICNTL(13) keeps the count of negative pivots exact in parallel; ICNTL(14) is headroom.
@@ -133,7 +133,7 @@ def collect_garbage(comm: MPI.Comm) -> None:
         PETSc.garbage_cleanup(_lasting(comm))
 
 
-def solver(operator: Any, options: Mapping[str, Any]) -> Any:
+def solver(operator: PETSc.Mat, options: Options) -> PETSc.KSP:
     """Return a KSP for :func:`solve`, set up with the options; none stay in PETSc's database.
 
     It has a scaled copy of the matrix. It may be destroyed by all ranks together, or just dropped.
@@ -162,7 +162,7 @@ def solver(operator: Any, options: Mapping[str, Any]) -> Any:
     return ksp
 
 
-def _scaled(operator: Any, comm: MPI.Comm) -> tuple[Any, _Scaling]:
+def _scaled(operator: PETSc.Mat, comm: MPI.Comm) -> tuple[PETSc.Mat, _Scaling]:
     """Return the matrix times the power of two that gives its smallest row a size of about one.
 
     PETSc's tests for a zero pivot are absolute. One common factor changes no digit, and leaves
@@ -178,7 +178,7 @@ def _scaled(operator: Any, comm: MPI.Comm) -> tuple[Any, _Scaling]:
     return scaled, _Scaling(exponent, np.where(rows > 0, np.ldexp(rows, exponent), 1.0))
 
 
-def _set_up(ksp: Any, options: Mapping[str, Any]) -> None:
+def _set_up(ksp: PETSc.KSP, options: Options) -> None:
     prefix = f"dolfinx_hmr_{next(_numbers)}_"
     database = PETSc.Options(prefix)
     settings = {key.lstrip("-"): value for key, value in options.items()}
@@ -200,7 +200,7 @@ def _set_up(ksp: Any, options: Mapping[str, Any]) -> None:
             del database[key]
 
 
-def is_positive_definite(ksp: Any) -> bool:
+def is_positive_definite(ksp: PETSc.KSP) -> bool:
     """Tell whether a Cholesky solver has found positive pivots only."""
     pc = ksp.getPC()
     if factorisation_failure(pc) is not None:
@@ -211,7 +211,7 @@ def is_positive_definite(ksp: Any) -> bool:
     return not pc.comm.tompi4py().allreduce(any(factor.getInertia()[:2]), MPI.LOR)
 
 
-def solve(ksp: Any, rhs: Array, residual: float = 1e-6) -> Array:
+def solve(ksp: PETSc.KSP, rhs: Array, residual: float = 1e-6) -> Array:
     """Solve for this rank's part of a right-hand side; raise unless the solver converged.
 
     ``residual`` is the relative residual up to which a solver that reports success is believed.

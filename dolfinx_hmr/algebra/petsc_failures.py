@@ -1,11 +1,9 @@
 """What PETSc's and MUMPS's codes of failure mean."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from petsc4py import PETSc
 
 from ..support.errors import ConvergenceError, TooLargeError
+from ..support.types import Options
 
 # Values of INFOG(1), from the section "Error diagnostics" of MUMPS's manual.
 _MUMPS_SINGULAR = (-6, -10, -40)
@@ -16,14 +14,14 @@ _MUMPS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _NUMERICAL_ERRORS = (72, 76, 71, 81, 82, 91)
 
 
-def set_up_failure(error: Any, options: Mapping[str, Any]) -> Exception:
+def set_up_failure(error: PETSc.Error, options: Options) -> Exception:
     """Return what a ``PETSc.Error`` in the set-up of a solver means."""
     if error.ierr in _NUMERICAL_ERRORS:
         return RuntimeError(f"the set-up of PETSc's solver failed on this matrix: {error}")
     return ValueError(f"PETSc refused the petsc_options {dict(options)}: {error}")
 
 
-def factorisation_failure(pc: Any) -> Exception | None:
+def factorisation_failure(pc: PETSc.PC) -> Exception | None:
     """Return why a preconditioner could not be set up, the same on all ranks; None if it was.
 
     It is a ConvergenceError only if the matrix is to blame.
@@ -55,7 +53,7 @@ def factorisation_failure(pc: Any) -> Exception | None:
     return kind(f"{what} failed: {_name(reasons, reason)}")
 
 
-def divergence(ksp: Any) -> Exception:
+def divergence(ksp: PETSc.KSP) -> Exception:
     """Return the error of a solver that reports no convergence."""
     reasons, reason = PETSc.KSP.ConvergedReason, ksp.getConvergedReason()
     return factorisation_failure(ksp.getPC()) or ConvergenceError(
@@ -64,7 +62,7 @@ def divergence(ksp: Any) -> Exception:
     )
 
 
-def is_factorisation(pc: Any) -> bool:
+def is_factorisation(pc: PETSc.PC) -> bool:
     """Tell whether a preconditioner is a complete factorisation."""
     return pc.getType() in ("lu", "cholesky")
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..support.types import Array
 from .operator import Operator
-from .two_way import Factored, TwoWay, tall_qr
+from .orthogonal import tall_qr
+from .two_way import Factored, TwoWay
 
 _STEEP = 1e4  # the ratio of diagonal entries from which a solve needs care
 _REFINEMENTS = 4
@@ -57,7 +58,7 @@ def _adapted(operator: Operator, basis: Array, axis: int) -> tuple[Array, Array]
     They are orthogonal in the weights of the diagonal; if they span all, they are the nodes' own.
     """
     free, adapted = operator.free[axis], np.zeros(basis.shape)
-    if basis.shape[1] == free.stop - free.start:
+    if basis.shape[1] == operator.free_shape[axis]:
         adapted[free] = np.eye(basis.shape[1])
         return adapted, np.linalg.inv(basis[free]).T
     root = np.sqrt(operator.grading[axis][free, None])

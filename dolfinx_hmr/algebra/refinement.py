@@ -5,7 +5,8 @@ its own norm has misled it; or the matrix is ill-conditioned, and this is roundi
 refinement mends the second, and shows the third by a small correction.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -47,7 +48,7 @@ class _Residual(NamedTuple):
     step: float
 
 
-def checked_solve(ksp: Any, b: Array, rows: Array, believed: float) -> Array:
+def checked_solve(ksp: PETSc.KSP, b: Array, rows: Array, believed: float) -> Array:
     """Return this rank's part of the solution, or raise a ConvergenceError.
 
     Args:
@@ -92,7 +93,7 @@ def checked_solve(ksp: Any, b: Array, rows: Array, believed: float) -> Array:
     )
 
 
-def _iterate(ksp: Any, rhs: Array, rtol: float) -> Array:
+def _iterate(ksp: PETSc.KSP, rhs: Array, rtol: float) -> Array:
     """Return the solver's result for another tolerance than its own."""
     own = ksp.getTolerances()[0]
     ksp.setTolerances(rtol=rtol)
@@ -102,7 +103,9 @@ def _iterate(ksp: Any, rhs: Array, rtol: float) -> Array:
         ksp.setTolerances(rtol=own)
 
 
-def _apply(ksp: Any, operation: Any, values: Array) -> Array:
+def _apply(
+    ksp: PETSc.KSP, operation: Callable[[PETSc.Vec, PETSc.Vec], None], values: Array
+) -> Array:
     """Return the result of PETSc's ``operation(given, result)`` on vectors of a solver."""
     result, given = ksp.getOperators()[0].createVecs()
     try:
@@ -115,13 +118,13 @@ def _apply(ksp: Any, operation: Any, values: Array) -> Array:
 
 
 @np.errstate(all="ignore")  # a diverged iterate overflows, and then fails every test
-def _measure(ksp: Any, b: Array, rows: Array, x: Array, r: Array, change: Array) -> _Residual:
+def _measure(ksp: PETSc.KSP, b: Array, rows: Array, x: Array, r: Array, change: Array) -> _Residual:
     load, row_load, left, row_left, size, step = _norms(ksp, b, b / rows, r, r / rows, x, change)
     relative = np.maximum(left / load, row_left / row_load)
     backward = row_left / (size + row_load) if np.isfinite(size) else np.inf
     return _Residual(relative, left / row_load, backward, step / size)
 
 
-def _norms(ksp: Any, *vectors: Array) -> Array:
+def _norms(ksp: PETSc.KSP, *vectors: Array) -> Array:
     squares = np.array([v @ v for v in vectors])
     return np.sqrt(squares if ksp.comm.size == 1 else ksp.comm.tompi4py().allreduce(squares))

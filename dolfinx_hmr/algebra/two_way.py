@@ -1,4 +1,4 @@
-"""Two-way arrays whose rows run along x and whose columns run along y.
+"""Two-way arrays whose rows run along the first factor and whose columns run along the second.
 
 Data at quadrature points, nodal values, loads and stencils are all of this kind. A
 :class:`Factored` one is a short sum of outer products and is known to every rank; a
@@ -15,10 +15,10 @@ from typing import Any, TypeVar
 from mpi4py import MPI
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..support import parallel
-from ..support.types import Array
+from ..support.types import Array, Index
+from .orthogonal import tall_qr
 
 SLAB_SIZE = 1 << 17
 """Entries handled at a time, so that temporaries stay in the cache."""
@@ -27,28 +27,17 @@ SAMPLED_LINES = 96
 """The rows, and the columns, on which the extremes of a factored array are looked for."""
 
 
+def as_index(numbers: Array) -> Index:
+    """Return ascending numbers as a slice if they are consecutive, so that they select a view."""
+    first, last = (int(numbers[0]), int(numbers[-1])) if len(numbers) else (0, -1)
+    return slice(first, last + 1) if last + 1 - first == len(numbers) else numbers
+
+
 def slabs(rows: slice, width: int, size: int = SLAB_SIZE) -> Iterator[slice]:
     """Cut a range of rows of the given width into slabs of about ``size`` entries."""
     step = max(1, size // max(width, 1))
     for start in range(rows.start, rows.stop, step):
         yield slice(start, min(start + step, rows.stop))
-
-
-def tall_qr(matrix: Array) -> tuple[Array, Array]:
-    """Return the economic QR factorisation.
-
-    LAPACK's recursive form works in matrix products, and is several times faster on few columns.
-    """
-    size = min(matrix.shape)
-    if size == 0:
-        return matrix[:, :0], matrix[:0]
-    reflectors, t, _ = lapack.dgeqrt(size, matrix)
-    # Q = I - V T V^T, of which only the first columns are formed.
-    r, v = np.triu(reflectors[:size]), reflectors[:, :size]
-    v[:size] = np.tril(v[:size], -1) + np.eye(size)
-    q = v @ -(np.triu(t) @ v[:size].T)
-    q[:size] += np.eye(size)
-    return q, r
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +62,19 @@ class Factored:
         return cls(np.full((shape[0], rank), float(value)), np.ones((shape[1], rank)))
 
     @classmethod
+    def sparse(cls, i: Array, j: Array, values: Array, shape: tuple[int, int]) -> Factored:
+        """Return the array with a few entries, each in the fuller of its row and its column."""
+        by_row = np.bincount(i)[i] >= np.bincount(j)[j]
+        parts = []
+        for axis, chosen in enumerate([by_row, ~by_row]):
+            lines, term = np.unique((i, j)[axis][chosen], return_inverse=True)
+            units, entries = (np.zeros((shape[k], len(lines))) for k in (axis, 1 - axis))
+            units[lines, np.arange(len(lines))] = 1
+            entries[(j, i)[axis][chosen], term] = values[chosen]
+            parts.append(cls(entries, units) if axis else cls(units, entries))
+        return cls.join(parts)
+
+    @classmethod
     def join(cls, parts: Iterable[Factored]) -> Factored:
         """Return the sum of one or more arrays."""
         lefts, rights = zip(*((part.left, part.right) for part in parts), strict=True)
@@ -86,9 +88,13 @@ class Factored:
     def rank(self) -> int:
         return self.left.shape[1]
 
-    def rows(self, which: slice | Array = slice(None)) -> Array:
+    def rows(self, which: Index = slice(None)) -> Array:
         """Return some rows, or all, in full."""
         return self.left[which] @ self.right.T
+
+    def at(self, i: Index = slice(None), j: Index = slice(None)) -> Array:
+        """Return the entries (i[p], j[p]); by default the diagonal."""
+        return np.einsum("pr,pr->p", self.left[i], self.right[j])
 
     def contract(self, vectors: Array, keep: int) -> Array:
         """Multiply by ``vectors`` along one axis; ``keep`` is the axis that remains."""
@@ -211,9 +217,24 @@ class Dense:
         """The rows of this rank."""
         return slice(*self.offsets[self.comm.rank : self.comm.rank + 2].tolist())
 
-    def rows(self, which: slice | Array = slice(None)) -> Array:
+    def rows(self, which: Index = slice(None)) -> Array:
         """Return some rows, or all, in full. This gathers the array."""
         return parallel.stack(self.comm, self.block)[which]
+
+    def with_halo(self, reach: int) -> tuple[Array, int]:
+        """Return this rank's rows and ``reach`` more on each side, and the number of the first."""
+        block, owned = self.block, self.owned
+        if self.comm.size == 1:
+            return block, 0
+        low, high = max(owned.start - reach, 0), min(owned.stop + reach, self.shape[0])
+        result = np.empty((high - low, block.shape[1]))
+        result[owned.start - low : owned.stop - low] = block
+        rim = np.r_[owned]
+        rim = rim[(rim < owned.start + reach) | (rim >= owned.stop - reach)]
+        for numbers, rows in parallel.gather(self.comm, (rim, block[rim - owned.start])):
+            wanted = (numbers >= low) & (numbers < high)
+            result[numbers[wanted] - low] = rows[wanted]
+        return result, low
 
     def contract(self, vectors: Array, keep: int) -> Array:
         """Multiply by ``vectors`` along one axis; ``keep`` is the axis that remains."""

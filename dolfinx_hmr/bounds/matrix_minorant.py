@@ -13,6 +13,7 @@ gives a true bound; a poor one only gives a loose bound, or none.
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -20,12 +21,13 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from ..algebra.pencil import Pencil
+from ..algebra.assembled import AssembledMatrix
 from ..algebra.two_way import slabs
 from ..spaces.axis import Axis
+from ..spaces.boundary import Prescribed
+from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.types import Array
-from .assembled import Stencil, with_halo
 from .minorant import Minorant, product_below
 
 _LUMPING = 3.0
@@ -34,44 +36,46 @@ _LUMPING = 3.0
 _PINNED = 100.0
 """A guess of what it costs that the minorant knows nothing of pinned nodes."""
 
+_TALL = 5000  # from this ny^2 / nx on, a dense eigenproblem in y costs more than the exact norm
+_VAGUE = 0.25  # below this lower limit, Gershgorin's discs say too little
+_USELESS = 1e-3
 
-def stencil_minorant(stencil: Stencil, free: tuple[slice, slice], pinned: bool) -> Minorant | None:
+
+def matrix_minorant(matrix: AssembledMatrix, prescribed: Prescribed) -> Minorant | None:
     """Return a positive definite minorant on the free nodes, or None if none is found.
 
-    With ``pinned`` it is one of the matrix in which some nodes are cut loose and have their rows'
-    absolute sums on the diagonal. That matrix is at least S / 2, by ``(a + b)^2 <= 2 a^2 + 2 b^2``.
+    It is one of the matrix in which the pinned nodes are cut loose and have their rows' absolute
+    sums on the diagonal. That matrix is at least S / 2, by ``(a + b)^2 <= 2 a^2 + 2 b^2``.
     """
-    lattice = stencil.lattice
-    # A dense eigenproblem across a tall lattice would cost more than the sparse factorisation.
-    tall = lattice.y.size**2 > 5000 * lattice.x.size
-    if tall or stencil.patterns[0] is not lattice.x.pattern:  # edges that no box holds
+    lattice, free, pinned = prescribed.lattice, prescribed.free, bool(len(prescribed.pinned[0]))
+    tall = lattice.y.size**2 > _TALL * lattice.x.size
+    if tall or matrix.patterns[0] is not lattice.x.pattern:  # edges that no box holds
         return None
-    limits = _box_limits(stencil)
+    limits = _box_limits(matrix, lattice)
     if limits is None:
         return None
     (a1, b1), (a2, b2) = product_below(limits[0, 0]), product_below(limits[1, 0])
     contrast = max((limits[0, 1] / np.outer(a1, b1)).max(), (limits[1, 1] / np.outer(a2, b2)).max())
 
-    stiffness = [_entries(lattice.x, 1, a1), _entries(lattice.y, 1, b2)]
-    mass = [_entries(lattice.x, 0, a2), _entries(lattice.y, 0, b1)]
-    lumped = [
-        np.add.reduceat(m, p.starts[:-1]) for m, p in zip(mass, stencil.patterns, strict=True)
-    ]
+    rules = [axis.gauss(axis.degree + 1) for axis in lattice.axes]
+    stiffness = [rule.stiffness(k[rule.cells]) for rule, k in zip(rules, (a1, b2), strict=True)]
+    mass = [rule.mass(k[rule.cells]) for rule, k in zip(rules, (a2, b1), strict=True)]
+
+    lumped = [np.add.reduceat(m, p.starts[:-1]) for m, p in zip(mass, matrix.patterns, strict=True)]
     weights = lumped[0][free[0]], lumped[1][free[1]]
-    ratio = parallel.stack(lattice.comm, stencil.symmetric_sums)[free] / np.outer(*weights)
+    ratio = parallel.stack(lattice.comm, matrix.symmetric_sums)[free] / np.outer(*weights)
     *terms, excess = _sum_below(ratio, weights)
     pencils = []
-    for axis, pattern in enumerate(stencil.patterns):
-        bands = [pattern.lower_band(entries[axis], free[axis]) for entries in (stiffness, mass)]
-        bands[0][0] += np.minimum(terms[axis], _LUMPING * terms[axis]) * weights[axis]
-        pencils.append(Pencil(bands[0] / (2 if pinned else 1), bands[1]))
-    x, y = pencils
-    least = x.spectrum[0] + y.spectrum[0]
-    if least <= 1e-14 * (x.spectrum[1] + y.spectrum[1]):
+    for axis, pattern in enumerate(matrix.patterns):
+        reaction = np.minimum(terms[axis], _LUMPING * terms[axis]) * weights[axis]
+        stiffness[axis][pattern.diagonal[free[axis]]] += reaction
+        pencils.append(pattern.pencil(stiffness[axis] / (1 + pinned), mass[axis], free[axis]))
+    minorant = Minorant((pencils[0], pencils[1]))
+    if not minorant.is_definite:
         return None
-    reaction = 0.0 if not ratio.any() else (_LUMPING - 1) * max(ratio.mean(), 0) / least
-    contrast += excess / least + min(reaction, 2)
-    return Minorant((x, y), float(contrast * (_PINNED if pinned else 1)))
+    lumping = (_LUMPING - 1) * min(max(ratio.mean(), 0) / minorant.least, 1) if ratio.any() else 0
+    contrast += excess / minorant.least + lumping
+    return replace(minorant, contrast=float(contrast * (_PINNED if pinned else 1)))
 
 
 def _sum_below(values: Array, weights: tuple[Array, Array]) -> tuple[Array, Array, float]:
@@ -84,11 +88,6 @@ def _sum_below(values: Array, weights: tuple[Array, Array]) -> tuple[Array, Arra
         gap = weights[0] @ (values - np.add.outer(c, d)) @ weights[1]
         candidates.append((c, d, float(gap / (weights[0].sum() * weights[1].sum()))))
     return min(candidates, key=lambda candidate: candidate[2])
-
-
-def _entries(axis: Axis, derivative: int, per_cell: Array) -> Array:
-    rule = axis.gauss(axis.degree + 1)
-    return rule.pairs(derivative, derivative) @ per_cell[rule.cells]
 
 
 class _Box(NamedTuple):
@@ -108,7 +107,7 @@ class _Box(NamedTuple):
 @functools.cache
 def _box(degree: int) -> _Box:
     axis, size = Axis(0.0, np.array([0.0, 1.0]), degree), degree + 1
-    values, vectors = scipy.linalg.eigh(*(axis.entries(d).reshape(size, size) for d in (1, 0)))
+    values, vectors = scipy.linalg.eigh(*(m.toarray() for m in (axis.stiffness, axis.mass)))
     values[0] = 0
     first, second = np.triu_indices(size**2, 1)
     modes = np.kron(vectors, vectors)[:, 1:]
@@ -120,14 +119,14 @@ def _box(degree: int) -> _Box:
     )
 
 
-def _box_limits(stencil: Stencil) -> Array | None:
+def _box_limits(matrix: AssembledMatrix, lattice: Lattice) -> Array | None:
     """Return lower and upper limits of kx and ky, shape (2, 2, cells in x, cells in y).
 
     Returns None unless the lower ones are positive.
     """
-    lattice, (x, y) = stencil.lattice, stencil.patterns
+    x, y = matrix.patterns
     box, degree = _box(lattice.x.degree), lattice.x.degree
-    block, first = with_halo(stencil.symmetric_part, 2 * (degree + 1) * (2 * degree + 1))
+    block, first = matrix.symmetric_part.with_halo(2 * (degree + 1) * (2 * degree + 1))
     starts = [np.arange(axis.cells) * degree for axis in lattice.axes]
     rows, columns = (
         pattern.index(*(start + box.ends[:, axis, :, None]))
@@ -185,6 +184,6 @@ def _compare(weights: Array, box: _Box) -> Array | None:
     centres = forms[modes, modes]
     radii = np.abs(forms).sum(axis=1) - np.abs(centres)
     low, high = (centres - radii).min(axis=0), (centres + radii).max(axis=0)
-    vague = np.flatnonzero(low < 0.25)  # where Gershgorin's discs say too little
+    vague = np.flatnonzero(low < _VAGUE)
     low[vague], high[vague] = np.linalg.eigvalsh(forms[:, :, vague].T)[:, [0, -1]].T
-    return guess[:, None] * np.array([low, high]) if low.min() > 1e-3 else None
+    return guess[:, None] * np.array([low, high]) if low.min() > _USELESS else None

@@ -9,28 +9,35 @@ transverse directions are what the basis lacks.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..algebra import petsc
 from ..algebra.operator import Operator
-from ..algebra.pencil import band_times
-from ..algebra.two_way import Dense, Factored, TwoWay, largest_of_runs, slabs
+from ..algebra.two_way import TwoWay
 from ..support import parallel
 from ..support.errors import NotCoerciveError
 from ..support.memory import require_memory
 from ..support.types import Array
-from .assessment import Errors
-from .minorant import Minorant
 
-SLACK = 0.02
-"""The share of a separable dual norm that is, by default, bounded and not computed."""
+_BYTES_PER_ENTRY = 60.0  # while the matrix goes from NumPy to PETSc
+_BELIEVED = 1e-2  # a relative residual up to this size is the rounding that `noise` allows for
+
+
+class Errors(NamedTuple):
+    """The two sizes of an error that a tolerance limits.
+
+    Attributes:
+        energy: Its V-norm.
+        nodal: Its largest nodal value. This one is only ever estimated.
+    """
+
+    energy: float
+    nodal: float
 
 
 class Measurement(NamedTuple):
@@ -116,7 +123,7 @@ class ExactRiesz(Riesz):
         """Estimate the bytes per rank."""
         nodes = operator.shape[0] * operator.shape[1]
         entries = len(operator.patterns[0]) * len(operator.patterns[1])
-        return (petsc.factor_size(nodes, True) + 60.0 * entries) / operator.comm.size
+        return (petsc.factor_size(nodes, True) + _BYTES_PER_ENTRY * entries) / operator.comm.size
 
     @classmethod
     def affordable(cls, operator: Operator) -> bool:
@@ -127,148 +134,8 @@ class ExactRiesz(Riesz):
         operator, comm = self.operator, self.operator.comm
         rows = operator.free_rows(residual)
         parallel.checkpoint(comm)
-        # A residual up to this size is the rounding that `noise` allows for.
-        z = petsc.solve(self.ksp, rows.ravel(), residual=1e-2).reshape(rows.shape)
-        first = max(operator.owned.start - operator.free[0].start, 0)
-        sketch = parallel.reduce(comm, z.T @ probes[first : first + len(z)])
+        z = petsc.solve(self.ksp, rows.ravel(), residual=_BELIEVED).reshape(rows.shape)
+        sketch = parallel.reduce(comm, z.T @ probes[operator.owned_free])
+        peak = float(parallel.reduce(comm, np.abs(z).max(initial=0), MPI.MAX))
         norm = float(np.sqrt(abs(parallel.reduce(comm, np.vdot(rows, z)))))
-        return Measurement(norm, _peak(z, comm), sketch)
-
-
-class SeparableRiesz(Riesz):
-    """The dual norm in a separable minorant, which needs only 1D solves."""
-
-    def __init__(self, operator: Operator, minorant: Minorant, slack: float = SLACK) -> None:
-        self.slack = slack
-        self.operator, self.pencils, self.contrast = operator, minorant.pencils, minorant.contrast
-        (x_low, x_high), (y_low, y_high) = (pencil.spectrum for pencil in self.pencils)
-        # Moving a multiple of Mx (x) My from one term to the other puts both spectra above `low`.
-        self.shift, self.low = (y_low - x_low) / 2, (x_low + y_low) / 2
-        self.high = max(x_high + self.shift, y_high - self.shift, self.low)
-        self.pole = float(np.sqrt(self.low * self.high))
-        # The residual is as small as these diagonals where the medium is tight; the error is not.
-        self.diagonals = [
-            np.abs(pencil.stiffness[0] + (self.pole + shift) * pencil.mass[0])
-            for pencil, shift in zip(self.pencils, (self.shift, -self.shift), strict=True)
-        ]
-
-    def measure(self, residual: TwoWay, probes: Array) -> Measurement:
-        if isinstance(residual, Dense):
-            return self._diagonalise(residual, probes)
-        x, y = self.operator.free
-        head, tail = self._split(Factored(residual.left[x], residual.right[y]))
-        norm, peak, sketch = self._alternate(head, probes)
-        return Measurement(norm + tail, peak, sketch)
-
-    def _split(self, residual: Factored) -> tuple[Factored, float]:
-        """Return the few terms that matter, and a bound of the dual norm of the rest.
-
-        With p the geometric mean of ``low`` and ``high``, ``1 / (a + b)`` lies below
-        ``c / ((a + p)(b + p))``, and above it divided by ``gap^2``. That is a product norm, in
-        which an SVD truncates. A tight layer hardly shows in it, so there it truncates less.
-        """
-        if residual.rank == 0:
-            return residual, 0.0
-        p, c = self.pole, (np.sqrt(self.low) + np.sqrt(self.high)) ** 2 / 2
-        gap = np.sqrt((self.low + self.high) / (2 * p))
-        spread = np.prod([diagonal.max() / diagonal.min() for diagonal in self.diagonals])
-        share = self.slack * min(10 / np.sqrt(spread), 1.0)
-        residual = residual.compact(np.sqrt(self.diagonals[1]))
-        left = self._gram(self._at_pole[0], residual.left)
-        root = np.linalg.cholesky(self._gram(self._at_pole[1], residual.right))
-        squares, rotation = np.linalg.eigh(root.T @ left @ root)
-        tails = np.sqrt(c * np.cumsum(np.abs(squares) + 1e-15 * abs(squares[-1])))
-        dropped = int((tails[:-1] <= share * tails[-1] / gap).sum())
-        head = Factored(
-            residual.left @ (root @ rotation[:, dropped:]),
-            residual.right @ lapack.dtrtrs(root, rotation[:, dropped:], lower=1, trans=1)[0],
-        )
-        return head, float(tails[dropped - 1]) if dropped else 0.0
-
-    @cached_property
-    def _at_pole(self) -> list[Callable[[Array], Array]]:
-        x, y = self.pencils
-        return [x.solver(self.pole + self.shift), y.solver(self.pole - self.shift)]
-
-    def _gram(self, solve: Callable[[Array], Array], factor: Array) -> Array:
-        """Return ``factor.T @ inverse @ factor``; the ranks share its rows."""
-        comm, rank = self.operator.comm, factor.shape[1]
-        parts = slabs(parallel.share(rank, comm), len(factor), 1 << 20)
-        rows = [solve(factor[:, part].T) @ factor for part in parts]
-        return parallel.stack(comm, np.vstack([np.empty((0, rank)), *rows]))
-
-    def _diagonalise(self, residual: Dense, probes: Array) -> Measurement:
-        """Transform to transverse eigenvectors, and solve one axial system for each."""
-        (x, y), comm = self.pencils, self.operator.comm
-        values, forward, backward = y.eigenbasis
-        lines = parallel.transpose(comm, forward(self.operator.free_rows(residual)))
-        values = np.maximum(values, y.spectrum[0])[parallel.share(y.size, comm)]
-        square, sketch = 0.0, np.empty((len(values), probes.shape[1]))
-        strength = np.zeros(x.size)
-        for part in slabs(slice(0, len(values)), x.size):
-            rhs = lines[part].reshape(1, -1)
-            z = x.solver(values[part])(rhs)
-            square += np.vdot(rhs, z)
-            lines[part] = z = z.reshape(-1, x.size)
-            sketch[part] = z @ probes
-            strength += np.einsum("vx,vx->x", z, z)
-        fibres = largest_of_runs(parallel.reduce(comm, strength))
-        peak = np.abs(backward(parallel.stack(comm, lines[:, fibres]).T)).max(initial=0)
-        # Computed eigenvalues are accurate only relative to the largest.
-        square = float(parallel.reduce(comm, square)) * (1 + 1e-15 * self.high / self.low)
-        directions = backward(parallel.stack(comm, sketch).T).T
-        return Measurement(float(np.sqrt(square)), float(peak), directions)
-
-    @cached_property
-    def _steps(self) -> tuple[list[Any], float]:
-        """The ADI shifts p with their solvers, and the relative error that they leave.
-
-        For eigenvalues a and b of the two axes, the steps sum to ``(1 - q(a) q(b)) / (a + b)``,
-        with ``q(a) = prod (a - p) / (a + p)``. Geometric shifts are nearly the best ones.
-        """
-        span = np.log(self.high / self.low)
-        # A spacing s of the logarithms leaves an error of about 4 exp(-pi^2 / s).
-        count = int(span * np.log(6.65 / self.slack) / np.pi**2) + 2
-        logs = (np.arange(count) + 0.3) / (count - 0.4) * span
-        q = np.tanh((np.linspace(0, span, 64 * count)[:, None] - logs) / 2).prod(axis=1)
-        x, y = self.pencils
-        steps = [
-            (p, x.solver(p + self.shift), y.solver(p - self.shift)) for p in self.low * np.exp(logs)
-        ]
-        return steps, float(1.02 * np.abs(q).max() ** 2)
-
-    def _alternate(self, residual: Factored, probes: Array) -> Measurement:
-        """Run the ADI iteration on the factors, so that no 2D array is formed.
-
-        The ranks share the terms of the residual.
-        """
-        (x, y), comm = self.pencils, self.operator.comm
-        steps, defect = self._steps
-        along, across = (diagonal[:, None] for diagonal in self.diagonals)
-        i, j = Factored(residual.left / along, residual.right / across).salient()
-        square, sample, sketch = (
-            0.0,
-            np.zeros((len(i), len(j))),
-            np.zeros((y.size, probes.shape[1])),
-        )
-        for part in slabs(parallel.share(residual.rank, comm), x.size + y.size, 1 << 19):
-            u, v = residual.left[:, part].T.copy(), residual.right[:, part].T.copy()
-            sampled = []
-            for number, (p, solve_x, solve_y) in enumerate(steps, 1):
-                zu, zv = solve_x(u), solve_y(v)
-                square += 2 * p * np.vdot(zu @ residual.left, zv @ residual.right)
-                sampled.append((2 * p * zu[:, i], zv[:, j]))
-                if probes.size:
-                    sketch += zv.T @ (2 * p * (zu @ probes))
-                if number < len(steps):
-                    u -= band_times(2 * p * x.mass, zu)
-                    v -= band_times(2 * p * y.mass, zv)
-            rows, columns = map(np.vstack, zip(*sampled, strict=True))
-            sample += rows.T @ columns
-        square = abs(float(parallel.reduce(comm, square))) / (1 - defect)
-        peak = float(np.abs(parallel.reduce(comm, sample)).max(initial=0))
-        return Measurement(float(np.sqrt(square)), peak, parallel.reduce(comm, sketch))
-
-
-def _peak(rows: Array, comm: MPI.Comm) -> float:
-    return float(parallel.reduce(comm, np.abs(rows).max(initial=0), MPI.MAX))
+        return Measurement(norm, peak, sketch)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, la
 
-from ..algebra.pattern import Pattern
+from ..algebra.pattern import IntervalPattern
 from ..algebra.two_way import Dense
 from ..spaces.axis import Axis
+from ..spaces.boundary import Prescribed
 from ..support import parallel
 from ..support.memory import require_memory
 from ..support.types import Array
@@ -51,7 +52,7 @@ class Route:
         return Dense(block, self.offsets, self.comm)
 
 
-class Assembler:
+class CompiledForms:
     """The compiled forms of a problem, with all that stays the same from solve to solve.
 
     Attributes:
@@ -59,7 +60,7 @@ class Assembler:
         to_nodes: Takes the values at the degrees of freedom that this rank owns to the lattice.
     """
 
-    def __init__(self, numbering: Numbering, a: Any, L: Any) -> None:
+    def __init__(self, numbering: Numbering, a: fem.Form, L: fem.Form | None) -> None:
         self.numbering, self.a, self.L = numbering, a, L
         lattice = numbering.lattice
         comm, width = lattice.comm, lattice.y.size
@@ -109,6 +110,22 @@ class Assembler:
             raise self._not_finite("L", int(finite.argmin()))
         return self.to_nodes(entries)
 
+    def prescribed(self, bcs: Sequence[fem.DirichletBC], level: float) -> Prescribed:
+        """Return the present values of Dirichlet conditions. Without any, the offset is level."""
+        numbering, lattice = self.numbering, self.numbering.lattice
+        values: Array = np.zeros(len(numbering.nodes))
+        given = np.zeros(len(values), dtype=bool)
+        for number, bc in enumerate(bcs):  # where two overlap the later one holds, as in DOLFINx
+            bc.set(values)
+            given[bc.dof_indices()[0]] = True
+            if not (finite := np.isfinite(values)).all():
+                where = lattice.position(numbering.nodes[finite.argmin()])
+                raise ValueError(f"bcs[{number}] must be finite, but is NaN or infinite at {where}")
+        dofs = np.flatnonzero(given[: len(numbering.owned)])
+        parts = parallel.gather(lattice.comm, (numbering.owned[dofs], values[dofs]))
+        nodes, values = map(np.concatenate, zip(*parts, strict=True))
+        return Prescribed(lattice, nodes, values, level)
+
     def functions_of_load(self) -> tuple[list[Dense], bool]:
         """Return the nodal values of the Functions in L, and whether some have other nodes."""
         space, owned = self.numbering.space._cpp_object, len(self.numbering.owned)
@@ -123,14 +140,11 @@ class Assembler:
         return components, not all(alike)
 
     def _not_finite(self, name: str, dof: int) -> ValueError:
-        where = self.numbering.position(self.numbering.nodes[dof])
+        where = self.numbering.lattice.position(self.numbering.nodes[dof])
         return ValueError(f"{name} must be finite, but its data are NaN or infinite near {where}")
 
 
-def _pattern(axis: Axis, wide: bool) -> Pattern:
+def _pattern(axis: Axis, wide: bool) -> IntervalPattern:
     """Return the pattern of an axis. Terms on interior facets make it one cell wider."""
-    if not wide:
-        return axis.pattern
-    first = axis.pattern.first
-    last = first + np.diff(axis.pattern.starts) - 1
-    return Pattern(first[first], last[last])
+    first, last = axis.pattern.first, axis.pattern.last
+    return IntervalPattern(first[first], last[last]) if wide else axis.pattern

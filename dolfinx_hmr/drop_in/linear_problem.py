@@ -4,28 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..algebra.two_way import Dense
-from ..bounds.assembled import Stencil
-from ..methods.driver import check_request, goal_of, run
+from ..algebra.assembled import AssembledMatrix
+from ..bounds.certifier import Certifier
+from ..bounds.matrix_norms import MatrixNorms
+from ..methods.driver import check_request, run
 from ..methods.method import Method
 from ..results.solution import Solution
+from ..spaces.boundary import Prescribed
 from ..support import parallel
-from ..support.types import Array
 from . import arguments
-from .assembly import Assembler
-from .certifier import FormCertifier
-from .constraints import Constraints
+from .assembly import CompiledForms
 from .numbering import Numbering
 from .solution import FormSolution
-from .system import FormSystem
+from .system import FormGauge, FormSystem
 from .time_levels import Loop
+
+
+class _Work(NamedTuple):
+    """What serves the next solve too, if its matrix and its prescribed nodes are the same."""
+
+    matrix: AssembledMatrix
+    prescribed: Prescribed
+    norms: MatrixNorms
 
 
 class LinearProblem:
@@ -91,11 +98,11 @@ class LinearProblem:
             numbering = Numbering(space)
             parallel.checkpoint(comm)
             self._form = a
-            self._assembler = Assembler(numbering, _compile(a, options), _compile(L, options))
+            self._forms = CompiledForms(numbering, _compile(a, options), _compile(L, options))
             parallel.checkpoint(comm)
             self._u = fem.Function(space) if u is None else u
         self._solution: FormSolution | None = None
-        self._kept: tuple[Stencil, Array, FormCertifier] | None = None
+        self._kept: _Work | None = None
         self._loop = Loop()
 
     def solve(self) -> Any:
@@ -111,46 +118,43 @@ class LinearProblem:
         comm = self._space.mesh.comm
         with parallel.collective(comm):
             bcs = arguments.conditions(self.bcs, self._space)
-            if not self._assembler.numbering.is_current():
-                self._assembler = Assembler(Numbering(self._space), self.a, self.L)
+            if not self._forms.numbering.is_current():
+                self._forms = CompiledForms(Numbering(self._space), self.a, self.L)
                 self._loop = Loop()
-            solution, load = self._solution, self._assembler.load()
-            stencil = self._stencil()
-            constraints = Constraints(self._assembler.numbering, bcs, stencil.level(load))
-            certifier = self._certifier(stencil, constraints)
-            if solution is None or not solution._solves(certifier, constraints, load):
-                system = self._system(FormSystem(stencil, certifier, constraints, load), load)
-                wrap = partial(FormSolution, self._assembler, self._form, load, system)
-                solution = run(system, *self._request, wrap)
+            solution, load = self._solution, self._forms.load()
+            matrix = self._matrix()
+            prescribed = self._forms.prescribed(bcs, matrix.level(load))
+            norms = self._norms(matrix, prescribed)
+            if solution is None or not solution._solves(norms, prescribed, load):
+                system = FormSystem.of(FormGauge(matrix, prescribed), load, Certifier(norms))
+                if (
+                    self._request.goal(system).tol is not None
+                ):  # a time step is solved for its change
+                    norms.require_coercive()
+                    system = self._loop.step(system, load, *self._forms.functions_of_load())
+                wrap = partial(FormSolution, self._forms, self._form, load, system)
+                solution = run(system, self._request, wrap)
                 self._loop.record(system, solution._approximation)
             solution._write(self._u)
         self._solution = solution
         return self._u
 
-    def _system(self, whole: FormSystem, load: Dense) -> FormSystem:
-        """Return the system to solve: for all of u, or with a tolerance for a step's change."""
-        if goal_of(whole, *self._request).tol is None:
-            return whole
-        whole._certifier.require_coercive()
-        return self._loop.step(whole, load, *self._assembler.functions_of_load())
-
-    def _stencil(self) -> Stencil:
+    def _matrix(self) -> AssembledMatrix:
         """Assemble a. If it has not changed, keep the old work."""
-        assembler, lattice = self._assembler, self._assembler.numbering.lattice
-        entries, kept = assembler.stencil(), self._kept and self._kept[0]
-        if kept and kept.lattice is lattice and kept.equals(entries):
-            return kept
-        return Stencil(entries, assembler.patterns, lattice)
+        forms, lattice, kept = self._forms, self._forms.numbering.lattice, self._kept
+        entries = forms.stencil()
+        if kept and kept.prescribed.lattice is lattice and kept.matrix.equals(entries):
+            return kept.matrix
+        return AssembledMatrix(entries, forms.patterns, lattice.offsets)
 
-    def _certifier(self, stencil: Stencil, constraints: Constraints) -> FormCertifier:
-        """Return the kept one, unless the matrix or the prescribed nodes have changed."""
-        kept = self._kept
-        if not (kept and kept[0] is stencil and np.array_equal(kept[1], constraints.nodes)):
-            if kept:  # the last solution would keep the old factorisation beside the new one
-                vars(kept[2]).pop("exact", None)
-            certifier = FormCertifier(stencil, constraints, self._assembler.numbering)
-            kept = self._kept = stencil, constraints.nodes, certifier
-        return kept[2]
+    def _norms(self, matrix: AssembledMatrix, prescribed: Prescribed) -> MatrixNorms:
+        """Return the kept ones, unless the matrix or the prescribed nodes have changed."""
+        if kept := self._kept:
+            if kept.matrix is matrix and np.array_equal(kept.prescribed.nodes, prescribed.nodes):
+                return kept.norms
+            kept.norms.release()  # or the last solution keeps a second factorisation
+        self._kept = _Work(matrix, prescribed, MatrixNorms(matrix, prescribed))
+        return self._kept.norms
 
     @property
     def solution(self) -> Solution | None:
@@ -165,12 +169,12 @@ class LinearProblem:
     @property
     def a(self) -> Any:
         """The compiled bilinear form."""
-        return self._assembler.a
+        return self._forms.a
 
     @property
     def L(self) -> Any:  # noqa: N802
         """The compiled linear form; None for a ``ufl.ZeroBaseForm``."""
-        return self._assembler.L
+        return self._forms.L
 
     @property
     def solver(self) -> _Outcome:
@@ -178,7 +182,7 @@ class LinearProblem:
         return _Outcome(self._solution is not None)
 
     def __repr__(self) -> str:
-        x, y = self._assembler.numbering.lattice.axes
+        x, y = self._forms.numbering.lattice.axes
         tol, modes, method = self._request
         return (
             f"LinearProblem(cells=({x.cells}, {y.cells}), degree={x.degree}, tol={tol}, "

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from ..algebra.two_way import Factored
 from ..spaces.axis import Axis
@@ -63,11 +62,6 @@ class Numbering:
         moved = not np.array_equal(self._points, self.space.mesh.geometry.x)
         return not parallel.reduce(self.lattice.comm, moved)
 
-    def position(self, node: int) -> str:
-        """Describe where a node is."""
-        (x, y), (i, j) = self.lattice.axes, divmod(int(node), self.lattice.y.size)
-        return f"(x, y) = ({x.origin + x.nodes[i]:.9g}, {y.origin + y.nodes[j]:.9g})"
-
     def values(self, nodal: Factored) -> Array:
         """Return nodal values in the order of the degrees of freedom."""
         width = self.lattice.y.size
@@ -84,7 +78,7 @@ def _not_a_lattice(reason: str) -> ValueError:
     )
 
 
-def _vertices_of_cells(mesh: Any) -> Array:
+def _vertices_of_cells(mesh: Mesh) -> Array:
     """Return the geometry nodes at the corners of each cell, shape (3 or 4, cells)."""
     kind = mesh.topology.cell_type.name
     if kind not in ("triangle", "quadrilateral") or mesh.geometry.dim != 2:

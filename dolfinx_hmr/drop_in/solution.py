@@ -11,15 +11,15 @@ import ufl
 from dolfinx import fem
 
 from ..algebra.two_way import Dense
-from ..bounds.assessment import Approximation
-from ..bounds.certifier import Certifier
+from ..bounds.dual_norms import DualNorms
 from ..data.conversion import as_scalar
+from ..galerkin.expansion import Expansion
 from ..results.discrete_function import OUTSIDE, DiscreteFunction
 from ..results.solution import Solution
 from ..results.triangles import TriangulatedFunction
+from ..spaces.boundary import Prescribed
 from ..support import checks, parallel
-from .assembly import Assembler
-from .constraints import Constraints
+from .assembly import CompiledForms
 from .system import FormSystem
 
 
@@ -28,18 +28,18 @@ class FormSolution(Solution):
 
     def __init__(
         self,
-        assembler: Assembler,
+        forms: CompiledForms,
         form: Any,
         load: Dense,
         system: FormSystem,
-        approximation: Approximation,
+        approximation: Expansion,
     ) -> None:
-        self._load, self._certifier = load, system._certifier
-        self._assembler, self._form, self._numbering = assembler, form, assembler.numbering
-        self._stencil, self._constraints = system._stencil, system._constraints
+        self._load, self._certifier = load, system.certifier
+        self._forms, self._form, self._numbering = forms, form, forms.numbering
+        self._stencil, self._prescribed = system.gauge.matrix, system.gauge.prescribed
         lattice, rising = self._numbering.lattice, self._numbering.rising
-        self._nodal = self._constraints.impose(approximation._nodal)
-        offset = self._constraints.offset
+        self._nodal = self._prescribed.impose(approximation.nodal)
+        offset = self._prescribed.offset
         function = (
             DiscreteFunction(lattice, self._nodal, None, offset)
             if rising is None
@@ -56,20 +56,20 @@ class FormSolution(Solution):
         self._write(u)
         return u
 
-    def _solves(self, certifier: Certifier, constraints: Constraints, load: Dense) -> bool:
+    def _solves(self, norms: DualNorms, prescribed: Prescribed, load: Dense) -> bool:
         """Tell whether it is the solution for this matrix, these values and this load."""
-        same = certifier is self._certifier and (
-            np.array_equal(constraints.values, self._constraints.values)
+        same = norms is self._certifier.norms and (
+            np.array_equal(prescribed.values, self._prescribed.values)
             and np.array_equal(load.block, self._load.block)
         )
         return bool(parallel.reduce(load.comm, same, MPI.MIN))
 
     def _write(self, u: Any) -> None:
         """Set the values of a function in the space of a. The prescribed ones are exact."""
-        values = self._numbering.values(self._nodal) + self._constraints.offset
-        nodes, given = self._numbering.nodes, self._constraints.nodes
+        values = self._numbering.values(self._nodal) + self._prescribed.offset
+        nodes, given = self._numbering.nodes, self._prescribed.nodes
         dofs = np.flatnonzero(np.isin(nodes, given))
-        values[dofs] = self._constraints.values[np.searchsorted(given, nodes[dofs])]
+        values[dofs] = self._prescribed.values[np.searchsorted(given, nodes[dofs])]
         parallel.checkpoint(self._lattice.comm)
         u.x.array[:] = values
         u.x.scatter_forward()
@@ -86,14 +86,14 @@ class FormSolution(Solution):
             if not np.isfinite(u.x.array).all():
                 raise ValueError("reference must be finite, but has NaN or infinite values")
             if norm == "energy":
-                nodal = self._assembler.to_nodes(u.x.array[: len(self._numbering.owned)])
+                nodal = self._forms.to_nodes(u.x.array[: len(self._numbering.owned)])
                 return float(np.sqrt(abs(self._stencil.square(nodal))))
             gap = u
         else:
             gap = u - self._on_mesh(reference)
         if norm == "l2":
             square = gap**2 * ufl.dx(domain=space.mesh, degree=2 * self._lattice.x.degree + 6)
-        elif isinstance(self._form, ufl.Form) and self._stencil.equals(self._assembler.stencil()):
+        elif isinstance(self._form, ufl.Form) and self._stencil.equals(self._forms.stencil()):
             square = ufl.replace(self._form, dict.fromkeys(self._form.arguments(), gap))
         else:
             raise ValueError(

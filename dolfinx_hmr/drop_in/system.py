@@ -8,68 +8,67 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..algebra.assembled import AssembledMatrix
+from ..algebra.operator import Operator
 from ..algebra.two_way import Dense, Factored
-from ..bounds.assembled import Stencil
-from ..galerkin.gauge import Gauge, Sizes
-from ..galerkin.system import System
+from ..bounds.certificate import Sizes
+from ..bounds.certifier import Certifier
+from ..galerkin.gauge import Gauge
+from ..galerkin.system import GalerkinSystem
+from ..spaces.boundary import Prescribed
 from ..support import parallel
-from .certifier import FormCertifier
-from .constraints import Constraints
 
 _CANCELLATION = 0.01
 """The squared energy norm is at least this share of its negative terms."""
 
 
-class FormSystem(System):
-    """The system for the part p of ``u = offset + blend + p``.
+class FormSystem(GalerkinSystem):
+    """The system of a user's forms."""
+
+    load: Dense
+    gauge: FormGauge
+
+    @classmethod
+    def of(cls, gauge: FormGauge, load: Dense, certifier: Certifier) -> FormSystem:
+        operator = certifier.norms.operator
+        return cls(gauge.prescribed.lattice, operator, gauge.lift(load, operator), certifier, gauge)
+
+
+class FormGauge(Gauge):
+    """The sizes of ``u = offset + blend + p``, read off the matrix.
 
     Args:
         share: If the blend is an earlier time level, the part of p's range to which the nodal
             error is held.
-    """
-
-    _gauge: FormGauge
-    _certifier: FormCertifier
-
-    def __init__(
-        self,
-        stencil: Stencil,
-        certifier: FormCertifier,
-        constraints: Constraints,
-        load: Dense,
-        share: float | None = None,
-    ) -> None:
-        self._stencil, self._constraints = stencil, constraints
-        gauge = FormGauge(stencil, constraints, share)
-        block = load.block - stencil.times(gauge.lifting, constraints.offset)
-        # At a pinned node p aims at its true value, which keeps it smooth and its rank low.
-        defect = constraints.defect(constraints.blend)[gauge.own_pins]
-        block[gauge.pins] = certifier.diagonal[gauge.pins] * defect
-        super().__init__(stencil.lattice.axes, certifier, replace(load, block=block), gauge)
-
-
-class FormGauge(Gauge):
-    """The sizes of a solution, read off the matrix.
 
     Attributes:
         lifting: The nodal values of ``u - offset`` for p = 0.
-        own_pins: Which of the pinned nodes this rank has.
-        pins: Their index in its block.
     """
 
-    def __init__(self, stencil: Stencil, constraints: Constraints, share: float | None) -> None:
-        self.stencil, self.constraints, self.share = stencil, constraints, share
-        lattice, owned, (i, j) = stencil.lattice, stencil.owned, constraints.pinned
-        self.own_pins = (i >= owned.start) & (i < owned.stop)
-        self.pins = i[self.own_pins] - owned.start, j[self.own_pins]
-        imposed = constraints.impose(Factored.constant(0, lattice.shape))
+    def __init__(
+        self, matrix: AssembledMatrix, prescribed: Prescribed, share: float | None = None
+    ) -> None:
+        self.matrix, self.prescribed, self.share = matrix, prescribed, share
+        lattice, owned, (i, j) = prescribed.lattice, matrix.owned, prescribed.pinned
+        self._own = (i >= owned.start) & (i < owned.stop)
+        self._pins = i[self._own] - owned.start, j[self._own]
+        imposed = prescribed.impose(Factored.constant(0, lattice.shape))
         self.lifting = Dense(imposed.rows(owned), lattice.offsets, lattice.comm)
+
+    def lift(self, load: Dense, operator: Operator) -> Dense:
+        """Return the load for p, with the constrained matrix."""
+        prescribed = self.prescribed
+        block = load.block - self.matrix.times(self.lifting, prescribed.offset)
+        # At a pinned node p aims at its true value, which keeps it smooth and its rank low.
+        defect = prescribed.defect(prescribed.blend)[self._own]
+        block[self._pins] = operator.owned_diagonal[self._pins] * defect
+        return replace(load, block=block)
 
     def energy(self, nodal: Factored) -> float:
         return self._norms(self.values(nodal))[0]
 
     def sizes(self, nodal: Factored) -> Sizes:
-        values, offset = self.values(nodal), self.constraints.offset
+        values, offset = self.values(nodal), self.prescribed.offset
         low, high = _extremes(values)
         magnitude = max(abs(low + offset), abs(high + offset))
         # DOLFINx's matrix acts on the offset too.
@@ -81,7 +80,7 @@ class FormGauge(Gauge):
     def values(self, nodal: Factored) -> Dense:
         """Return the nodal values of ``u - offset``."""
         values = self.lifting + nodal
-        values.block[self.pins] = self.lifting.block[self.pins]
+        values.block[self._pins] = self.lifting.block[self._pins]
         return values
 
     def _norms(self, values: Dense) -> tuple[float, float]:
@@ -90,9 +89,9 @@ class FormGauge(Gauge):
         A symmetric coercive form is a norm on the functions with zero Dirichlet values. On others
         its negative terms can outweigh the rest, or cancel it.
         """
-        stencil, constraints = self.stencil, self.constraints
-        energy, negative, diffusion = stencil.energies(values, constraints.offset)
-        is_norm = stencil.operator.symmetric and not constraints.values.any()
+        matrix, prescribed = self.matrix, self.prescribed
+        energy, negative, diffusion = matrix.energies(values, prescribed.offset)
+        is_norm = matrix.operator.symmetric and not prescribed.values.any()
         floor = 0.0 if is_norm else _CANCELLATION * negative
         return float(np.sqrt(max(abs(energy), floor))), float(np.sqrt(diffusion))
 

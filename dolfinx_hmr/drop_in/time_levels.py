@@ -10,15 +10,14 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 
+from ..algebra.assembled import AssembledMatrix
+from ..algebra.orthogonal import gram_schmidt
 from ..algebra.two_way import Dense
-from ..bounds.assessment import Approximation
+from ..galerkin.expansion import Expansion
 from ..support import parallel
-from ..support.types import Array
-from .system import FormSystem
+from .system import FormGauge, FormSystem
 
 _SHARE = 0.1  # of the tolerance for a step, which leaves room for a way that turns and returns
 _FIRST_SHARE = 0.01  # a loop may make a new problem for each step, which cannot know its way
@@ -41,39 +40,46 @@ class Loop:
         It is ``whole``, which solves for all of u, unless they come much nearer than its lifting.
         With ``others``, L has Functions of other spaces, for which the last solutions stand in.
         """
-        certifier, stores = whole._certifier, whole._stencil.stores
+        certifier, stores = whole.certifier, _stores(whole.gauge.matrix)
         self._remembers = stores and others
         levels = [*levels, *(self._recent if self._remembers else ())]
-        if not levels or whole._is_trivial:
+        if not levels or whole.is_trivial:
             return whole
         # Without storage a Function is likelier a source, whose multiple may fit by chance.
         if not stores and not any(_is_near(whole, level) for level in levels):
             return whole
-        constraints = whole._constraints.around(_prediction(whole, levels).rows())
+        prescribed = whole.gauge.prescribed.around(_prediction(whole, levels).rows())
         # The longer the way, the less each step gets. The sum then grows like its logarithm.
         share = _SHARE / (1 + self._way / self._widest) if self._widest else _FIRST_SHARE
-        change = FormSystem(whole._stencil, certifier, constraints, load, share)
+        change = FormSystem.of(FormGauge(whole.gauge.matrix, prescribed, share), load, certifier)
         norm = certifier.at_hand().norm
-        return change if norm(change._load) <= _NEARER * norm(whole._load) else whole
+        return change if norm(change.load) <= _NEARER * norm(whole.load) else whole
 
-    def record(self, system: FormSystem, approximation: Approximation) -> None:
+    def record(self, system: FormSystem, expansion: Expansion) -> None:
         """Add a solve to the way, if it was for a change, and keep it if it may stand in."""
         if self._remembers:
-            self._recent.append(system._gauge.values(approximation._nodal))
-        if system._gauge.share is not None:
-            sizes = system._sizes(approximation)
-            self._way += sizes.change / system._gauge.share
+            self._recent.append(system.gauge.values(expansion.nodal))
+        if system.gauge.share is not None:
+            known = expansion.certificate
+            sizes = system.gauge.sizes(expansion.nodal) if known is None else known.sizes
+            self._way += sizes.change / system.gauge.share
             self._widest = max(self._widest, sizes.range)
+
+
+def _stores(matrix: AssembledMatrix) -> bool:
+    """Tell whether a has a positive term in ``u v`` inside the domain, as a time step has."""
+    nodes = np.r_[matrix.owned]
+    inner = matrix.row_sums[(nodes > 0) & (nodes < matrix.operator.shape[0] - 1), 1:-1]
+    return bool(parallel.reduce(matrix.comm, (inner > 0).any()))
 
 
 def _is_near(system: FormSystem, level: Dense) -> bool:
     """Tell whether a level, as it is, leaves much less of the residual than the lifting."""
-    lifting, constraints = system._gauge.lifting, system._constraints
-    free = ~constraints.prescribed(system._stencil.owned)
-    change = replace(lifting, block=free * (level.block - constraints.offset - lifting.block))
-    assert isinstance(system._load, Dense)
-    before = system._load.block[free]
-    after = before - system._stencil.times(change)[free]
+    lifting, prescribed = system.gauge.lifting, system.gauge.prescribed
+    free = ~prescribed.mask()[system.gauge.matrix.owned]
+    change = replace(lifting, block=free * (level.block - prescribed.offset - lifting.block))
+    before = system.load.block[free]
+    after = before - system.gauge.matrix.times(change)[free]
     squares = parallel.reduce(system.comm, [after @ after, before @ before])
     return bool(squares[0] <= _NEARER**2 * squares[1])
 
@@ -83,29 +89,13 @@ def _prediction(system: FormSystem, levels: list[Dense]) -> Dense:
 
     So it finds the extrapolation that a scheme of any order has, whatever its formula.
     """
-    stencil, lifting, comm = system._stencil, system._gauge.lifting, system.comm
-    free = ~system._constraints.prescribed(stencil.owned)
+    matrix, lifting, comm = system.gauge.matrix, system.gauge.lifting, system.comm
+    free = ~system.gauge.prescribed.mask()[matrix.owned]
     vectors = [np.ones(free.shape), lifting.block, *(level.block for level in levels)]
-    basis = _orthonormal([free * vector for vector in vectors], comm)
-    images = [stencil.times(replace(lifting, block=vector)) for vector in basis]
-    assert isinstance(system._load, Dense)
-    products = [[np.vdot(v, image) for image in (*images, system._load.block)] for v in basis]
+    columns = np.array([(free * vector).ravel() for vector in vectors]).T
+    basis = [column.reshape(free.shape) for column in gram_schmidt(columns, _DEPENDENT, comm).T]
+    images = [matrix.times(replace(lifting, block=vector)) for vector in basis]
+    products = [[np.vdot(v, image) for image in (*images, system.load.block)] for v in basis]
     table = parallel.reduce(comm, np.reshape(products, (len(basis), len(basis) + 1)))
     weights = np.linalg.lstsq(table[:, :-1], table[:, -1])[0]
     return replace(lifting, block=sum(map(np.multiply, weights, basis), lifting.block))
-
-
-def _orthonormal(vectors: list[Array], comm: MPI.Comm) -> list[Array]:
-    """Run Gram and Schmidt's process on arrays that the ranks share."""
-
-    def dot(first: Array, second: Array) -> float:
-        return float(parallel.reduce(comm, np.vdot(first, second)))
-
-    basis: list[Array] = []
-    for vector in vectors:
-        square = dot(vector, vector)
-        for known in basis * 2:
-            vector = vector - dot(known, vector) * known
-        if (rest := dot(vector, vector)) > _DEPENDENT**2 * square:
-            basis.append(vector / np.sqrt(rest))
-    return basis

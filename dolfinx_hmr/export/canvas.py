@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..algebra.two_way import Dense, Values, expand, slabs
-from ..spaces.axis import Axis, Rule
+from ..spaces.axis import Axis
+from ..spaces.factor import Rule
 from ..spaces.fibre_map import FibreMap
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice

@@ -19,7 +19,7 @@ from ..problem.equation import Bilinear, Equation, Linear, pull_back, pull_back_
 from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..spaces.lattice import Lattice
 from ..support.memory import require_memory
-from ..support.types import Array
+from ..support.types import Array, Sparse
 
 
 class Accumulator:
@@ -27,10 +27,9 @@ class Accumulator:
 
     def __init__(self, lattice: Lattice, stencil: bool = False) -> None:
         self.lattice, self.stencil = lattice, stencil
-        x, y = lattice.axes
+        x, y = lattice.factors
         self.shape = (len(x.pattern), len(y.pattern)) if stencil else lattice.shape
-        # A rank's last cell also touches the first node of the next rank.
-        ends = np.append(lattice.offsets, min(lattice.offsets[lattice.comm.rank + 1] + 1, x.size))
+        ends = np.append(lattice.offsets, lattice.reach)
         ends = x.pattern.starts[ends] if stencil else ends
         self.offsets, self.start, self.stop = ends[:-1], ends[lattice.comm.rank], ends[-1]
         self.factors = [Factored.constant(0, self.shape)]
@@ -38,7 +37,7 @@ class Accumulator:
 
     def use_slabs(self) -> None:
         """Prepare for slabs. All ranks do, also those that have none."""
-        x, y = self.lattice.axes
+        x, y = self.lattice.factors
         size = 8.0 * self.shape[0] * self.shape[1] / self.lattice.comm.size
         require_memory(2 * size, f"data of high rank on {x.cells} x {y.cells} cells")
         self.block = np.zeros((self.stop - self.start, self.shape[1]))
@@ -50,7 +49,7 @@ class Accumulator:
         for key, values in terms.items():
             if self.stencil:
                 left, right = (
-                    rule.pairs(key[0][d], key[1][d]) for d, rule in enumerate((grid.x, grid.y))
+                    rule.pairs(key[0][d], key[1][d]) for d, rule in enumerate(grid.rules)
                 )
             else:
                 left, right = grid.x.tests(key[0]), grid.y.tests(key[1])
@@ -60,7 +59,7 @@ class Accumulator:
             else:
                 self._add_slab(left, values, right)
 
-    def _add_slab(self, left: Any, values: Values, right: Any) -> None:
+    def _add_slab(self, left: Sparse, values: Values, right: Sparse) -> None:
         assert self.block is not None
         first, last = left.indices.min(), left.indices.max()
         left = scipy.sparse.csc_array((left.data, left.indices - first, left.indptr))
@@ -86,12 +85,15 @@ def _as_factored(values: Values, shape: tuple[int, int]) -> Factored:
         return values
     if isinstance(values, float):
         return Factored.constant(values, shape)
-    one = np.ones((1, 1))
-    return Factored(values, one) if shape[1] == 1 else Factored(one, values.T)
+    unit = np.eye(min(shape))
+    return Factored(values, unit) if shape[1] <= shape[0] else Factored(unit, values.T)
 
 
 def _assemble(
-    grid: GaussGrid, terms: Callable[[Grid], Any], sides: Iterable[SideGrid], stencil: bool
+    grid: GaussGrid,
+    terms: Callable[[Grid], Bilinear | Linear],
+    sides: Iterable[SideGrid],
+    stencil: bool,
 ) -> TwoWay:
     accumulator = Accumulator(grid.lattice, stencil)
     whole, parts = grid.visit(terms)

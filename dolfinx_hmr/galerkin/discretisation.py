@@ -9,7 +9,8 @@ from itertools import chain
 from ..algebra.operator import Operator
 from ..algebra.two_way import SAMPLED_LINES, TwoWay, Values, product, total
 from ..bounds.certifier import Certifier
-from ..bounds.minorant import find_minorant
+from ..bounds.dual_norms import DualNorms
+from ..bounds.form_minorant import form_minorant
 from ..problem.equation import Bilinear, Equation, Linear, pull_back_linear
 from ..problem.problem import SINGULAR
 from ..spaces.grid import GaussGrid, Grid, SideGrid
@@ -17,7 +18,7 @@ from ..support import parallel
 from ..support.types import VALUE
 from .assembly import Accumulator, assemble_operator
 from .gauge import EquationGauge, LiftedNorm
-from .system import System
+from .system import GalerkinSystem
 
 
 class Discretisation:
@@ -29,7 +30,9 @@ class Discretisation:
         self.operator = assemble_operator(
             equation, self.grid, equation.bilinear, equation.symmetric
         )
-        self.certifier = Certifier(self.operator, partial(find_minorant, equation, self.grid))
+        self.certifier = Certifier(
+            DualNorms(self.operator, partial(form_minorant, equation, self.grid))
+        )
 
     @cached_property
     def energy(self) -> Operator:
@@ -58,7 +61,9 @@ class Discretisation:
             least = float(Grid(lattice, x, y).array(reaction).min())
         return max(least, 0.0)
 
-    def system(self, equation: Equation | None = None, extra_load: TwoWay | None = None) -> System:
+    def system(
+        self, equation: Equation | None = None, extra_load: TwoWay | None = None
+    ) -> GalerkinSystem:
         """Return the system of an equation that has this operator, with a nodal load added."""
         equation = equation or self.equation
         lattice, lifting = equation.lattice, equation.lifting
@@ -70,7 +75,9 @@ class Discretisation:
         norm = LiftedNorm(self.energy, *energy)
         seminorm = LiftedNorm(self.diffusion, *diffusion) if equation.anchored else norm
         gauge = EquationGauge(lattice, lifting, norm, seminorm, self._least_reaction)
-        return System(lattice.axes, self.certifier, load, gauge, equation, extra_load, doubt)
+        return GalerkinSystem(
+            lattice, self.operator, load, self.certifier, gauge, equation, extra_load, doubt
+        )
 
 
 class _Lifted:
@@ -138,7 +145,6 @@ def require_regular(equation: Equation, grid: GaussGrid) -> None:
         anchor = equation.energy(part).get((VALUE, VALUE), 0.0)
         return product(anchor, anchor)
 
-    if not any(side.integral(square(side)) for side in equation.sides()) and not grid.integrate(
-        square
-    ):
+    on_sides = any(side.integral(square(side)) for side in equation.sides())
+    if not on_sides and not grid.integrate(square):
         raise ValueError(SINGULAR)

@@ -8,13 +8,15 @@ serves all data.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from ..data.fields import Field
 from ..problem.equation import Equation
+from ..spaces.grid import Datum
 from ..spaces.mesh import mesh_of
 from ..support.types import DX, DXX, DXY, DY, DYY
 
@@ -22,12 +24,12 @@ from ..support.types import DX, DXX, DXY, DY, DYY
 class _Jet(NamedTuple):
     """A function with its gradient, and a way to get its Hessian."""
 
-    value: Any
-    gradient: Any
-    hessian: Callable[[], Any]
+    value: Expr
+    gradient: Expr
+    hessian: Callable[[], Expr]
 
 
-def _jet(u: Any) -> _Jet:
+def _jet(u: Expr) -> _Jet:
     return _Jet(u, ufl.grad(u), lambda: ufl.grad(ufl.grad(u)))
 
 
@@ -36,29 +38,29 @@ class _Data:
 
     def __init__(self, equation: Equation, side: str | None = None) -> None:
         self.equation, self.side, self.mesh = equation, side, mesh_of(equation.lattice)
-        self._known: dict[Any, Any] = {}
+        self._known: dict[Datum, Expr] = {}
 
-    def __call__(self, field: Any) -> Any:
+    def __call__(self, field: Datum) -> Expr:
         if field not in self._known:
             self._known[field] = self._coefficient(field)
         return self._known[field]
 
-    def _coefficient(self, field: Any) -> Any:
+    def _coefficient(self, field: Datum) -> Expr:
         if isinstance(field, Field) and field.constant is not None:
             return self.number(field.constant)
         if self.side is None:
             return self.mesh.at_gauss_points(lambda grid: grid.array(field))
         return self.mesh.at_side_points(self.side, lambda grid: grid.array(field))
 
-    def number(self, value: float) -> Any:
+    def number(self, value: float) -> Expr:
         return fem.Constant(self.mesh.mesh, value) if value else ufl.zero()
 
     @property
-    def diffusion(self) -> Any:
+    def diffusion(self) -> Expr:
         k = self.equation.diffusion
         return ufl.as_matrix([[self(k.xx), self(k.xy)], [self(k.xy), self(k.yy)]])
 
-    def div_k_grad(self, u: _Jet) -> Any:
+    def div_k_grad(self, u: _Jet) -> Expr:
         k = self.equation.diffusion.components
         div_k = ufl.as_vector(
             [sum(self(k[i, j].derivative(i)) for i in (DX, DY)) for j in (DX, DY)]
@@ -79,7 +81,7 @@ class _Data:
         )
 
 
-def weak_form(equation: Equation) -> tuple[Any, Any]:
+def weak_form(equation: Equation) -> tuple[ufl.Form, ufl.Form]:
     """Return the UFL forms ``a(p, v)`` and ``f(v) - a(profile + offset, v)``."""
     data, mesh = _Data(equation), mesh_of(equation.lattice)
     p, v = ufl.TrialFunction(mesh.function_space), ufl.TestFunction(mesh.function_space)
@@ -88,7 +90,7 @@ def weak_form(equation: Equation) -> tuple[Any, Any]:
     b = ufl.as_vector([data(component) for component in equation.advection])
     upwind = data(equation.tau) * ufl.dot(b, ufl.grad(v)) if equation.tau else ufl.zero()
 
-    def density(u: _Jet, by_parts: bool = False) -> Any:
+    def density(u: _Jet, by_parts: bool = False) -> Expr:
         diffusion = -data.div_k_grad(u) * v if by_parts else ufl.dot(k * u.gradient, ufl.grad(v))
         terms = diffusion + (ufl.dot(b, u.gradient) + c * u.value) * (v + upwind)
         return terms - data.div_k_grad(u) * upwind if equation.tau else terms

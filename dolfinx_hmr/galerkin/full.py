@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -17,12 +16,12 @@ from ..problem.equation import Equation
 from ..spaces.mesh import mesh_of
 from ..support import parallel
 from ..support.memory import require_memory
-from ..support.types import Array
+from ..support.types import Array, Options, Sparse
 from .forms import weak_form
 
 
 @contextmanager
-def galerkin_system(equation: Equation, basis: Any) -> Iterator[tuple[Any, Array]]:
+def galerkin_system(equation: Equation, basis: Array | Sparse) -> Iterator[tuple[PETSc.Mat, Array]]:
     """Assemble the UFL forms, and project them on the free axial nodes times a transverse basis.
 
     ``basis`` holds nodal values in its columns. Yields the PETSc matrix, numbered with the
@@ -36,7 +35,7 @@ def galerkin_system(equation: Equation, basis: Any) -> Iterator[tuple[Any, Array
     a, load = fem.form(list(forms))
     with ExitStack() as stack:
 
-        def temporary(item: Any) -> Any:
+        def temporary(item: PETSc.Object) -> PETSc.Object:
             stack.callback(item.destroy)
             return item
 
@@ -57,14 +56,14 @@ def galerkin_system(equation: Equation, basis: Any) -> Iterator[tuple[Any, Array
 
 
 def solve_galerkin(
-    equation: Equation, basis: Any, options: Mapping[str, Any] | None = None
+    equation: Equation, basis: Array | Sparse, options: Options | None = None
 ) -> Array:
     """Return the axial coefficients of a basis on all ranks, shape (axial nodes, modes).
 
     The solver is direct, unless ``options`` name a ``ksp_type`` or a ``pc_type``.
     """
     lattice, free = equation.lattice, equation.free[0]
-    if free.stop == free.start or basis.shape[1] == 0:
+    if not lattice.x.nodes[free].size or basis.shape[1] == 0:
         return np.zeros((lattice.x.size, basis.shape[1]))
     options = {key.lstrip("-"): value for key, value in (options or {}).items()}
     direct = not {"ksp_type", "pc_type"} & set(options)
@@ -91,7 +90,7 @@ def solve_galerkin(
     return coefficients
 
 
-def solve_full(equation: Equation, options: Mapping[str, Any] | None = None) -> Array:
+def solve_full(equation: Equation, options: Options | None = None) -> Array:
     """Return the nodal values of p in the full space, on all ranks."""
     basis = scipy.sparse.identity(equation.lattice.y.size, format="csc")[:, equation.free[1]]
     return (basis @ solve_galerkin(equation, basis, options).T).T

@@ -1,46 +1,21 @@
-"""The sizes of a solution to which a tolerance is relative.
-
-The energy norm alone would not do. It holds ``c u^2`` and ``alpha u^2``, which grow with the datum
-and with a penalty while the solution's shape does not, and it is blind where k is small. So the
-error is also held to a norm of that shape, and its nodal values to the solution's range.
-"""
+"""The sizes of a solution, to which a tolerance is relative."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ..algebra.operator import Operator
 from ..algebra.two_way import SAMPLED_LINES, Factored, TwoWay
+from ..bounds.certificate import Sizes
 from ..problem.lifting import Lifting
+from ..spaces.factor import Rule
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support.types import Array
-
-
-class Sizes(NamedTuple):
-    """The sizes of a solution, lifting included.
-
-    Attributes:
-        energy: The energy norm.
-        shape: The part of it that no constant and no penalty changes: the diffusion term, and the
-            least reaction times the variance.
-        range: The largest nodal value less the least, or somewhat less than that.
-        magnitude: The largest absolute value, likewise.
-        height: The same for the part that the matrix acts on.
-        change: In a loop of solves, a part of the last change, which replaces a larger range.
-    """
-
-    energy: float
-    shape: float
-    range: float
-    magnitude: float
-    height: float
-    change: float = np.inf
 
 
 class Gauge(ABC):
@@ -97,7 +72,7 @@ class EquationGauge(Gauge):
         height, values = float(np.abs(values).max()), values + profile
         energy = shape = self.energy_norm(nodal)
         if self.diffusion_norm is not self.energy_norm:
-            x, y = (_widths(a.nodes[at]) for a, at in zip(self.lattice.axes, (i, j), strict=True))
+            x, y = (rule.weights for rule in self._rules([i, j]))
             variance = x @ (values - x @ values @ y / (x.sum() * y.sum())) ** 2 @ y
             shape = float(np.sqrt(self.diffusion_norm(nodal) ** 2 + self.reaction * variance))
         low, high = (float(end) for end in (values.min(), values.max()))
@@ -106,15 +81,13 @@ class EquationGauge(Gauge):
 
     @cached_property
     def _profile(self) -> tuple[list[Array], Array] | None:
-        """Evenly spread nodes of each axis, and the profile on their grid."""
+        """Evenly spread nodes of each factor, and the profile on their grid."""
         if self.lifting.profile is None:
             return None
-        axes = self.lattice.axes
-        nodes = [np.unique(np.linspace(0, a.size - 1, SAMPLED_LINES).astype(int)) for a in axes]
-        x, y = (axis.at(axis.nodes[i]) for axis, i in zip(axes, nodes, strict=True))
+        spread = (np.linspace(0, size - 1, SAMPLED_LINES) for size in self.lattice.shape)
+        nodes = [np.unique(each.astype(int)) for each in spread]
+        x, y = self._rules(nodes)
         return nodes, self.lifting.profile(*Grid(self.lattice, x, y).mesh_points)
 
-
-def _widths(points: Array) -> Array:
-    """Return the weights of the trapezoidal rule."""
-    return np.convolve(np.diff(points), [0.5, 0.5])
+    def _rules(self, nodes: list[Array]) -> list[Rule]:
+        return [factor.at_nodes(i) for factor, i in zip(self.lattice.factors, nodes, strict=True)]

@@ -20,7 +20,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..algebra.operator import Operator
-from ..algebra.two_way import Dense, Factored, tall_qr
+from ..algebra.orthogonal import tall_qr
+from ..algebra.two_way import Dense, Factored
 from ..support import parallel
 from ..support.types import Array
 from .gauge import Gauge

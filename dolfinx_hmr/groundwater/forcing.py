@@ -20,7 +20,8 @@ from ..data.fields import place
 from ..data.time_dependent import at_time, varies
 from ..data.watch import Watch
 from ..galerkin.assembly import assemble_load
-from ..spaces.axis import Axis, Rule
+from ..spaces.axis import Axis
+from ..spaces.factor import Rule
 from ..spaces.grid import GaussGrid, SideGrid
 from ..spaces.lattice import SIDES
 from ..support import parallel

@@ -15,7 +15,8 @@ import numpy as np
 
 from ..algebra.two_way import expand
 from ..data.structured import Layered
-from ..spaces.axis import Axis, Rule, reference_nodes
+from ..spaces.axis import Axis, reference_nodes
+from ..spaces.factor import Rule
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support import parallel

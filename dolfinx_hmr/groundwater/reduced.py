@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
+from ..spaces.subspace import Subspace
 from ..support.errors import NotCoerciveError
 from ..support.reporting import log
 from ..support.types import Array
@@ -54,7 +55,7 @@ class ReducedSolver:
         self.medium, self.assembler, self.tol = medium, Assembler(medium), tol
         y = medium.lattice.y
         self.modes = min(modes or y.size, y.size)
-        self._weight, self._unweight = y.mass_factor(slice(0, y.size))
+        self._fibre = Subspace(y)
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
         """Return the solution near a nodal head, or raise a StepFailedError."""
@@ -143,7 +144,9 @@ class ReducedSolver:
 
     def _galerkin(self, step: ImplicitStep, start: Array, basis: Array) -> tuple[Outcome, float]:
         """Return the solution in the span of a basis, and the least tolerance that it meets."""
-        modes = self._unweight(scipy.linalg.qr(self._weight(basis), mode="economic")[0])
+        modes = self._fibre.unweighted(
+            scipy.linalg.qr(self._fibre.weighted(basis), mode="economic")[0]
+        )
         try:
             solved, near, update = self._newton(step, start, step.forcing.graded(basis))
             head = solved.head

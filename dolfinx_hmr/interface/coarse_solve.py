@@ -21,7 +21,7 @@ import scipy.linalg
 from scipy.interpolate import BSpline, PPoly
 
 from ..algebra import block_banded
-from ..algebra.pattern import Pattern
+from ..algebra.pattern import IntervalPattern
 from ..algebra.two_way import slabs
 from ..problem.equation import Equation
 from ..spaces.axis import gauss_points
@@ -167,7 +167,7 @@ class _System:
     def __init__(self, space: _TrialSpace) -> None:
         self.along, self.size = space.along, space.size
         nodes = np.arange(len(self.along.c))
-        self.pattern = Pattern(np.maximum(nodes - 3, 0), np.minimum(nodes + 3, nodes[-1]))
+        self.pattern = IntervalPattern(np.maximum(nodes - 3, 0), np.minimum(nodes + 3, nodes[-1]))
         self.blocks = np.zeros((len(self.pattern), self.size**2))
         self.load = np.zeros((len(nodes), self.size))
 

@@ -14,7 +14,7 @@ from ..algebra.two_way import Factored
 from ..data.fields import Field
 from ..galerkin.discretisation import Discretisation
 from ..galerkin.gauge import EquationGauge
-from ..galerkin.system import System
+from ..galerkin.system import GalerkinSystem
 from ..problem.equation import Equation
 from ..spaces.lattice import Lattice
 from ..support.types import Array
@@ -40,24 +40,24 @@ class Trial:
         )
         self.eigen = []
         for axis, free in zip(equation.lattice.axes, operator.free, strict=True):
-            mass = axis.mass.toarray()[free, free] / axis.length
-            stiffness = axis.pattern.matrix(axis.entries(1)).toarray()[free, free] * axis.length
+            mass = axis.mass[free][:, free].toarray() / axis.length
+            stiffness = axis.stiffness[free][:, free].toarray() * axis.length
             values, vectors = scipy.linalg.eigh(stiffness, mass)
             self.eigen.append(((values + 1) / axis.length**2, mass @ vectors))
         system, solution = self._solve(None)
         # One norm serves all: a wild lifting would inflate its own, and so seem to do well.
-        assert isinstance(system._gauge, EquationGauge)
-        self.norm = system._gauge.diffusion(self._nodal(solution)) or 1.0
+        assert isinstance(system.gauge, EquationGauge)
+        self.norm = system.gauge.diffusion(self._nodal(solution)) or 1.0
         self.blend = self._tails(solution)
 
     def errors(self, profile: Field) -> Array:
         """Estimate the error with 0, 1, 2, ... modes, relative to the norm of the solution."""
         return self._tails(self._solve(profile)[1])
 
-    def _solve(self, profile: Field | None) -> tuple[System, Array]:
+    def _solve(self, profile: Field | None) -> tuple[GalerkinSystem, Array]:
         """Return the system, and the solution without its lifting on the free nodes."""
         system = self.discretisation.system(self.equation.with_profile(profile))
-        load = system._operator.free_rows(system._load)
+        load = system.operator.free_rows(system.load)
         return system, self.factors.solve(load.ravel()).reshape(load.shape)
 
     def _nodal(self, free: Array) -> Factored:

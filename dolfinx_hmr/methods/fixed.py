@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..galerkin.system import System
+from ..galerkin.system import GalerkinSystem
 from ..results.basis import Basis
+from ..spaces.subspace import Subspace
 from ..support import checks
 from ..support.memory import require_memory
 from ..support.types import Array
-from .method import Goal, Method
+from .method import DEFAULT_TOL, Method, default_goal
+from .system import Goal, System, engine_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,9 @@ class FixedBasis(Method):
             )
 
     def basis(self, system: System, modes: int) -> Array:
+        space = engine_of(system).transverse
         if isinstance(self.functions, Basis):
-            return system._orthonormalise(_fitted(self.functions, system))[:, :modes]
+            return space.orthonormalised(_fitted(self.functions, system))[:, :modes]
         t, (bottom, top) = system.nodes, system.dirichlet
         # Either family is its first member times the polynomials in one variable: for example,
         # sin(k pi t) is sin(pi t) times a Chebyshev polynomial in cos(pi t).
@@ -51,26 +54,25 @@ class FixedBasis(Method):
             np.sin(np.pi / 2 * np.array([t, 1 - t])) if self.functions == "sine" else (t, 1 - t)
         )
         variable = np.cos(np.pi * t) if self.functions == "sine" else 2 * t - 1
-        return _arnoldi(system, rise**bottom * fall**top, variable, min(modes, system.max_modes))
-
-    def _own_goal(self, system: System) -> Goal:
-        if isinstance(self.functions, Basis):
-            return Goal(None, system.max_modes)
-        return super()._own_goal(system)
+        return _arnoldi(space, rise**bottom * fall**top, variable, min(modes, system.max_modes))
 
     def __repr__(self) -> str:
         return f"FixedBasis({self.functions!r})"
 
 
-def _arnoldi(system: System, first: Array, variable: Array, count: int) -> Array:
+@default_goal.register(FixedBasis)
+def _whole_basis(method: FixedBasis, system: GalerkinSystem) -> Goal:
+    return Goal(None if isinstance(method.functions, Basis) else DEFAULT_TOL, system.max_modes)
+
+
+def _arnoldi(space: Subspace, first: Array, variable: Array, count: int) -> Array:
     """Return L2-orthonormal columns; the leading m span ``first * variable**k`` for k < m.
 
     Values of high polynomials at the nodes are dependent to round-off, as are those of sines on a
     graded mesh. Orthogonalising before each multiplication keeps every direction.
     """
     require_memory(16.0 * len(first) * count, f"a basis of {count} modes on {len(first)} nodes")
-    free = system._operator.free[1]
-    mass = system._axes[1].mass[free, free]
+    free, mass = space.free, space.factor.mass[space.free, space.free]
     basis = np.zeros((len(first), count), order="F")
     vector, random = first[free], np.random.default_rng(0)
     for k in range(count):

@@ -8,12 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra.two_way import Factored, TwoWay
-from ..bounds.assessment import Approximation
-from ..galerkin.system import System
+from ..galerkin.expansion import Expansion
+from ..galerkin.system import GalerkinSystem
 from ..support import checks
 from ..support.reporting import log
 from ..support.types import Array
-from .method import Goal, Method
+from .method import Method
+from .system import Approximation, Goal, System, approximation_of, engine_of
+
+_DIVERGED = 1e6  # times the best bound so far: the plain sum has no way back
+_NEW = 1e-13  # the share of a term that must be new for it to add a mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,74 +54,79 @@ class PGD(Method):
         checks.integer(self.seed, "seed", 0)
 
     def basis(self, system: System, modes: int) -> Array:
-        return self._with_modes(system, modes).basis
+        return self._with_modes(engine_of(system), modes).basis
 
     def approximate(self, system: System, goal: Goal) -> Approximation:
-        if goal.tol is None:
-            result = system._balanced(self._with_modes(system, goal.modes))
-            return system._certified(result) if system._certifier.coercive else result
-        best = None
-        for step in self._steps(system):
+        engine = engine_of(system)
+        if goal.tol is not None:
+            return approximation_of(self._within(engine, goal))
+        result = engine.balanced(self._with_modes(engine, goal.modes))
+        return approximation_of(engine.certified_if_possible(result))
+
+    def _within(self, system: GalerkinSystem, goal: Goal) -> Expansion:
+        best = system.zero()
+        for step in partial_sums(self, system):
             if step.modes > goal.modes:
                 break
-            step = system._certified(system._balanced(step))
+            step = system.certified(system.balanced(step))
             log(system.comm, "PGD: %d modes, error bound %.3e", step.modes, step.bound)
-            if goal.is_met(system, step):
+            if system.meets(step, goal.tol):
                 return step
-            if best is None or step.bound < best.bound:
+            if step.bound < best.bound:
                 best = step
-            elif step.bound > 1e6 * best.bound:  # the plain sum diverges
+            elif step.bound > _DIVERGED * best.bound:
                 break
-        assert best is not None
         return best
 
-    def _with_modes(self, system: System, modes: int) -> Approximation:
-        for step in self._steps(system):
+    def _with_modes(self, system: GalerkinSystem, modes: int) -> Expansion:
+        for step in partial_sums(self, system):
             if step.modes >= modes:
                 break
         return step
 
-    def _steps(self, system: System) -> Iterator[Approximation]:
-        """Yield the sums of 0, 1, 2, ... terms, without bounds. Their bases are nested."""
-        random = np.random.default_rng(self.seed)
-        current = system._empty()
-        yield current
-        for _ in range(self.max_terms):
-            term = self._product(system, system._residual(current._nodal), random)
-            if term is None:
-                return
-            basis = system._orthonormalise(np.hstack([current.basis, term.right]), drop=1e-13)
-            if not self.update:
-                total = current._nodal + term
-                current = Approximation(total.contract(system._axes[1].mass @ basis, 0), basis)
-            elif basis.shape[1] > current.modes:
-                current = Approximation(system._solve(basis), basis)
-            else:
-                return
-            yield current
-
-    def _product(
-        self, system: System, residual: TwoWay, random: np.random.Generator
-    ) -> Factored | None:
-        """Return the next term, or None if the residual leaves nothing to add."""
-        x, y = (axis.mass for axis in system._axes)
-
-        def inner(first: Factored, second: Factored) -> float:
-            return first.dot(Factored(x @ second.left, y @ second.right))
-
-        across, term = random.standard_normal((len(system.nodes), 1)), None
-        for _ in range(self.iterations):
-            across = system._orthonormalise(across)
-            along = system._orthonormalise(system._solve(across, 0, residual), axis=0)
-            if not along.size:
-                break
-            across = system._solve(along, 1, residual)
-            previous, term = term, Factored(along, across)
-            if previous is not None:
-                change = term - previous
-                if inner(change, change) <= self.stagnation**2 * inner(term, term):
-                    break
-        return term
-
     def __repr__(self) -> str:
         return f"PGD(update={self.update}, iterations={self.iterations})"
+
+
+def partial_sums(method: PGD, system: GalerkinSystem) -> Iterator[Expansion]:
+    """Yield the sums of 0, 1, 2, ... terms, without bounds. Their bases are nested."""
+    random, space = np.random.default_rng(method.seed), system.transverse
+    current = system.zero()
+    yield current
+    for _ in range(method.max_terms):
+        start = random.standard_normal((space.factor.size, 1))
+        term = _next_term(method, system, system.residual(current.nodal), start)
+        if term is None:
+            return
+        basis = space.orthonormalised(np.hstack([current.basis, term.right]), _NEW)
+        if not method.update:
+            current = Expansion(
+                (current.nodal + term).contract(space.factor.mass @ basis, 0), basis
+            )
+        elif basis.shape[1] > current.modes:
+            current = Expansion(system.solve(basis), basis)
+        else:
+            return
+        yield current
+
+
+def _next_term(
+    method: PGD, system: GalerkinSystem, residual: TwoWay, across: Array
+) -> Factored | None:
+    """Return the next product, or None if the residual leaves nothing to add."""
+    x, y = (factor.mass for factor in system.lattice.factors)
+
+    def square(nodal: Factored) -> float:
+        return nodal.dot(Factored(x @ nodal.left, y @ nodal.right))
+
+    term = None
+    for _ in range(method.iterations):
+        across = system.transverse.orthonormalised(across)
+        along = system.axial.orthonormalised(system.solve(across, 0, residual))
+        if not along.size:
+            break
+        across = system.solve(along, 1, residual)
+        previous, term = term, Factored(along, across)
+        if previous is not None and square(term - previous) <= method.stagnation**2 * square(term):
+            break
+    return term

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +11,7 @@ import scipy.linalg
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ..spaces.axis import Axis
+from ..spaces.subspace import Subspace
 from ..support.errors import ConvergenceError
 from ..support.types import Array
 
@@ -22,37 +21,33 @@ _NOISE = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class POD:
-    """The principal directions in L2 of a growing set of functions on an axis.
+    """The principal directions in L2 of a growing set of functions on a factor.
 
     With the mass matrix ``R.T @ R`` they come from the SVD of ``R @ snapshots``. The correlation
     matrix would square the condition number, and lose all modes below 1e-8.
 
     Attributes:
-        free: The nodes at which the functions may be nonzero.
         vectors: The left singular vectors, shape (free nodes, rank).
         sizes: The singular values, in descending order.
         count: The number of snapshots.
     """
 
-    axis: Axis
-    free: slice
-    factor: tuple[Callable[[Array], Array], Callable[[Array], Array]]
+    space: Subspace
     vectors: Array
     sizes: Array
     count: int
 
     @classmethod
-    def empty(cls, axis: Axis, free: slice) -> POD:
+    def empty(cls, space: Subspace) -> POD:
         """Return the POD of no snapshots."""
-        vectors = np.zeros((free.stop - free.start, 0))
-        return cls(axis, free, axis.mass_factor(free), vectors, np.zeros(0), 0)
+        return cls(space, np.zeros((space.size, 0)), np.zeros(0), 0)
 
     def extended(self, snapshots: Array) -> POD:
         """Return the POD with more snapshots, shape (nodes, count).
 
         The earlier ones enter as their scaled singular vectors, which have the same correlation.
         """
-        weighted = np.hstack([self.vectors * self.sizes, self.factor[0](snapshots[self.free])])
+        weighted = np.hstack([self.vectors * self.sizes, self.space.weighted(snapshots)])
         vectors, sizes = _svd(weighted)
         return replace(self, vectors=vectors, sizes=sizes, count=self.count + snapshots.shape[1])
 
@@ -63,10 +58,7 @@ class POD:
 
     def modes(self, count: int | None = None) -> Array:
         """Return up to ``count`` leading modes, orthonormal in L2, shape (nodes, modes)."""
-        vectors = self.vectors[:, : self.rank][:, :count]
-        modes = np.zeros((self.axis.size, vectors.shape[1]))
-        modes[self.free] = self.factor[1](vectors)
-        return modes
+        return self.space.unweighted(self.vectors[:, : self.rank][:, :count])
 
     @property
     def eigenvalues(self) -> Array:

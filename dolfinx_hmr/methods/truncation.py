@@ -1,143 +1,32 @@
-"""The best few modes inside the span of a richer solution, and their bound."""
+"""The best few modes inside the span of a richer solution."""
 
 from __future__ import annotations
-
-from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
-from ..algebra.pencil import Pencil, band_times
-from ..algebra.two_way import TwoWay, tall_qr
-from ..bounds.assessment import Approximation, Errors
-from ..bounds.riesz import Riesz
-from ..galerkin.system import System
+from ..algebra.orthogonal import tall_qr
+from ..algebra.pencil import Pencil
+from ..galerkin.expansion import Expansion
+from ..galerkin.system import GalerkinSystem
 from ..support.types import Array
-from .method import Goal, assessment
 
-_NEAR = 1.5
-"""A nodal error within this multiple of its limit is likely to be cured by the next mode."""
-
-
-class Rich:
-    """A solution with more modes than the goal needs, whose bound certifies its truncations.
-
-    Attributes:
-        residual: Its residual r.
-        tight: Whether its bound is close to its error.
-    """
-
-    def __init__(
-        self, system: System, goal: Goal, solution: Approximation, residual: TwoWay, riesz: Riesz
-    ) -> None:
-        self.system, self.goal, self.solution, self.residual = system, goal, solution, residual
-        self.bound, self.modes = solution.bound, solution.modes
-        self.errors = assessment(system, solution)
-        self.tight = system._operator.symmetric and riesz.contrast < 1.2
-
-    @cached_property
-    def excess(self) -> float:
-        """Its errors, as a multiple of the share of the tolerance that they may take."""
-        energy, nodal = self.goal._excess(self.system, self.solution)
-        # Squares add up if a is symmetric, so less of the tolerance is lost.
-        return max(energy / (0.5 if self.system._operator.symmetric else 0.25), nodal / 0.5)
-
-    @property
-    def is_rounding(self) -> bool:
-        """Whether rounding may explain all that it lacks."""
-        reduction, rounding, _ = self.errors
-        if self.goal.tol is None:
-            return reduction.energy <= rounding.energy
-        limits = self.goal._limits(self.system, self.solution).reduction
-        return all(
-            e <= max(allowed) for e, *allowed in zip(reduction, rounding, limits, strict=True)
-        )
-
-    @cached_property
-    def _truncation(self) -> Truncation:
-        return Truncation(self.system, self.solution)
-
-    def truncated(self) -> tuple[Approximation, float]:
-        """Return the truncation that serves the goal best, and its distance from the solution."""
-        system, goal, most = self.system, self.goal, min(self.goal.modes, self.modes)
-        room = 0.0 if goal.tol is None or not most else self._room()
-        if not room:
-            short, distance = self._cut(most)
-            spoilt = most == self.modes and (
-                short.bound > 2 * self.bound or not goal.is_met(system, short)
-            )
-            return (self.solution, 0.0) if spoilt else (short, distance)
-        # The model norm proposes a count, and each true distance corrects its scale.
-        model = self._truncation
-        scale = system._norm(self.solution._expansion) / model.error(0)
-        failing, meeting, best, guided = -1, most + 1, None, True
-        while meeting - failing > 1:
-            modes = (failing + meeting) // 2
-            if guided:
-                modes = int(np.clip(model.fewest(room / scale), failing + 1, meeting - 1))
-                if best and scale * model.error(modes) > 1.1 * room:
-                    break
-            short, distance = latest = self._cut(modes)
-            if goal.is_met(system, short):
-                best, meeting = latest, modes
-            else:
-                failing = modes
-                # The model knows nothing of nodal errors. Where they decide, bisection is left.
-                guided &= goal._excess(system, short).nodal <= _NEAR
-            if distance > self.errors.rounding.energy and model.error(modes) > 0:
-                scale = distance / model.error(modes)
-        # Where rounding spoils the solves of the truncations, the solution itself may still serve.
-        return best or ((self.solution, 0.0) if most == self.modes else latest)
-
-    def _room(self) -> float:
-        """Return the distance in the V-norm that the tolerance leaves for a truncation."""
-        if not self.goal.is_met(self.system, self.solution):
-            return 0.0
-        limits = self.goal._limits(self.system, self.solution)
-        pairs = (limits.bound, self.bound), (limits.reduction.energy, self.errors.reduction.energy)
-        power = 2 if self.system._operator.symmetric else 1
-        return min(max(limit**power - used**power, 0.0) for limit, used in pairs) ** (1 / power)
-
-    def _cut(self, modes: int) -> tuple[Approximation, float]:
-        """Return the Galerkin solution with that many modes, and its distance d.
-
-        If a is symmetric, ``error^2 = d^2 + 2 r(rich - short) + rich error^2``; otherwise the
-        triangle inequality serves, as it does for the nodal error.
-        """
-        system, rich, (reduction, rounding, _) = self.system, self.solution, self.errors
-        short = system.galerkin(self._truncation.basis(modes) if modes < rich.modes else rich.basis)
-        overlap = rich.basis.T @ (system._axes[1].mass @ short.basis)
-        coefficients = rich.coefficients - short.coefficients @ overlap.T
-        gap = replace(rich, coefficients=coefficients, _level=rich._level - short._level)._nodal
-        distance = system._norm(gap)
-        cross = self.residual.dot(gap) if system._operator.symmetric else None
-
-        def combined(error: float, slack: float) -> float:
-            if cross is None:
-                return distance + error
-            square = max(distance**2 + 2 * cross + error**2, 0) + 1e-12 * (distance + error) ** 2
-            return float(min(distance + error, np.sqrt(square) + slack))
-
-        nodal = float(np.abs(gap.sample()).max()) + reduction.nodal
-        errors = self.errors._replace(reduction=Errors(combined(reduction.energy, 0.0), nodal))
-        bound = combined(self.bound, rounding.energy)
-        return replace(short, bound=bound, _assessment=errors), distance
+_SWEEPS, _SETTLED = 20, 0.998  # of alternating least squares; they end if one leaves this much
 
 
 class Truncation:
     """Low-rank approximation of a rich solution in a separable model of the V-norm.
 
-    In eigenvectors of the two 1D pencils, restricted to the rich solution's own spans, the norm is
+    In eigenvectors of the two pencils, restricted to the rich solution's own spans, the norm is
     a weighted Frobenius norm of a small core, with weights ``lambda_i + mu_j``. No SVD minimises
     that. One with the weights ``sqrt(lambda_i mu_j)`` comes close, and alternating least squares
     finish the work.
     """
 
-    def __init__(self, system: System, rich: Approximation) -> None:
+    def __init__(self, system: GalerkinSystem, rich: Expansion) -> None:
         self.rich = rich
-        riesz, free = system._certifier.separable, system._operator.free
-        pencils = riesz.pencils if riesz else system._laplace_pencils
+        riesz, free = system.certifier.norms.separable, system.operator.free
+        pencils = riesz.pencils if riesz else (system.axial.h1_pencil, system.transverse.h1_pencil)
         along, factor = tall_qr(rich.coefficients[free[0]])
         lam, x_vectors = _diagonalise(pencils[0], along)
         mu, self.vectors = _diagonalise(pencils[1], rich.basis[free[1]])
@@ -168,13 +57,11 @@ class Truncation:
     def _optimise(self, modes: int) -> tuple[float, Array]:
         if modes not in self._known:
             across, weighted, error = self.start[:, :modes], self.weights * self.core, np.inf
-            for _ in range(20):
+            for _ in range(_SWEEPS):
                 along, across = _fit(weighted, self.lam, self.mu, across)
-                previous, error = (
-                    error,
-                    np.sqrt((self.weights * (self.core - along @ across.T) ** 2).sum()),
-                )
-                if error >= 0.998 * previous or not 0 < modes < min(self.core.shape):
+                rest = self.core - along @ across.T
+                previous, error = error, np.sqrt((self.weights * rest**2).sum())
+                if error >= _SETTLED * previous or not 0 < modes < min(self.core.shape):
                     break
                 across = _fit(weighted.T, self.mu, self.lam, along)[0]
             self._known[modes] = float(error), across
@@ -182,9 +69,7 @@ class Truncation:
 
 
 def _diagonalise(pencil: Pencil, vectors: Array) -> tuple[Array, Array]:
-    stiffness, mass = (
-        band_times(band, vectors.T) @ vectors for band in (pencil.stiffness, pencil.mass)
-    )
+    stiffness, mass = (pencil.times(vectors.T, *km) @ vectors for km in ((1, 0), (0, 1)))
     return scipy.linalg.eigh(stiffness, mass, check_finite=False)
 
 

@@ -17,9 +17,10 @@ from typing import TypeVar
 from ..algebra.envelope import extremes
 from ..algebra.two_way import Values, expand, is_zero, product, total
 from ..data.fields import Field
+from ..spaces.boundary import free_nodes
 from ..spaces.grid import GaussGrid, Grid, NotFactoredError, SideGrid
-from ..spaces.lattice import SIDES, Lattice
-from ..support.types import DX, DY, VALUE, Array, Order
+from ..spaces.lattice import Lattice
+from ..support.types import DX, DY, VALUE, Array, Index, Order
 from .diffusion import Diffusion, least_eigenvalue
 from .lifting import Lifting
 from .supg import StreamlineTime
@@ -105,10 +106,9 @@ class Equation:
         return any(field.constant != 0 for field in anchors)
 
     @property
-    def free(self) -> tuple[slice, slice]:
-        """Per axis, the nodes that carry no Dirichlet condition."""
-        (nx, ny), fixed = self.lattice.shape, [int(side in self.dirichlet) for side in SIDES]
-        return slice(fixed[0], nx - fixed[1]), slice(fixed[2], ny - fixed[3])
+    def free(self) -> tuple[Index, Index]:
+        """Per factor, the nodes that carry no Dirichlet condition."""
+        return free_nodes(self.lattice, self.dirichlet)
 
     def with_profile(self, profile: Field | None) -> Equation:
         """Return the same equation with another profile in its lifting."""
@@ -140,7 +140,7 @@ class Equation:
             residual += self._minus_div_k_grad(grid)
             terms += [
                 ((test, trial), product(weight, coefficient))
-                for test, weight in self._upwinding(grid).items()
+                for test, weight in self.upwinding(grid).items()
                 for trial, coefficient in residual
             ]
         return collect(terms)
@@ -157,7 +157,7 @@ class Equation:
             with grid.within_contrast(self._contrast(grid)):
                 grid.sample(self.source)
         source = grid.sample(self.source)
-        weights: Linear = {VALUE: 1.0, **self._upwinding(grid)}
+        weights: Linear = {VALUE: 1.0, **self.upwinding(grid)}
         return collect((test, product(weight, source)) for test, weight in weights.items())
 
     def load(self, grid: Grid) -> Linear:
@@ -248,7 +248,7 @@ class Equation:
     def _velocity(self, grid: Grid) -> Linear:
         return collect(zip((DX, DY), map(grid.sample, self.advection), strict=True))
 
-    def _upwinding(self, grid: Grid) -> Linear:
+    def upwinding(self, grid: Grid) -> Linear:
         """Return ``tau b . grad``, which SUPG adds to the test function."""
         if self.tau is None:
             return {}

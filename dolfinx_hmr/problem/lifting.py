@@ -11,8 +11,9 @@ from ..algebra.two_way import Factored, Values, total
 from ..data.fields import Field, Formula, place
 from ..data.jumps import find_jumps
 from ..data.quotients import rounding_unit
-from ..spaces.grid import Grid, SideGrid
-from ..spaces.lattice import SIDES, Lattice
+from ..spaces.boundary import Part, Prescribed
+from ..spaces.grid import Grid
+from ..spaces.lattice import Lattice
 from ..support.types import VALUE, Array, Order
 
 _LEAST_JUMP = 1e-8
@@ -25,7 +26,7 @@ class Lifting:
 
     Attributes:
         profile: The paper's h. It is never interpolated: that would put the interface back.
-        offset: A constant, kept apart so that a head of 1000.01 is as accurate as one of 0.01.
+        offset: A constant, kept apart so that it costs no digits.
         blend: The nodal values of the paper's g_D.
     """
 
@@ -36,13 +37,13 @@ class Lifting:
     @classmethod
     def of(cls, lattice: Lattice, dirichlet: Mapping[str, Field], profile: Field | None) -> Lifting:
         """Return the lifting of the Dirichlet data that contains the profile."""
-        traces = {}
-        for side, data in dirichlet.items():
-            along = lattice.axes[1 - SIDES[side][0]]
-            points = SideGrid(lattice, side, along.at(along.nodes)).mesh_points
-            traces[side] = (data(*points) - (profile(*points) if profile else 0)).ravel()
-        offset = float(np.median(np.concatenate(list(traces.values())))) if traces else 0.0
-        return cls(profile, offset, blend_of(lattice, {s: t - offset for s, t in traces.items()}))
+
+        def rest(side: str) -> tuple[Part, Array]:
+            part = Part(lattice, side)
+            return part, dirichlet[side](*part.points) - (profile(*part.points) if profile else 0)
+
+        prescribed = Prescribed.on_parts(lattice, map(rest, dirichlet))
+        return cls(profile, prescribed.offset, prescribed.blend)
 
     @property
     def has_smooth_part(self) -> bool:
@@ -57,26 +58,6 @@ class Lifting:
         """Return about the most by which :meth:`smooth_part` is off: zero, but for quotients."""
         errors = self.profile.derivative(order).uncertainty if self.profile else None
         return 0.0 if errors is None else grid.sample(errors)
-
-
-def blend_of(lattice: Lattice, traces: Mapping[str, Array]) -> Factored:
-    """Interpolate linearly from left to right, then what remains from bottom to top."""
-    blend = Factored.constant(0, lattice.shape)
-    for axis, sides in enumerate([("left", "right"), ("bottom", "top")]):
-        ramp = lattice.axes[axis].nodes / lattice.axes[axis].length
-        given = [side for side in sides if side in traces]
-        parts = [blend]
-        for side in given:
-            end = SIDES[side][1]
-            weight = np.ones_like(ramp) if len(given) == 1 else ramp if end else 1 - ramp
-            if axis == 0:
-                parts.append(Factored(weight[:, None], traces[side][:, None]))
-                continue
-            rest = traces[side] - blend.left @ blend.right[end]
-            rest[[SIDES[s][1] for s in ("left", "right") if s in traces]] = 0
-            parts.append(Factored(rest[:, None], weight[:, None]))
-        blend = Factored.join(parts).pruned()
-    return blend
 
 
 def require_continuous(profile: Field) -> None:

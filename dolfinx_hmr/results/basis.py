@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from dolfinx import fem
+from numpy.typing import DTypeLike
 
 from ..spaces.axis import Axis
+from ..spaces.factor import Factor
 from ..support import checks
-from ..support.types import Array
+from ..support.types import Array, ArrayLike
 
 
 class Basis:
@@ -38,14 +38,14 @@ class Basis:
         """The shape of :attr:`values`."""
         return self._values.shape
 
-    def __call__(self, fractions: Any) -> Array:
+    def __call__(self, fractions: ArrayLike) -> Array:
         """Return the modes at fractions of the fibre's height, shape (points, modes)."""
         fractions = checks.finite_array(fractions, "fractions").ravel()
         if ((fractions < -1e-12) | (fractions > 1 + 1e-12)).any():
             raise ValueError("fractions must lie between 0 (the bottom) and 1 (the top)")
         return self._axis.at(fractions * self._axis.length).values() @ self._values
 
-    def to_functions(self) -> list[Any]:
+    def to_functions(self) -> list[fem.Function]:
         """Return the modes as DOLFINx functions on the transverse space."""
         functions = [fem.Function(self._axis.function_space) for _ in range(len(self))]
         for function, values in zip(functions, self._values.T, strict=True):
@@ -58,8 +58,13 @@ class Basis:
     def __getitem__(self, modes: int | slice) -> Basis:
         return Basis(self._axis, self._values[:, modes].reshape(self._axis.size, -1))
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self._values, dtype=dtype)
 
     def __repr__(self) -> str:
         return f"Basis({len(self)} modes on {self._axis.size} nodes)"
+
+
+def values_on(basis: Basis, factor: Factor) -> Array:
+    """Return the modes at the nodes of any transverse factor of their kind."""
+    return basis.values if factor is basis._axis else basis(factor.nodes / factor.length)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..algebra.two_way import Factored, TwoWay, Values, expand, slabs, total
 from ..data.fields import Field, FieldWithGradient, place
-from ..spaces.axis import Rule
+from ..spaces.factor import Rule
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice
 from ..support.types import DX, DY, VALUE, Array, Order

@@ -37,7 +37,8 @@ def estimate(solution: Solution) -> float:
         raise TypeError("solution must be a reduced solution as solve returns it, with its problem")
     system = solution._system
     with parallel.collective(system.comm):
-        if system._is_trivial:
+        if system.is_trivial:
             return 0.0
-        nodal = solution._approximation._nodal
-        return system._certifier.exact.norm(system._residual(nodal)) + system._round_off(nodal)
+        p, certifier = solution._approximation, system.certifier
+        rounding = certifier.round_off * system.galerkin_norm(p)
+        return certifier.norms.exact.norm(system.residual(p.nodal)) + rounding

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..algebra.two_way import Dense, Factored, TwoWay
-from ..galerkin.system import Approximation
+from ..galerkin.expansion import Expansion
 from ..storage.archive import Archive, interpreting, number, read_archive, require, write_archive
 from ..storage.geometry import pack_lattice, unpack_lattice
 from ..storage.patches import Patches
@@ -37,7 +37,7 @@ class Record:
     """
 
     function: DiscreteFunction
-    approximation: Approximation | None
+    approximation: Expansion | None
     norms: dict[str, float]
     arrays: dict[str, Array] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
@@ -71,7 +71,7 @@ class Record:
         if reduced is not None:
             archive.arrays |= {"coefficients": reduced.coefficients, "basis": reduced.basis}
             header["error_bound"] = float(reduced.bound) if np.isfinite(reduced.bound) else None
-            rest = _without(rest, reduced._expansion)
+            rest = _without(rest, reduced.terms)
         if isinstance(rest, Factored):
             archive.arrays |= {"left": rest.left, "right": rest.right}
         else:
@@ -108,7 +108,7 @@ class Record:
             if header["kind"] == "reduced":
                 modes, bound = factors("coefficients", "basis"), header["error_bound"]
                 bound = np.inf if bound is None else number(bound, "error_bound", least=0)
-                reduced, nodal = Approximation(modes.left, modes.right, bound), modes + nodal
+                reduced, nodal = Expansion(modes.left, modes.right, bound), modes + nodal
             if header["profile"] is not None:
                 box = np.array([lattice.x.length, lattice.y.length])
                 patches = Patches.unpack("profile", header["profile"], archive, box)

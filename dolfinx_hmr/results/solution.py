@@ -13,7 +13,8 @@ from ..algebra.two_way import Factored, TwoWay
 from ..data.conversion import as_scalar
 from ..data.fields import Field, field_of
 from ..export import viewers
-from ..galerkin.system import Approximation, System
+from ..galerkin.expansion import Expansion
+from ..galerkin.system import GalerkinSystem
 from ..problem.equation import Equation
 from ..spaces.grid import Grid, SideGrid
 from ..spaces.lattice import SIDES, Lattice
@@ -38,8 +39,8 @@ class BaseSolution:
     Evaluation at points works on any one rank; the other methods are called by all together.
     """
 
-    _approximation: Approximation | None = None
-    _system: System | None = None
+    _approximation: Expansion | None = None
+    _system: GalerkinSystem | None = None
 
     def __init__(
         self,
@@ -163,7 +164,7 @@ class BaseSolution:
     def _held_outflows(self) -> dict[str, float]:
         equation, stiff = self._require_equation("flux"), self._stiff_sides
         if self._system is not None and self._approximation is not None and not stiff:
-            residual = self._system._residual(self._approximation._nodal)
+            residual = self._system.residual(self._approximation.nodal)
         else:
             residual = flux.assemble_residual(flux.without_sides(equation, stiff), self._function)
             if self._extra_load is not None:
@@ -237,20 +238,23 @@ class Reference(BaseSolution):
 class Solution(BaseSolution):
     """A reduced solution ``lifting + sum of u_l(x) phi_l(y)`` with its error bound."""
 
-    _approximation: Approximation
+    _approximation: Expansion
 
     def __init__(
-        self, function: DiscreteFunction, approximation: Approximation, system: System | None = None
+        self,
+        function: DiscreteFunction,
+        approximation: Expansion,
+        system: GalerkinSystem | None = None,
     ) -> None:
-        super().__init__(function, None if system is None else system._equation)
+        super().__init__(function, None if system is None else system.equation)
         self._approximation, self._system = approximation, system
 
     @classmethod
-    def _of(cls, system: System, approximation: Approximation) -> Solution:
+    def _of(cls, system: GalerkinSystem, approximation: Expansion) -> Solution:
         """Return the solution of an equation's system."""
-        assert system._equation is not None
-        lattice, lifting = system._equation.lattice, system._equation.lifting
-        nodal = Factored.join([approximation._nodal, lifting.blend])
+        assert system.equation is not None
+        lattice, lifting = system.equation.lattice, system.equation.lifting
+        nodal = Factored.join([approximation.nodal, lifting.blend])
         return cls(
             DiscreteFunction(lattice, nodal, lifting.profile, lifting.offset), approximation, system
         )
@@ -283,7 +287,7 @@ class Solution(BaseSolution):
     def _energy_norm(self) -> float:
         if self._system is None:
             return super()._energy_norm()
-        return self._system.norm(self._approximation)
+        return self._system.energy_norm(self._approximation)
 
     def __repr__(self) -> str:
         modes = f"{self.num_modes} mode{'s' * (self.num_modes != 1)}"

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 
 from ..algebra.two_way import Factored, Values, slabs
-from ..spaces.axis import Rule
+from ..spaces.factor import Rule
 from ..spaces.grid import GaussGrid, Grid, NotFactoredError
 from ..support import parallel
 from ..support.types import VALUE, Array, Order

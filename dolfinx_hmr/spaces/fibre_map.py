@@ -10,8 +10,9 @@ import scipy.optimize
 
 from ..algebra.two_way import Factored
 from ..support.types import Array
-from .axis import Axis, Rule
+from .axis import Axis
 from .curves import Curve
+from .factor import Rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class FibreMap:
     def gradient_of_inverse(self, x: Rule, t: Rule) -> tuple[Array, Array]:
         """Return dt/dx and dt/dy at the points (x[i], t[i])."""
         slope, stretch = self.height(x, t, 1), self.stretch(x, t, power=-1)
-        dy_dx, dt_dy = (np.einsum("pr,pr->p", f.left, f.right) for f in (slope, stretch))
+        dy_dx, dt_dy = slope.at(), stretch.at()
         return -dy_dx * dt_dy, dt_dy
 
     def invert(self, x: Rule, y: Array) -> Array:

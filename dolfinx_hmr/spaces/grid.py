@@ -15,13 +15,13 @@ from ..algebra.envelope import extremes
 from ..algebra.two_way import Factored, TwoWay, Values, expand, product, slabs, total
 from ..support import parallel
 from ..support.memory import require_memory
-from ..support.types import DX, DXX, DXY, DY, DYY, VALUE, Array, Order
-from .axis import Rule
-from .lattice import SIDES, Lattice
+from ..support.types import DX, DXX, DXY, DY, DYY, VALUE, Array, Index, Order
+from .factor import Rule
+from .lattice import Lattice
 
 T = TypeVar("T")
 
-_KEPT_POINTS = 1 << 22
+_KEPT_POINTS = 1 << 22  # per rank, up to which samples are remembered
 
 MOST_TERMS = 24
 """The highest rank that compression looks for."""
@@ -75,6 +75,10 @@ class Grid:
         self.lattice, self.x, self.y, self.first_row = lattice, x, y, first_row
         self.shape = len(x), len(y)
         self.samples: dict[Datum, Values] = {}
+
+    @property
+    def rules(self) -> tuple[Rule, Rule]:
+        return self.x, self.y
 
     @cached_property
     def mesh_points(self) -> tuple[Array, Array]:
@@ -177,9 +181,9 @@ class SideGrid(Grid):
 
     def __init__(self, lattice: Lattice, side: str, along: Rule | None = None) -> None:
         self.side = side
-        self.axis, self.end = SIDES[side]
+        self.axis, self.end = lattice.sides[side]
         rules = list(lattice.gauss)
-        rules[self.axis] = lattice.axes[self.axis].at(lattice.axes[self.axis].vertices[self.end])
+        rules[self.axis] = lattice.factors[self.axis].end_rule(self.end, lattice.points)[0]
         if along is not None:
             rules[1 - self.axis] = along
         super().__init__(lattice, rules[0], rules[1])
@@ -225,7 +229,9 @@ class GaussGrid(Grid):
     """
 
     def __init__(self, lattice: Lattice, points: int | None = None, keep: bool = False) -> None:
-        rules = lattice.gauss if points is None else [axis.gauss(points) for axis in lattice.axes]
+        rules = (
+            lattice.gauss if points is None else [each.gauss(points) for each in lattice.factors]
+        )
         super().__init__(lattice, *rules)
         self.max_rank = short_rank(lattice)
         self._contrast, self._heeded = np.inf, 1.0
@@ -267,7 +273,7 @@ class GaussGrid(Grid):
         lattice = self.lattice
         require_room_to_sample(datum.name, lattice)
 
-        def rows(which: slice | Array) -> Array:
+        def rows(which: Index) -> Array:
             return datum.on(Grid(lattice, self.x[which], self.y))
 
         rank = min(self.max_rank, MOST_TERMS)

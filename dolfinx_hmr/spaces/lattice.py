@@ -1,31 +1,44 @@
-"""The discrete domain: two axes, the fibre map between them, and the quadrature."""
+"""The discrete domain: two factors, the fibre map between them, and the quadrature."""
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from ..support import parallel
-from ..support.types import Array
-from .axis import Axis, Rule
+from ..support.types import Array, Order
+from .axis import Axis
+from .factor import Factor, Rule
 from .fibre_map import FibreMap, fit_to_breaks
 
-SIDES = {"left": (0, 0), "right": (0, -1), "bottom": (1, 0), "top": (1, -1)}
-"""For each side, the axis that ends there and the index of that end."""
+
+class Side(NamedTuple):
+    """A side of the domain: the number of the factor that ends there, and which end it is."""
+
+    axis: int
+    end: int
+
+
+SIDES = {"left": Side(0, 0), "right": Side(0, -1), "bottom": Side(1, 0), "top": Side(1, -1)}
+"""The sides of a product of two intervals."""
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
     """What a :class:`TensorSpace` consists of. Nodal arrays have the shape :attr:`shape`.
 
+    Assembly, the methods and the bounds see :attr:`factors` and :attr:`sides`. The geometry of
+    points, from :attr:`axes` on, is that of two intervals.
+
     Attributes:
-        x: The axial space.
-        y: The transverse space, on the reference fibre.
+        x: The axial space, which stays whole.
+        y: The transverse space on the reference fibre, which carries the modes.
         map: None on a rectangle without interfaces, where the fibre is the reference fibre.
         points: The number of Gauss points per cell and direction.
     """
@@ -35,10 +48,11 @@ class Lattice:
     map: FibreMap | None
     points: int
     comm: MPI.Comm
+    sides: Mapping[str, Side] = field(default_factory=SIDES.copy)
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
-    def axes(self) -> tuple[Axis, Axis]:
+    def factors(self) -> tuple[Factor, Factor]:
         return self.x, self.y
 
     @property
@@ -50,12 +64,41 @@ class Lattice:
         """The one quadrature that the reference, the reduced system and the bound share."""
         return self.x.gauss(self.points), self.y.gauss(self.points)
 
+    @property
+    def gradient(self) -> tuple[list[Order], list[Order]]:
+        """The first derivatives along each factor."""
+        return [(d, 0) for d in self.x.gradient], [(0, d) for d in self.y.gradient]
+
     @cached_property
     def offsets(self) -> Array:
         """How the ranks share the axial nodes: each has the first nodes of its cells."""
-        return np.append(
-            parallel.offsets(self.x.cells, self.comm)[:-1] * self.x.degree, self.x.size
-        )
+        first = parallel.offsets(self.x.cells, self.comm)[:-1]
+        return np.append(self.x.cell_nodes(first).min(axis=1), self.x.size)
+
+    @cached_property
+    def reach(self) -> int:
+        """The end of the axial nodes that this rank's cells touch: some are a later rank's."""
+        nodes = self.x.cell_nodes(np.r_[parallel.share(self.x.cells, self.comm)])
+        return int(max(nodes.max(initial=-1) + 1, self.offsets[self.comm.rank + 1]))
+
+    def ends(self, sides: Collection[str], axis: int) -> list[int]:
+        """Return the ends of one factor that are among some sides."""
+        return [s.end for name, s in self.sides.items() if name in sides and s.axis == axis]
+
+    def side_nodes(self, side: str) -> Array:
+        """Return the nodes (i, j) of a side as ascending numbers ``i * shape[1] + j``."""
+        (axis, end), nodes = self.sides[side], [np.arange(size) for size in self.shape]
+        nodes[axis] = self.factors[axis].end_nodes(end)
+        return (nodes[0][:, None] * self.shape[1] + nodes[1]).ravel()
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return self.x, self.y
+
+    def position(self, node: int) -> str:
+        """Describe where a node of a rectangle is, by its number as in :meth:`side_nodes`."""
+        (x, y), (i, j) = self.axes, divmod(int(node), self.y.size)
+        return f"(x, y) = ({x.origin + x.nodes[i]:.9g}, {y.origin + y.nodes[j]:.9g})"
 
     @cached_property
     def box(self) -> Array:

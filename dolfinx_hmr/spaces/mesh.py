@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
 
 import basix
 import basix.ufl
@@ -14,12 +13,13 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from petsc4py import PETSc
 
 from ..algebra import petsc
 from ..algebra.two_way import Factored, TwoWay, slabs
 from ..support import compat, parallel
 from ..support.memory import require_memory
-from ..support.types import Array
+from ..support.types import Array, Sparse
 from .axis import Axis, gauss_points, reference_nodes
 from .grid import GaussGrid, Grid, SideGrid
 from .lattice import SIDES, Lattice
@@ -80,7 +80,7 @@ class LatticeMesh:
         if lattice.map is None:
             return np.column_stack([x.offsets[i], y.offsets[j]])
         height = lattice.map.height(x, y)
-        return np.column_stack([x.offsets[i], (height.left[i] * height.right[j]).sum(axis=1)])
+        return np.column_stack([x.offsets[i], height.at(i, j)])
 
     @contextmanager
     def at_origin(self) -> Iterator[None]:
@@ -94,7 +94,7 @@ class LatticeMesh:
             geometry.x[:] = physical
 
     @cached_property
-    def function_space(self) -> Any:
+    def function_space(self) -> fem.FunctionSpace:
         return fem.functionspace(self.mesh, ("Lagrange", self.degree))
 
     @cached_property
@@ -107,7 +107,7 @@ class LatticeMesh:
         nodes[:, space.dofmap.list] = self.cells[:, :, None] * self.degree + local[:, None]
         return nodes
 
-    def _raise_degree(self, axis: Axis) -> Any:
+    def _raise_degree(self, axis: Axis) -> Sparse:
         """Return the matrix from nodal values on an axis to those of degree :attr:`degree`."""
         if axis.degree == self.degree:
             return scipy.sparse.identity(axis.size, format="csr")
@@ -116,20 +116,20 @@ class LatticeMesh:
         matrix.eliminate_zeros()
         return matrix
 
-    def function(self, nodal: TwoWay) -> Any:
+    def function(self, nodal: TwoWay) -> fem.Function:
         """Return the DOLFINx function with these nodal values."""
         parallel.checkpoint(self.lattice.comm)
         (i, j), (x, y) = self._dof_nodes, map(self._raise_degree, self.lattice.axes)
         u = fem.Function(self.function_space)
         if isinstance(nodal, Factored):
-            left, right = x @ nodal.left, y @ nodal.right
+            raised = Factored(x @ nodal.left, y @ nodal.right)
             for part in slabs(slice(0, len(i)), nodal.rank):
-                u.x.array[part] = np.einsum("pr,pr->p", left[i[part]], right[j[part]])
+                u.x.array[part] = raised.at(i[part], j[part])
         else:
             u.x.array[:] = (y @ (x @ nodal.rows()).T)[j, i]
         return u
 
-    def embedding(self, along: Any, across: Any) -> Any:
+    def embedding(self, along: Sparse, across: Array | Sparse) -> PETSc.Mat:
         """Return the PETSc matrix whose columns are products of axial and transverse functions.
 
         ``along`` and ``across`` hold nodal values in their columns. The products are numbered
@@ -145,7 +145,7 @@ class LatticeMesh:
         return petsc.matrix(rows, (mine.stop - mine.start) * y.shape[1], lattice.comm)
 
     @cached_property
-    def measures(self) -> tuple[Any, dict[str, Any]]:
+    def measures(self) -> tuple[ufl.Measure, dict[str, ufl.Measure]]:
         """``dx``, and ``ds`` for each side, with the lattice's quadrature."""
         topology = self.mesh.topology
         topology.create_connectivity(2, 1)
@@ -166,7 +166,7 @@ class LatticeMesh:
         axis, end = SIDES[side]
         return np.flatnonzero(self.cells[axis] == end % self.lattice.axes[axis].cells)
 
-    def at_gauss_points(self, values: Callable[[Grid], Array]) -> Any:
+    def at_gauss_points(self, values: Callable[[Grid], Array]) -> fem.Function:
         """Return a coefficient for ``dx`` that has ``values(grid)`` at the quadrature points."""
         count = self.lattice.points
         element = basix.ufl.quadrature_element("quadrilateral", (), degree=2 * count - 1)
@@ -185,7 +185,7 @@ class LatticeMesh:
         parallel.checkpoint(self.lattice.comm)
         return u
 
-    def at_side_points(self, side: str, values: Callable[[SideGrid], Array]) -> Any:
+    def at_side_points(self, side: str, values: Callable[[SideGrid], Array]) -> fem.Function:
         """Return a coefficient for a side's ``ds`` with ``values(grid)`` at its Gauss points.
 
         In each cell on the side it is the polynomial through those values.

@@ -6,11 +6,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
-from ..galerkin.system import Approximation, System
+from ..galerkin.expansion import Expansion
+from ..galerkin.system import GalerkinSystem
 from ..methods.alternating import Alternating
-from ..methods.driver import run
+from ..methods.driver import Request, run
 from ..methods.method import Method
-from ..methods.pgd import PGD
+from ..methods.pgd import PGD, partial_sums
 from ..methods.truncation import Truncation
 
 
@@ -21,33 +22,31 @@ class Family:
         richest: The result of the run. It has fewer modes if no more exist.
     """
 
-    def __init__(self, system: System, method: Method, modes: int) -> None:
+    def __init__(self, system: GalerkinSystem, method: Method, modes: int) -> None:
         self.system, self.method = system, method
-        self.richest: Approximation = run(system, None, modes, method, lambda result: result)
+        self.richest: Expansion = run(system, Request(None, modes, method), lambda result: result)
 
-    def __call__(self, modes: int) -> Approximation:
+    def __call__(self, modes: int) -> Expansion:
         """Return the approximation with that many modes, and its bound."""
         if modes >= self.richest.modes:
             return self.richest
-        result = self._shorten(modes) if modes else self.system._empty()
-        if self.system._certifier.coercive:
-            result = self.system._certified(result)
-        return replace(result, training=self.richest.training)
+        result = self._shorten(modes) if modes else self.system.zero()
+        return replace(self.system.certified_if_possible(result), training=self.richest.training)
 
     @cached_property
-    def _shorten(self) -> Callable[[int], Approximation]:
+    def _shorten(self) -> Callable[[int], Expansion]:
         system, method, richest = self.system, self.method, self.richest
         if isinstance(method, Alternating):  # its best m modes are not the first of its best m + 1
             truncation = Truncation(system, richest)
-            return lambda modes: system._ordered(system.galerkin(truncation.basis(modes)))
+            return lambda modes: system.ordered(system.galerkin(truncation.basis(modes)))
         if isinstance(method, PGD) and not method.update:  # its sums are not Galerkin solutions
-            steps = method._steps(system)
-            sums: list[Approximation] = []
+            steps = partial_sums(method, system)
+            sums: list[Expansion] = []
 
-            def partial_sum(modes: int) -> Approximation:
+            def partial_sum(modes: int) -> Expansion:
                 while len(sums) <= modes:
                     sums.append(next(step for step in steps if step.modes == len(sums)))
-                return system._balanced(sums[modes])
+                return system.balanced(sums[modes])
 
             return partial_sum
         return lambda modes: system.galerkin(richest.basis[:, :modes])

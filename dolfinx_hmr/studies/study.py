@@ -51,7 +51,7 @@ def convergence(
     lattice = problem_lattice(problem)
     with parallel.collective(lattice.comm):
         counts = _counts(modes)
-        method = check_request(None, None, method)[2]
+        method = check_request(None, None, method).method
         parallel.require_same(lattice.comm, {"modes": counts, "measure": measure})
         checks.choice(measure, "measure", MEASURES)
         if not isinstance(reference, Reference | None):
@@ -93,7 +93,7 @@ class ConvergenceStudy:
         self, family: Family, counts: Iterable[int], reference: Reference, measure: str
     ) -> None:
         self._family, self.reference, self.measure = family, reference, measure
-        coercive = family.system._certifier.coercive
+        coercive = family.system.coercive
         self.scale = (self._scale("energy") or 1.0) if coercive else np.nan
         self.l2_scale = self._scale("l2") or 1.0
         self.modes: Array = np.unique(np.minimum(list(counts), family.richest.modes))
@@ -109,7 +109,7 @@ class ConvergenceStudy:
 
     def _scale(self, norm: str) -> float:
         if self.measure == "paper":
-            lifting = Solution._of(self._family.system, self._family.system._empty())
+            lifting = Solution._of(self._family.system, self._family.system.zero())
             return error(lifting, self.reference, norm)
         return self.reference.norm(norm) if self.measure == "solution" else 1.0
 

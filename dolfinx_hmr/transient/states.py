@@ -13,11 +13,12 @@ from ..algebra.compression import compress
 from ..algebra.two_way import Dense, Factored
 from ..bounds.ledger import Ledger
 from ..data.fields import Field
-from ..galerkin.system import Approximation
+from ..galerkin.expansion import Expansion
 from ..problem.equation import Equation
 from ..results.discrete_function import DiscreteFunction
 from ..results.solution import BaseSolution, Reference, Solution
 from ..spaces.grid import MOST_TERMS, Grid
+from ..spaces.subspace import Subspace
 from ..support.memory import require_memory
 from ..support.types import Array
 
@@ -97,7 +98,7 @@ class TransientSolution(State, Solution):
         self,
         past: Past,
         equation: Equation | None,
-        approximation: Approximation,
+        approximation: Expansion,
         ledger: Ledger,
         l2_bound: float,
     ) -> None:
@@ -137,7 +138,7 @@ def probe(function: DiscreteFunction) -> Array:
     return grid.array(function.profile) if function.profile else np.zeros(grid.shape)
 
 
-def interpolated(initial: Field, equation: Equation) -> tuple[DiscreteFunction, Approximation]:
+def interpolated(initial: Field, equation: Equation) -> tuple[DiscreteFunction, Expansion]:
     """Return the lifting plus the interpolant of the rest, with all modes above round-off."""
     lattice, lifting = equation.lattice, equation.lifting
     x, y = (axis.at(axis.nodes) for axis in lattice.axes)
@@ -154,11 +155,13 @@ def interpolated(initial: Field, equation: Equation) -> tuple[DiscreteFunction, 
     if rest is None:
         require_memory(40.0 * len(x) * len(y), "initial, which has no low rank,")
         rest = Factored(rows(slice(None)), np.eye(len(y)))
-    weight, unweight = lattice.y.mass_factor(slice(0, len(y)))
-    modes = Factored(rest.left, weight(rest.right)).compact()
+    fibre = Subspace(lattice.y)
+    modes = Factored(rest.left, fibre.weighted(rest.right)).compact()
     left, sizes, rotation = np.linalg.svd(modes.left, full_matrices=False)
     keep = sizes > 1e-14 * sizes.max(initial=0)
-    reduced = Approximation(left[:, keep] * sizes[keep], unweight(modes.right @ rotation[keep].T))
-    nodal = reduced._nodal + lifting.blend
+    reduced = Expansion(
+        left[:, keep] * sizes[keep], fibre.unweighted(modes.right @ rotation[keep].T)
+    )
+    nodal = reduced.nodal + lifting.blend
     function = DiscreteFunction(lattice, nodal, lifting.profile, lifting.offset)
     return function, replace(reduced, bound=0.0)

@@ -8,21 +8,22 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..algebra.two_way import Dense, Factored, merged
-from ..bounds.assessment import Approximation
+from ..bounds.certificate import Sizes
 from ..bounds.ledger import Entry
 from ..data.fields import Field
+from ..galerkin.expansion import Expansion
 from ..galerkin.full import solve_full
-from ..galerkin.gauge import Gauge, Sizes
-from ..galerkin.system import System
-from ..methods.driver import shortfall, warn_of_rounding
-from ..methods.method import Goal, Method
+from ..galerkin.gauge import Gauge
+from ..galerkin.system import GalerkinSystem
+from ..methods.method import Method
+from ..methods.recycling import CarriedBasis
+from ..methods.system import Goal
 from ..problem.equation import Equation
 from ..results.discrete_function import DiscreteField, DiscreteFunction
 from ..results.solution import Solution
 from ..stepping.steps import Step
 from ..support.errors import NotCoerciveError, ToleranceError
 from ..support.reporting import warn
-from .carried_basis import CarriedBasis
 from .frames import Frame, Frames
 from .matrices import Matrices
 from .states import Past, TransientReference, TransientSolution
@@ -60,10 +61,10 @@ class _Eased(Gauge):
         return sizes._replace(energy=max(sizes.energy, self.floor))
 
 
-def _true_norm(system: System, reduced: Approximation) -> float:
-    eased, norm = system._gauge, system.norm(reduced)
+def _true_norm(system: GalerkinSystem, reduced: Expansion) -> float:
+    eased, norm = system.gauge, system.energy_norm(reduced)
     assert isinstance(eased, _Eased)
-    return norm if norm > eased.floor else eased.gauge.energy(reduced._nodal)
+    return norm if norm > eased.floor else eased.gauge.energy(reduced.nodal)
 
 
 def reference_step(
@@ -103,7 +104,7 @@ class ReducedStepper:
         self.entries: dict[int, Entry] = {}
         self.bounded = math.isfinite(state.accumulated_bound)
         self._matrices: tuple[float, Matrices] | None = None
-        self._steady: tuple[Frame, System] | None = None
+        self._steady: tuple[Frame, GalerkinSystem] | None = None
         if not self.bounded:
             self._give_up_bound("the run that is continued has none")
 
@@ -125,7 +126,7 @@ class ReducedStepper:
         self.state = TransientSolution(
             past.then(step.time, new, step.length),
             _solved(adopted, past, step, new),
-            replace(reduced, bound=bound),
+            reduced.with_bound(bound),
             ledger,
             ledger.storage_bound() / math.sqrt(self.least_storage[self.taken]),
         )
@@ -179,7 +180,9 @@ class ReducedStepper:
         warn(f"the error bounds are infinite: {reason}", RuntimeWarning)
         self.bounded, self.entries = False, {}
 
-    def _system(self, matrices: Matrices, frame: Frame, adopted: Frame, step: Step) -> System:
+    def _system(
+        self, matrices: Matrices, frame: Frame, adopted: Frame, step: Step
+    ) -> GalerkinSystem:
         """Return the system of a step.
 
         Its load is the steady one plus ``rate * M (earlier levels - lifting)``. Parts of the
@@ -203,23 +206,25 @@ class ReducedStepper:
         change = last.nodal * step.past[0] + before.nodal * step.past[1] - lifting.blend
         change = merged(change + Factored.constant(rise, self.frames.lattice.shape))
         assert isinstance(change, Factored)
-        load = steady._load + matrices.mass.apply(change * step.rate)
-        gauge = steady._gauge
+        load = steady.load + matrices.mass.apply(change * step.rate)
+        gauge = steady.gauge
         if (shifted := matrices.norm_of(self.shift, self.least_shift)) is not None:
             gauge = shifted.system(adopted.adding(self.shift))._gauge
         equation = adopted.adding(step.rate, _earlier(self.state._past, step, step.rate))
         # A solution that has faded lives on a little of what earlier steps left of their shares.
         eased = _Eased(gauge, 0.01 * math.sqrt(max(self._credit, 0.0) / self._duration))
-        certifier = matrices.stepping(step.rate, self.shift)
-        return System(steady._axes, certifier, load, eased, equation, None, steady._quotient_error)
+        operator, certifier = matrices.stepping(step.rate, self.shift)
+        return GalerkinSystem(
+            steady.lattice, operator, load, certifier, eased, equation, None, steady.load_error
+        )
 
-    def _approximate(self, system: System) -> Approximation:
-        if system._is_trivial:
-            return replace(system._empty(), bound=0.0)
+    def _approximate(self, system: GalerkinSystem) -> Expansion:
+        if system.is_trivial:
+            return system.zero().with_bound(0.0)
         modes = min(self.modes or system.max_modes, system.max_modes)
         if self.tol is None:
-            return self.basis.approximate(system, Goal(None, modes))
-        tol, round_off = self.tol * self.entries[self.taken].share, system._certifier.round_off
+            return self.basis(system, Goal(None, modes))
+        tol, round_off = self.tol * self.entries[self.taken].share, system.certifier.round_off
         if tol < round_off:
             raise ToleranceError(
                 f"tol = {self.tol:g} cannot be met: with this mesh, these steps and the growth "
@@ -228,9 +233,11 @@ class ReducedStepper:
                 f"longer than the last; scheme='euler' allows none",
                 self.state,
             )
-        return self.basis.approximate(system, Goal(tol, modes))
+        return self.basis(system, Goal(tol, modes))
 
-    def _settle(self, system: System, reduced: Approximation, norm: float, entry: Entry) -> None:
+    def _settle(
+        self, system: GalerkinSystem, reduced: Expansion, norm: float, entry: Entry
+    ) -> None:
         """Book a step's use of the tolerance. It may miss its share while the promise holds."""
         state = self.state
         assert self.tol is not None
@@ -238,8 +245,8 @@ class ReducedStepper:
         self._credit += entry.step.length * (norm**2 - used**2)
         if used <= norm or state.accumulated_bound <= self.tol * state.accumulated_norm:
             return
-        noise, round_off = system._round_off(reduced._nodal), system._certifier.round_off
-        sizes = system._sizes(reduced)
+        round_off, sizes = system.certifier.round_off, system.certificate(reduced).sizes
+        noise = round_off * system.galerkin_norm(reduced)
         if sizes.range <= round_off * sizes.magnitude or (
             reduced.bound <= 10 * noise and norm <= noise / math.sqrt(round_off)
         ):
@@ -252,16 +259,19 @@ class ReducedStepper:
                 state,
             )
 
-    def _require_shape(self, system: System, reduced: Approximation) -> None:
+    def _require_shape(self, system: GalerkinSystem, reduced: Expansion) -> None:
         """Hold a step to the parts of the tolerance that no datum and no penalty inflates."""
         assert self.tol is not None
-        if system._is_trivial:
+        if system.is_trivial:
             return
-        if missed := shortfall(system, Goal(self.tol, reduced.modes), reduced):
+        certificate = system.certificate(reduced)
+        if missed := certificate.shortfall(self.tol):
             raise ToleranceError(
                 f"tol = {self.tol:g} cannot be met: with {reduced.modes} modes the step reached "
                 f"{missed}. The error's attribute `solution` holds that step",
                 self.state,
             )
-        self._widest = max(self._widest, system._sizes(reduced).range)
-        self._warned = self._warned or warn_of_rounding(system, self.tol, reduced, self._widest)
+        self._widest = max(self._widest, certificate.sizes.range)
+        self._warned = self._warned or system.certifier.warn_of_rounding(
+            certificate, self.tol, self._widest
+        )

@@ -46,7 +46,7 @@ def drop_in(comm, reaction):
 def exact_norm(comm):
     """A reaction that is negative in part leaves no separable form below this one."""
     solution = hmr.solve(steady(comm, reaction=lambda p: -30.0 * (p[0] + p[1] < 0.7)), tol=1e-6)
-    assert "exact" in vars(solution._system._certifier)
+    assert solution._system.certifier.norms.has_exact
 
 
 def exports(comm):

@@ -9,7 +9,6 @@ from random_problems import random_problem
 
 import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra import band_cholesky, block_banded
-from dolfinx_hmr.algebra.pencil import band_times
 from dolfinx_hmr.algebra.two_way import Dense, Factored
 from dolfinx_hmr.galerkin.discretisation import Discretisation
 from dolfinx_hmr.galerkin.full import galerkin_system
@@ -36,15 +35,17 @@ def test_bounds_hold_against_the_reference(seed):
 def test_tuned_reduced_system_is_the_ufl_one(seed):
     equation = prepare(random_problem(seed))
     system = Discretisation(equation).system()
-    operator = system._operator
-    basis = system._orthonormalise(np.random.default_rng(seed).normal(size=(operator.shape[1], 4)))
+    operator = system.operator
+    basis = system.transverse.orthonormalised(
+        np.random.default_rng(seed).normal(size=(operator.shape[1], 4))
+    )
     with galerkin_system(equation, basis) as (matrix, rhs):
         expected = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1]).toarray()
 
     embedding = np.kron(np.eye(operator.free_shape[0]), basis[operator.free[1]])
     tuned = embedding.T @ (operator.owned_rows() @ embedding)
     assert np.abs(tuned - expected).max() < 1e-10 * np.abs(expected).max()
-    load = system._load.contract(basis, 0)[operator.free[0]]
+    load = system.load.contract(basis, 0)[operator.free[0]]
     assert np.abs(load.ravel() - rhs).max() < 1e-10 * np.abs(rhs).max()
     solution = operator.factorise(basis)(load).ravel()
     assert np.abs(expected @ solution - rhs).max() < 1e-10 * np.abs(rhs).max()
@@ -74,12 +75,11 @@ def test_minorants_lie_below_the_form_and_their_dual_norms_are_right():
         if np.prod(equation.lattice.shape) > 700:
             continue
         discretisation = Discretisation(equation)
-        riesz, operator = discretisation.certifier.separable, discretisation.operator
+        riesz, operator = discretisation.certifier.norms.separable, discretisation.operator
         if riesz is None:
             continue
         (kx, mx), (ky, my) = (
-            [band_times(band, np.eye(p.size)) for band in (p.stiffness, p.mass)]
-            for p in riesz.pencils
+            [p.times(np.eye(p.size), *km) for km in ((1, 0), (0, 1))] for p in riesz.pencils
         )
         s, a = np.kron(kx, my) + np.kron(mx, ky), operator.owned_rows().toarray()
         assert scipy.linalg.eigvalsh((a + a.T) / 2, s)[0] > 1 - 1e-9
@@ -139,4 +139,4 @@ def test_a_form_that_is_not_coercive_has_no_bound():
 def test_coercivity_ends_at_the_first_eigenvalue(reaction, coercive):
     space = hmr.TensorSpace((0, 2), (0, 1), (30, 20))  # the eigenvalue is 5 pi^2 / 4 = 12.3
     problem = hmr.Problem(space, boundary=hmr.Dirichlet(0), reaction=reaction, source=1)
-    assert Discretisation(prepare(problem)).certifier.coercive == coercive
+    assert Discretisation(prepare(problem)).certifier.norms.coercive == coercive

@@ -25,7 +25,6 @@ from linear_problem_cases import (
 )
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.algebra.pencil import band_times
 
 ELEMENTS = [("quadrilateral", 1), ("quadrilateral", 2), ("right", 1), ("left_right", 2)]
 
@@ -80,12 +79,12 @@ def test_minorant_lies_below_the_matrix(kind, degree, seed):
     places = [[outline, disc], [], [outline], [], [left], [ends]][seed]
     problem = hmr.LinearProblem(forms.a, forms.L, [dirichlet(V, at, wavy) for at in places])
     problem.solve()
-    certifier = problem.solution._system._certifier
+    certifier = problem.solution._system.certifier
     (Kx, Mx), (Ky, My) = (
-        [band_times(band, np.eye(pencil.size)) for band in (pencil.stiffness, pencil.mass)]
-        for pencil in certifier.separable.pencils
+        [pencil.times(np.eye(pencil.size), *km) for km in ((1, 0), (0, 1))]
+        for pencil in certifier.norms.separable.pencils
     )
-    A = certifier.operator.owned_rows().toarray()
+    A = certifier.norms.operator.owned_rows().toarray()
     ratios = scipy.linalg.eigvalsh((A + A.T) / 2, np.kron(Kx, My) + np.kron(Mx, Ky))
     assert 1 - 1e-9 <= ratios[0] < 6
 
@@ -95,7 +94,7 @@ def test_poisson_needs_no_factorisation(kind, degree):
     V = rectangle(kind, degree, (40, 40))
     forms = General(V)
     problem, _ = check(forms.a, forms.L, [dirichlet(V, ends, wavy)], tol=1e-2)
-    assert "exact" not in vars(problem.solution._system._certifier)
+    assert not problem.solution._system.certifier.norms.has_exact
 
 
 @pytest.mark.parametrize(("kind", "degree"), ELEMENTS)

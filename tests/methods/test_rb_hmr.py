@@ -8,7 +8,7 @@ from random_problems import random_problem
 
 import dolfinx_hmr as hmr
 from dolfinx_hmr.galerkin.discretisation import Discretisation
-from dolfinx_hmr.methods.rb_hmr.training import Trainer
+from dolfinx_hmr.methods.rb_hmr.training import TrainingSet
 from dolfinx_hmr.problem.problem import freeze
 
 SMALL = {"initial_cells": 3, "training_modes": 4}
@@ -151,7 +151,7 @@ def test_other_units(length, k, origin):
     ],
 )
 def test_too_many_training_cells_are_refused_at_once(arguments, monkeypatch):
-    monkeypatch.delattr(Trainer, "train")
+    monkeypatch.delattr(TrainingSet, "add_snapshots")
     with pytest.raises(hmr.TooLargeError, match=r"training cells, would need .* GB"):
         hmr.solve(boxes(), modes=2, method=hmr.RBHMR(**arguments))
 
@@ -182,7 +182,7 @@ def test_a_nodal_load_reaches_the_snapshots():
     """A time step has one: the previous step."""
     equation = freeze(boxes())
     discretisation = Discretisation(freeze(boxes().replace(source=0)))
-    system = discretisation.system(extra_load=Discretisation(equation).system()._load)
+    system = hmr.System(discretisation.system(extra_load=Discretisation(equation).system().load))
     approximation = system.galerkin(hmr.RBHMR(**SMALL).basis(system, 10))
     assert system.bound(approximation) <= 2e-2 * system.norm(approximation)
 

@@ -60,7 +60,7 @@ def test_coupled_system_with_all_gauss_points_is_the_full_problem(seed):
     quadrature = Quadrature.of(lattice.x.nodes, gauss.offsets)
     if lattice.points > 2:  # only for two points are the paper's weights those of Gauss
         quadrature = replace(quadrature, rule=replace(quadrature.rule, weights=gauss.weights))
-    expected = gauss.values() @ system.galerkin(np.eye(lattice.y.size))._nodal.rows()
+    expected = gauss.values() @ system.galerkin(np.eye(lattice.y.size)).nodal.rows()
     snapshots = CoupledSystem(equation).snapshots(quadrature)
     np.testing.assert_allclose(snapshots, expected, atol=1e-10 * abs(expected).max())
 
@@ -107,11 +107,11 @@ def test_reconstruction_of_a_load_in_the_space_is_exact(reach):
     x = space.coordinate
     h = x[0] ** 3 * x[1]
     system = system_of(hmr.Problem(space, source=1, lifting=h, boundary=hmr.Dirichlet(h)))
-    fibre, offsets = system._axes[1], np.array([0.83, 1.2])
+    fibre, offsets = system.lattice.y, np.array([0.83, 1.2])
     expected = (1 + 6 * np.outer(offsets, fibre.nodes)) @ fibre.mass
     # What the ends of a strip disturb falls by a factor of 5.8 from cell to cell.
     tolerance = 1e-9 if reach is None else 5.8**-reach
-    found = reconstruct(system, system._load, offsets, reach)
+    found = reconstruct(system, system.load, offsets, reach)
     np.testing.assert_allclose(found[:, 1:-1], expected[:, 1:-1], rtol=tolerance)
 
 
@@ -119,18 +119,22 @@ def test_local_reconstruction_sees_only_its_strip():
     space = hmr.TensorSpace((0, 2), (0, 1), (40, 5))
     box = hmr.Raster([[0, 0, 0, 1]], (0, 2), (0, 1))
     system = system_of(hmr.Problem(space, source=box, boundary=hmr.Dirichlet(0)))
-    found = reconstruct(system, system._load, np.array([1.27, 1.32]), reach=4)
+    found = reconstruct(system, system.load, np.array([1.27, 1.32]), reach=4)
     assert found.any(axis=1).tolist() == [False, True]
 
 
 def assert_indicator_is_the_estimator(coarse, system):
     random = np.random.default_rng(0)
-    modes = system._orthonormalise(random.standard_normal((len(system.nodes), 3)).cumsum(0))
-    snapshots = system._orthonormalise(random.standard_normal((len(modes), 2)).cumsum(0)).T
+    modes = system.transverse.orthonormalised(
+        random.standard_normal((system.lattice.y.size, 3)).cumsum(0)
+    )
+    snapshots = system.transverse.orthonormalised(
+        random.standard_normal((len(modes), 2)).cumsum(0)
+    ).T
     snapshots = np.vstack([snapshots, 0 * modes[:, 0], modes @ [1, 2, 3]])
     for count in (0, 3):
         expected = [
-            system._certified(system.galerkin(basis), system._certifier.exact).bound
+            system.certified(system.galerkin(basis), system.certifier.norms.exact).bound
             for basis in (np.column_stack([modes[:, :count], row]) for row in snapshots)
         ]
         found = Indicator(coarse, modes[:, :count])(snapshots)

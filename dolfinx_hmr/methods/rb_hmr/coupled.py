@@ -57,10 +57,7 @@ class CoupledSystem:
             equation.reconstruction in ("riesz", "local") and equation.lifting.profile is not None
         )
         pattern, self.free = equation.lattice.y.pattern, equation.free[1]
-        self._entries = pattern.inside(self.free)
-        self._rows, self._columns = (
-            nodes[self._entries] - self.free.start for nodes in (pattern.rows, pattern.columns)
-        )
+        self._entries, self._rows, self._columns = pattern.among(self.free)
 
     def snapshots(self, quadrature: Quadrature, loads: Array | None = None) -> Array:
         """Return the solution on each line of the quadrature, shape (lines, transverse nodes).

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
 
 from ...algebra.two_way import slabs
-from ...galerkin.system import System
+from ...galerkin.system import GalerkinSystem
 from ...spaces.axis import Axis
 from ...support.memory import require_memory
-from ...support.types import Array
+from ...support.types import Array, Sparse
 
 _NEW = 1e-7
 """A snapshot lies in the span of the modes if less than this share of its length is outside."""
@@ -31,11 +29,12 @@ class CoarseSystem:
         along, across: The rows and the columns of the axial and of the transverse entries.
     """
 
-    def __init__(self, system: System, cells: int) -> None:
-        (fine, fibre), operator = system._axes, system._operator
+    def __init__(self, system: GalerkinSystem, cells: int) -> None:
+        (fine, fibre), operator = system.lattice.axes, system.operator
         kept = np.unique(np.linspace(0, fine.cells, min(cells, fine.cells) + 1).astype(int))
         axis = Axis(0.0, fine.vertices[kept], fine.degree)
-        free = slice(operator.free[0].start, axis.size - (fine.size - operator.free[0].stop))
+        held = () if system.equation is None else system.equation.dirichlet
+        free = slice(int("left" in held), axis.size - ("right" in held))
         require_memory(
             8.0 * len(axis.pattern) * (3 * len(fine.pattern) + 8 * len(fibre.pattern))
             + 8.0 * axis.size**2 * len(fibre.pattern),
@@ -45,14 +44,12 @@ class CoarseSystem:
         self.mass = fibre.mass[self.free, self.free]
 
         hats = axis.at(fine.nodes).values().toarray()[:, free]
-        self.load = system._load.contract(hats, 1)[self.free]
-        self.along, self.across = (
-            np.array([pattern.rows, pattern.columns])[:, pattern.inside(nodes)] - nodes.start
-            for pattern, nodes in ((axis.pattern, free), (fibre.pattern, self.free))
-        )
+        self.load = system.load.contract(hats, 1)[self.free]
+        entries, *across = fibre.pattern.among(self.free)
+        self.along, self.across = np.array(axis.pattern.among(free)[1:]), np.array(across)
         pairs = hats[fine.pattern.rows][:, self.along[0]]
         pairs *= hats[fine.pattern.columns][:, self.along[1]]
-        self.stencil = operator.stencil.contract(pairs, 1)[fibre.pattern.inside(self.free)].T
+        self.stencil = operator.stencil.contract(pairs, 1)[entries].T
         places = self.along[:, :, None] + self.across[:, None] * hats.shape[1]
         self.matrix = scipy.sparse.csr_array(
             (self.stencil.ravel(), tuple(places.reshape(2, -1))), (self.load.size,) * 2
@@ -70,7 +67,7 @@ class CoarseSystem:
         self.coercive = self._cholesky is not None
         if self._cholesky is None:  # there is no V-norm, but a search needs only some H1 norm
             x, y = (
-                [a.pattern.matrix(a.entries(order))[nodes, nodes] for order in (0, 1)]
+                [a.mass[nodes, nodes], a.stiffness[nodes, nodes]]
                 for a, nodes in ((axis, free), (fibre, self.free))
             )
             laplace = scipy.sparse.kron(y[1] + y[0] / axis.length**2, x[0])
@@ -158,7 +155,7 @@ class Indicator:
         return coarse.dual_norms(self._residual[:, None] - coarse.matrix @ change.reshape(-1, size))
 
 
-def _cholesky(matrix: Any) -> Array | None:
+def _cholesky(matrix: Sparse) -> Array | None:
     """Return the banded Cholesky factor of a sparse matrix; None unless it is positive definite."""
     lower = scipy.sparse.tril(matrix, format="coo")
     band = np.zeros(((lower.row - lower.col).max(initial=0) + 1, matrix.shape[0]))

@@ -6,12 +6,16 @@ from dataclasses import KW_ONLY, dataclass, fields, replace
 
 import numpy as np
 
-from ...galerkin.system import Approximation, System
+from ...galerkin.system import GalerkinSystem
 from ...support import checks, parallel
 from ...support.types import Array
-from ..method import Goal, Method, certified
+from ..method import DEFAULT_TOL, Method, default_goal, search, solve_in
+from ..system import Approximation, Goal, System, approximation_of, engine_of
 from .settings import Settings
-from .training import Trainer
+from .training import train
+
+_BISECTED_CELLS = 200  # what one bisection of the default first grid gives
+_OLD_AGE = 0.72  # the share of the training after which an unrefined first cell is marked
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,41 +88,30 @@ class RBHMR(Method):
         """Return the leading modes of the POD, shape (nodes, modes); fewer if no more exist."""
         with parallel.collective(system.comm):
             modes = checks.integer(modes, "modes")
-            return self._train(system).basis(system, modes)
+            return train(engine_of(system), self._settings()).modes(modes, self._may_couple(None))
 
     def approximate(self, system: System, goal: Goal) -> Approximation:
         """Train once, and take as many modes from the POD as the goal asks for."""
-        trained = self._train(system, insist=goal.tol is not None)
+        engine = engine_of(system)
+        trained = train(engine, self._settings())
         if isinstance(goal, _PodGoal):
-            pod = trained.trainer.pod
-            result = certified(system, pod.modes(pod.modes_for(goal.pod_tolerance)), goal)
+            pod = trained.pod
+            result = solve_in(engine, pod.modes(pod.modes_for(goal.pod_tolerance)), goal)
         else:
-            result = trained.approximate(system, goal)
-        return replace(result, training=trained.trainer.record())
+            result = search(engine, goal, lambda m: trained.modes(m, self._may_couple(goal.tol)))
+        return approximation_of(replace(result, training=trained.record()))
 
-    def _own_goal(self, system: System) -> Goal:
-        if self.pod_tolerance is None:
-            return super()._own_goal(system)
-        return _PodGoal(None, system.max_modes, self.pod_tolerance)
-
-    def _train(self, system: System, insist: bool = False) -> _Trained:
-        if system._equation is None:
-            raise ValueError(
-                "RBHMR needs the data of a Problem, which the forms of a LinearProblem do not "
-                "give: use Alternating, PGD or FixedBasis as the method"
-            )
-        trainer = Trainer(system, self._settings())
-        trainer.train()
+    def _may_couple(self, tol: float | None) -> bool:
         # One point stands for the method without coupling, and only a tolerance overrules that.
-        return _Trained(trainer, self.coupled_ends is None and (self.points > 1 or insist))
+        return self.coupled_ends is None and (self.points > 1 or tol is not None)
 
     def _settings(self) -> Settings:
         values = {field.name: getattr(self, field.name) for field in fields(Settings)}
-        cells = self.initial_cells or max(round(200 ** (1 / self.points) / 2), 1)
+        cells = self.initial_cells or max(round(_BISECTED_CELLS ** (1 / self.points) / 2), 1)
         rounds = self.training_modes * self.refinements
         values["initial_cells"] = cells
         values["theta"] = self.theta or (2 ** (1 / rounds) - 1) / (2.0 ** min(self.points, 64) - 1)
-        values["sigma_threshold"] = self.sigma_threshold or 0.72 * rounds / cells
+        values["sigma_threshold"] = self.sigma_threshold or _OLD_AGE * rounds / cells
         return Settings(**values)
 
     def __repr__(self) -> str:
@@ -133,12 +126,8 @@ class _PodGoal(Goal):
     pod_tolerance: float
 
 
-@dataclass(frozen=True)
-class _Trained(Method):
-    """The modes of one training, so that the search for a tolerance does not start anew."""
-
-    trainer: Trainer
-    may_couple: bool
-
-    def basis(self, system: System, modes: int) -> Array:
-        return self.trainer.modes(modes, self.may_couple)
+@default_goal.register(RBHMR)
+def _pod_goal(method: RBHMR, system: GalerkinSystem) -> Goal:
+    if method.pod_tolerance is None:
+        return Goal(DEFAULT_TOL, system.max_modes)
+    return _PodGoal(None, system.max_modes, method.pod_tolerance)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...spaces.axis import Axis, Rule
+from ...spaces.axis import Axis
+from ...spaces.factor import Rule
 from ...support.types import Array
 
 

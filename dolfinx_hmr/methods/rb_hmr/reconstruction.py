@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...algebra.pencil import band_solver
 from ...algebra.two_way import TwoWay
-from ...galerkin.system import System
+from ...galerkin.system import GalerkinSystem
 from ...support.types import Array
 
 
-def reconstruct(system: System, load: TwoWay, offsets: Array, reach: int | None = None) -> Array:
+def reconstruct(
+    system: GalerkinSystem, load: TwoWay, offsets: Array, reach: int | None = None
+) -> Array:
     """Return the L2 representative R of a nodal load on some lines, on all ranks together.
 
     R solves ``(R, v) = load(v)`` for all v of the tensor-product space or, with ``reach``, for
@@ -19,20 +20,20 @@ def reconstruct(system: System, load: TwoWay, offsets: Array, reach: int | None 
     basis, shape (lines, transverse nodes). So the transverse factor cancels, and what remains is a
     combination of the load's rows with weights from an axial solve.
     """
-    axis, free = system._axes[0], system._operator.free[0]
+    axis, mass = system.lattice.x, system.lattice.x.mass.data
+    free = np.arange(axis.size)[system.axial.free]
     rule = axis.at(offsets)
     values = rule.values().T.toarray()
 
-    def solve(nodes: slice, lines: slice | list[int]) -> None:
-        solver = band_solver(axis.pattern.lower_band(axis.mass.data, nodes))
-        assert solver is not None  # a mass matrix is positive definite
-        weights[nodes, lines] = solver(values[nodes, lines].T).T
+    def solve(nodes: Array, lines: Array) -> None:
+        block = np.ix_(nodes, lines)
+        weights[block] = axis.pattern.pencil(mass, mass, nodes).solver(0.0)(values[block].T).T
 
     weights = np.zeros_like(values)
     if reach is None:
-        solve(free, slice(None))
+        solve(free, np.arange(len(rule)))
     else:
         for line, cell in enumerate(rule.cells):
             first, stop = (cell - reach) * axis.degree + 1, (cell + 1 + reach) * axis.degree
-            solve(slice(max(first, free.start), min(stop, free.stop)), [line])
+            solve(free[(free >= first) & (free < stop)], np.array([line]))
     return load.contract(weights, 1).T

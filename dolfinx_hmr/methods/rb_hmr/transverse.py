@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import basix.ufl
 import numpy as np
 import ufl
@@ -33,7 +31,7 @@ class TransverseForms:
         degree = 2 * points - 1
         dy = ufl.Measure("dx", space.mesh, metadata={"quadrature_degree": degree})
 
-        def at_gauss_points(count: int) -> Any:
+        def at_gauss_points(count: int) -> fem.Function:
             element = basix.ufl.quadrature_element("interval", (count,), degree=degree)
             return fem.Function(fem.functionspace(space.mesh, element))
 
@@ -67,7 +65,7 @@ class TransverseForms:
         self._set(self._f, densities, ends)
         return fem.assemble_vector(self._load).array[self._dofs]
 
-    def _set(self, function: Any, values: Array, ends: Array) -> None:
+    def _set(self, function: fem.Function, values: Array, ends: Array) -> None:
         function.x.array[:] = values.reshape(-1, len(self._points)).T[self._points].ravel()
         self._end.x.array[self._dofs[[0, -1]]] = ends
 

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ..algebra.operator import Operator, row_sums
-from ..algebra.pattern import Pattern
-from ..algebra.two_way import Dense, slabs
-from ..spaces.lattice import Lattice
 from ..support import parallel
-from ..support.types import Array
+from ..support.types import Array, Index
+from .operator import Operator
+from .pattern import Pattern, row_sums
+from .two_way import Dense, slabs
 
 _NOISE = 8 * np.finfo(float).eps
 """Below this fraction of a row's absolute sum, a quantity is the round-off of assembly."""
@@ -22,7 +22,7 @@ _DOMINANT = 0.25
 """A row whose sum exceeds this fraction of its absolute sum is one of a penalty or of storage."""
 
 
-class Stencil:
+class AssembledMatrix:
     """The matrix A of a, and the sums of its rows, each for this rank's nodes.
 
     Attributes:
@@ -34,23 +34,21 @@ class Stencil:
         symmetric_sums: The row sums of S, likewise.
     """
 
-    def __init__(self, entries: Dense, patterns: tuple[Pattern, Pattern], lattice: Lattice) -> None:
-        self.entries, self.patterns, self.lattice = entries, patterns, lattice
-        self.owned = slice(*lattice.offsets[lattice.comm.rank : lattice.comm.rank + 2].tolist())
+    def __init__(self, entries: Dense, patterns: tuple[Pattern, Pattern], offsets: Array) -> None:
+        self.entries, self.patterns, self.comm = entries, patterns, entries.comm
+        self.owned = slice(*offsets[self.comm.rank : self.comm.rank + 2].tolist())
         block, transposed = entries.block, _transposed(entries, patterns)
         self.sizes = self._sums(np.abs(block))
         self.row_sums = self.symmetric_sums = self._clean(self._sums(block))
         skew = np.subtract(transposed, block, out=transposed)
-        symmetric = not parallel.reduce(lattice.comm, self._clean(self._sums(np.abs(skew))).any())
+        symmetric = not parallel.reduce(self.comm, self._clean(self._sums(np.abs(skew))).any())
         self.symmetric_part = entries
         if not symmetric:
             self.symmetric_part = Dense(block + skew / 2, entries.offsets, entries.comm)
             self.sizes = np.maximum(self.sizes, self._sums(np.abs(block + skew)))
             self.symmetric_sums = self._clean(self._sums(self.symmetric_part.block))
-        everywhere = slice(0, lattice.x.size), slice(0, lattice.y.size)
-        self.operator = Operator(
-            entries, patterns, everywhere, symmetric, lattice.offsets, lattice.comm
-        )
+        everywhere = slice(None), slice(None)
+        self.operator = Operator(entries, patterns, everywhere, symmetric, offsets, self.comm)
 
     def _sums(self, block: Array) -> Array:
         x, y = self.patterns
@@ -61,29 +59,15 @@ class Stencil:
     def _clean(self, sums: Array) -> Array:
         return np.where(np.abs(sums) > _NOISE * self.sizes, sums, 0.0)
 
-    @property
-    def diagonal(self) -> tuple[Array, Array]:
-        """The index of the diagonal entries in this rank's block."""
-        x, y = (np.flatnonzero(p.rows == p.columns) for p in self.patterns)
-        rows, columns = np.ix_(x[self.owned] - self.entries.owned.start, y)
-        return rows, columns
-
     def equals(self, entries: Dense) -> bool:
         """Tell whether another assembly gave the same matrix."""
         same = np.array_equal(self.entries.block, entries.block)
         return bool(parallel.reduce(entries.comm, same, MPI.MIN))
 
-    @cached_property
-    def stores(self) -> bool:
-        """Whether a has a positive term in ``u v`` inside the domain, as a time step has."""
-        nodes = np.r_[self.owned]
-        inner = self.row_sums[(nodes > 0) & (nodes < self.lattice.x.size - 1), 1:-1]
-        return bool(parallel.reduce(self.lattice.comm, (inner > 0).any()))
-
     def level(self, load: Dense) -> float:
         """Return the constant that balances a load; 0 unless the terms in ``u v`` are positive."""
         local = load.block.sum(), self.row_sums.sum(), np.abs(self.row_sums).sum()
-        supply, anchoring, size = parallel.reduce(self.lattice.comm, local)
+        supply, anchoring, size = parallel.reduce(self.comm, local)
         return float(supply / anchoring) if anchoring > size / 2 else 0.0
 
     def times(self, nodal: Dense, offset: float = 0.0) -> Array:
@@ -92,27 +76,21 @@ class Stencil:
 
     def _over_edges(self, entries: Dense, nodal: Dense, power: int) -> Array:
         """Return the sum over j of ``entry_ij (u_j - u_i)^power`` for this rank's nodes i."""
-        (x, y), owned = self.patterns, self.owned
-        values, first = with_halo(nodal, x.bandwidth)
-        result, across = np.zeros(nodal.block.shape), row_sums(y.starts)
-        for nodes in slabs(owned if values.any() else slice(0, 0), len(y) * (2 * x.bandwidth + 1)):
-            starts = x.starts[nodes.start : nodes.stop + 1]
-            rows = np.arange(starts[0], starts[-1])
+        (x, y), (values, first) = self.patterns, nodal.with_halo(self.patterns[0].bandwidth)
+
+        def differences(rows: slice) -> Array:
             terms = values[x.columns[rows] - first].take(y.columns, axis=1)
             terms -= values[x.rows[rows] - first].take(y.rows, axis=1)
             terms **= power
-            terms *= entries.block[starts[0] - entries.owned.start :][: len(rows)]
-            sums = (across @ (row_sums(starts - starts[0]) @ terms).T).T
-            result[nodes.start - owned.start : nodes.stop - owned.start] = sums
-        return result
+            return terms
+
+        if not values.any():
+            return np.zeros(nodal.block.shape)
+        return replace(self.operator, stencil=entries).weighted_sums(differences)
 
     def square(self, nodal: Dense) -> float:
         """Return a(v, v) for a function with any nodal values."""
-        (x, y), rows = self.patterns, self.entries.owned
-        values, first = with_halo(nodal, x.bandwidth)
-        tests = values[x.rows[rows] - first].take(y.rows, axis=1)
-        tests *= values[x.columns[rows] - first].take(y.columns, axis=1)
-        return float(parallel.reduce(nodal.comm, np.vdot(tests, self.entries.block)))
+        return float(parallel.reduce(self.comm, np.vdot(nodal.block, self.times(nodal))))
 
     def energies(self, nodal: Dense, offset: float) -> tuple[float, float, float]:
         """Return the energy of ``nodal + offset``, its negative terms, and its diffusion.
@@ -129,37 +107,42 @@ class Stencil:
             -weighted[weighted < 0].sum(),
             np.vdot(np.abs(differences), self._diffusive),
         )
-        energy, negative, diffusion = parallel.reduce(self.lattice.comm, local)
+        energy, negative, diffusion = parallel.reduce(self.comm, local)
         return float(energy), float(negative), float(diffusion)
 
     @cached_property
     def _diffusive(self) -> Array:
         least = self.sizes.min(initial=np.inf, where=self.sizes > 0)
-        least = parallel.reduce(self.lattice.comm, least, MPI.MIN)
+        least = parallel.reduce(self.comm, least, MPI.MIN)
         dominated = self.row_sums > _DOMINANT * self.sizes
         return np.divide(least, self.sizes, out=np.ones(self.sizes.shape), where=dominated)
 
+    def constrained(self, free: tuple[Index, Index], pins: tuple[Array, Array]) -> Operator:
+        """Cut pinned nodes loose: of their rows and columns only a diagonal entry remains.
 
-def with_halo(entries: Dense, reach: int) -> tuple[Array, int]:
-    """Return this rank's rows and ``reach`` more on each side, and the number of the first."""
-    block, owned = entries.block, entries.owned
-    if entries.comm.size == 1:
-        return block, 0
-    low, high = max(owned.start - reach, 0), min(owned.stop + reach, entries.shape[0])
-    result = np.empty((high - low, block.shape[1]))
-    result[owned.start - low : owned.stop - low] = block
-    rim = np.r_[owned]
-    rim = rim[(rim < owned.start + reach) | (rim >= owned.stop - reach)]
-    for numbers, rows in parallel.gather(entries.comm, (rim, block[rim - owned.start])):
-        wanted = (numbers >= low) & (numbers < high)
-        result[numbers[wanted] - low] = rows[wanted]
-    return result, low
+        A product of functions on the factors cannot vanish at chosen nodes. In this matrix it need
+        not: the error splits into that of the other nodes and a sum of squares at the pinned ones.
+        So setting the pinned values afterwards makes the error smaller, and any bound stays one.
+        """
+        operator = replace(self.operator, free=free)
+        if not len(pins[0]):
+            return operator
+        (x, y), rows, sizes = self.patterns, self.entries.owned, self.sizes
+        pinned = np.zeros(operator.shape, dtype=bool)
+        pinned[pins] = True
+        cut = pinned[x.rows[rows]][:, y.rows] | pinned[x.columns[rows]][:, y.columns]
+        block = np.where(cut, 0.0, self.entries.block)
+        # Where a has no terms at all, any positive entry serves.
+        total, count = parallel.reduce(self.comm, [sizes.sum(), np.count_nonzero(sizes)])
+        weights = np.where(sizes > 0, sizes, total / count if count else 1.0)
+        block[operator.diagonal_index] += pinned[self.owned] * weights
+        return replace(operator, stencil=replace(self.entries, block=block))
 
 
 def _transposed(entries: Dense, patterns: tuple[Pattern, Pattern]) -> Array:
     """Return this rank's block of the stencil of the transposed matrix."""
     along, across = (pattern.index(pattern.columns, pattern.rows) for pattern in patterns)
-    rows, first = with_halo(entries, int(np.abs(along - np.arange(len(along))).max()))
+    rows, first = entries.with_halo(int(np.abs(along - np.arange(len(along))).max()))
     result, sources = np.empty_like(entries.block), along[entries.owned] - first
     for part in slabs(slice(0, len(result)), len(across)):
         result[part] = rows[sources[part]].take(across, axis=1)

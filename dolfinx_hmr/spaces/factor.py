@@ -1,0 +1,170 @@
+"""One of the two factors of a tensor-product space: all that the methods and the bounds know."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+import scipy.sparse
+
+from ..algebra.pattern import Pattern
+from ..support.types import Array, Index, Sparse
+
+
+class Factor(ABC):
+    """A continuous Lagrange space on an interval, or on a mesh of more dimensions.
+
+    Positions are *offsets* from an origin, so that map coordinates cost no digits. A derivative is
+    a number: 0 for the value, and those of ``gradient`` for the first derivatives. A part of the
+    boundary is an *end*; the lattice gives it a name. Cells are sorted by their lowest node.
+
+    Attributes:
+        size: The number of nodes.
+        cells: The number of cells.
+        length: The diameter.
+    """
+
+    size: int
+    cells: int
+    degree: int
+    length: float
+    gradient: tuple[int, ...]
+
+    @property
+    @abstractmethod
+    def nodes(self) -> Array:
+        """The positions of the nodes, one in each row."""
+
+    @property
+    @abstractmethod
+    def pattern(self) -> Pattern:
+        """The pairs of nodes that share a cell. It also gives the shifted solves."""
+
+    @abstractmethod
+    def cell_nodes(self, cells: Array) -> Array:
+        """Return the nodes of some cells, shape (cells, nodes per cell)."""
+
+    @abstractmethod
+    def positions(self, cells: Array, local: Array) -> Array:
+        """Return the positions of points that are given by their cells and their places in them."""
+
+    @abstractmethod
+    def tabulate(self, cells: Array, local: Array, derivative: int) -> Array:
+        """Return a derivative of the basis functions of :meth:`cell_nodes` at such points."""
+
+    @abstractmethod
+    def gauss(self, count: int) -> Rule:
+        """Return a rule that is exact for the degree ``2 count - 1``, cell by cell."""
+
+    @abstractmethod
+    def at_nodes(self, nodes: Array) -> Rule:
+        """Return some nodes, ascending and spread out, with rough weights for an integral."""
+
+    @abstractmethod
+    def end_nodes(self, end: int) -> Array:
+        """Return the nodes on an end, in ascending order."""
+
+    @abstractmethod
+    def end_rule(self, end: int, count: int) -> tuple[Rule, Array]:
+        """Return :meth:`gauss` on an end, and the outward normals, shape (gradient, points)."""
+
+    @abstractmethod
+    def extension(self, ends: list[int]) -> tuple[Array, Array]:
+        """Return the nodes on some ends, and in columns a tame function that is 1 at each alone."""
+
+    @abstractmethod
+    def linear_fit(self, values: Array, count: int) -> tuple[Factor, Array]:
+        """Return the factor of degree 1, and in it functions near columns of Gauss point values."""
+
+    @cached_property
+    def mass(self) -> Sparse:
+        """The mass matrix."""
+        return self.pattern.matrix(self.gauss(self.degree + 1).mass())
+
+    @cached_property
+    def stiffness(self) -> Sparse:
+        """The matrix of the Laplacian."""
+        return self.pattern.matrix(self.gauss(self.degree + 1).stiffness())
+
+
+AnyFactor = TypeVar("AnyFactor", bound=Factor, covariant=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Rule(Generic[AnyFactor]):
+    """Weighted points of a factor, each given by its cell and its place in the reference cell."""
+
+    factor: AnyFactor
+    cells: Array
+    local: Array
+    weights: Array
+    _tables: dict[int, Array] = field(default_factory=dict, repr=False)
+    _matrices: dict[object, Sparse] = field(default_factory=dict, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, which: Index) -> Rule[AnyFactor]:
+        return Rule(self.factor, self.cells[which], self.local[which], self.weights[which])
+
+    def thinned(self, most: int) -> Rule[AnyFactor]:
+        """Return every n-th point, with the weights of those that are left out."""
+        first = np.arange(0, len(self), -(-len(self) // most))
+        weights = np.add.reduceat(self.weights, first)
+        return Rule(self.factor, self.cells[first], self.local[first], weights)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The positions of the points."""
+        return self.factor.positions(self.cells, self.local)
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The nodes of each point's cell, shape (points, nodes per cell)."""
+        return self.factor.cell_nodes(self.cells)
+
+    def table(self, derivative: int = 0) -> Array:
+        """Return a derivative of the basis functions of :attr:`nodes` at the points."""
+        if derivative not in self._tables:
+            self._tables[derivative] = self.factor.tabulate(self.cells, self.local, derivative)
+        return self._tables[derivative]
+
+    def values(self, derivative: int = 0) -> Sparse:
+        """Return the matrix from nodal values to a derivative at the points."""
+        if (key := ("values", derivative)) not in self._matrices:
+            self._matrices[key] = _by_point(self.table(derivative), self.nodes, self.factor.size).T
+        return self._matrices[key]
+
+    def tests(self, derivative: int = 0) -> Sparse:
+        """Return the matrix from a density at the points to its integrals with the basis."""
+        if (key := ("tests", derivative)) not in self._matrices:
+            weighted = self.weights[:, None] * self.table(derivative)
+            self._matrices[key] = _by_point(weighted, self.nodes, self.factor.size)
+        return self._matrices[key]
+
+    def pairs(self, test: int, trial: int) -> Sparse:
+        """Return the matrix from a coefficient at the points to the entries of the pattern."""
+        if (key := (test, trial)) not in self._matrices:
+            pattern, weighted = self.factor.pattern, self.weights[:, None] * self.table(test)
+            products = weighted[:, :, None] * self.table(trial)[:, None]
+            entries = pattern.index(self.nodes[:, :, None], self.nodes[:, None])
+            self._matrices[key] = _by_point(products, entries, len(pattern))
+        return self._matrices[key]
+
+    def mass(self, weight: Array | float = 1.0) -> Array:
+        """Return the entries of the form ``weight u v``, for a weight at the points."""
+        return self.pairs(0, 0) @ np.full(len(self), weight)
+
+    def stiffness(self, weight: Array | float = 1.0) -> Array:
+        """Return the entries of the form ``weight grad u . grad v``."""
+        weight = np.full(len(self), weight)
+        return np.sum([self.pairs(d, d) @ weight for d in self.factor.gradient], axis=0)
+
+
+def _by_point(data: Array, rows: Array, height: int) -> Sparse:
+    """Return the sparse matrix with one column for each point."""
+    starts = np.arange(len(rows) + 1) * int(np.prod(rows.shape[1:]))
+    return scipy.sparse.csc_array((data.ravel(), rows.ravel(), starts), (height, len(rows)))
