@@ -7,9 +7,12 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from .export.series import open_series
+from .results.solution import state_of
 from .spaces.tensor_space import lattice_of
 from .storage.paths import as_path, require_writable
 from .support import parallel
+
+_CHECKPOINT_ACCURACY = 1e-3  # saves quickly: a run takes the exact profile from its problem
 
 
 def export_series(
@@ -42,9 +45,9 @@ def export_series(
             require_writable(as_path(checkpoint))
     with series:
         for state in states:
-            series.write(state.time, **state._quantities())
+            series.write(state.time, **state_of(state).quantities())
             if checkpoint is not None:
-                state._checkpoint(checkpoint)
+                state.save(checkpoint, _CHECKPOINT_ACCURACY)
     return state
 
 
@@ -93,6 +96,5 @@ def _first_of(states: Any) -> tuple[Any, Iterator[Any]]:
     first = next(states, None)
     if first is None:
         raise ValueError("states is empty. A run can be read only once: keep it in a list")
-    if not hasattr(first, "_quantities"):
-        raise TypeError(f"states must be solutions with a time, not {type(first).__name__}")
+    state_of(first)
     return first, itertools.chain([first], states)

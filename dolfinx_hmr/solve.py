@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 
 from .algebra.two_way import Dense, Factored
 from .data.fields import field_of
@@ -20,7 +19,8 @@ from .problem.equation import Equation
 from .problem.level import levelled
 from .problem.problem import Problem, freeze, problem_lattice
 from .results.discrete_function import DiscreteFunction
-from .results.solution import Reference, Solution
+from .results.result import Result
+from .results.solution import Reference, Solution, solution_of
 from .spaces.grid import GaussGrid
 from .support import checks, parallel
 from .support.types import Options
@@ -55,15 +55,15 @@ def solve(
         checks.choice(assembly, "assembly", ("tuned", "ufl"))
         parallel.require_same(parallel.current(), {"assembly": assembly})
         system = Discretisation(prepare(problem)).system()
-        wrap = Solution._of if assembly == "tuned" else _through_ufl
-        return run(system, request, partial(wrap, system))
+        wrap = solution_of if assembly == "tuned" else _through_ufl
+        return wrap(system, run(system, request, wrap=wrap))
 
 
 def _through_ufl(system: GalerkinSystem, tuned: Expansion) -> Solution:
     assert system.equation is not None
     solved = replace(tuned, coefficients=solve_galerkin(system.equation, tuned.basis))
     gap = system.v_norm(Factored(solved.coefficients - tuned.coefficients, tuned.basis))
-    return Solution._of(system, solved.with_bound(tuned.bound + gap))
+    return solution_of(system, solved.with_bound(tuned.bound + gap))
 
 
 def solve_reference(problem: Problem, petsc_options: Options | None = None) -> Reference:
@@ -89,9 +89,8 @@ def solve_reference(problem: Problem, petsc_options: Options | None = None) -> R
             pass
         lifting = equation.lifting
         nodal = Dense.whole(solve_full(equation, petsc_options)) + lifting.blend
-        return Reference(
-            DiscreteFunction(lattice, nodal, lifting.profile, lifting.offset), equation
-        )
+        function = DiscreteFunction(lattice, nodal, lifting.profile, lifting.offset)
+        return Reference(Result(function, equation))
 
 
 def prepare(problem: Problem) -> Equation:

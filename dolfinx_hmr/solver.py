@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -17,11 +15,12 @@ from .problem.equation import Equation
 from .problem.level import levelled
 from .problem.problem import Problem, freeze, problem_lattice
 from .results.basis import Basis
-from .results.solution import Solution
+from .results.solution import Solution, solution_of
 from .solve import settle
 from .support import parallel
+from .support.types import Data
 
-_SAME: Any = object()
+_SAME = object()
 
 
 class Solver:
@@ -53,9 +52,9 @@ class Solver:
     def solve(
         self,
         *,
-        source: Any = _SAME,
-        boundary: Any = _SAME,
-        lifting: Any = _SAME,
+        source: Data = _SAME,
+        boundary: object = _SAME,
+        lifting: Data = _SAME,
         tol: float | None = None,
     ) -> Solution:
         """Solve the problem with some of its data replaced.
@@ -78,11 +77,8 @@ class Solver:
             problem = problem.replace(**plain, **{k: v for k, v in given.items() if v is not _SAME})
             equation = settle(_with_data(discretisation.equation, freeze(problem)), problem)
             system = discretisation.system(levelled(equation))
-            return run(
-                system,
-                self._request._replace(tol=tol),
-                partial(Solution._of, system),
-                self._recycling,
+            return solution_of(
+                system, run(system, self._request._replace(tol=tol), self._recycling)
             )
 
     def __repr__(self) -> str:

@@ -25,6 +25,7 @@ from dolfinx_hmr.galerkin.discretisation import Discretisation
 from dolfinx_hmr.interface import splines, trial
 from dolfinx_hmr.methods import pod
 from dolfinx_hmr.problem.problem import freeze
+from dolfinx_hmr.results.solution import result_of
 from dolfinx_hmr.spaces import grid
 from dolfinx_hmr.spaces.tensor_space import lattice_of
 from dolfinx_hmr.storage import archive
@@ -139,7 +140,9 @@ def test_slabs_of_functions_and_canvases(require_cuts):
     own, order = solution.to_function(), np.lexsort(nodes.round(9))
     own_order = np.lexsort(own.function_space.tabulate_dof_coordinates().T.round(9))
     assert own.x.array[own_order] == pytest.approx(expected[order], abs=1e-13)
-    values = canvas.Canvas(lattice_of(solution.space), (1, 1)).values(solution._function.on)
+    values = canvas.Canvas(lattice_of(solution.space), (1, 1)).values(
+        result_of(solution).function.on
+    )
     assert values.T.ravel() == pytest.approx(expected[order], abs=1e-13)
     require_cuts("results.interpolation", "spaces.mesh", "export.canvas")
 

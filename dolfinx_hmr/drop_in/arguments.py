@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 
+Form: TypeAlias = ufl.Form | ufl.ZeroBaseForm | fem.Form
+CppSpace: TypeAlias = Any
+"""A function space as DOLFINx's C++ core has it, in a class for each precision."""
+
 _NEEDED = "LinearProblem needs a scalar, continuous Lagrange space of degree 1 or 2"
 
 
-def space_of(a: Any, u: Any) -> Any:
+def space_of(a: Form, u: fem.Function | None) -> fem.FunctionSpace:
     """Return the trial space of the bilinear form."""
     _require_rank(a, "a", 2)
     if isinstance(a, ufl.ZeroBaseForm):
@@ -29,7 +33,7 @@ def space_of(a: Any, u: Any) -> Any:
     return space
 
 
-def require_lagrange(space: Any) -> None:
+def require_lagrange(space: fem.FunctionSpace) -> None:
     """Refuse a space whose degrees of freedom are not the values at the nodes of a lattice."""
     element, mesh = space.ufl_element(), space.mesh
     if element.is_mixed:
@@ -52,7 +56,7 @@ def require_lagrange(space: Any) -> None:
         raise ValueError(f"the mesh must have float64 coordinates, not {mesh.geometry.x.dtype}")
 
 
-def require_on_space(space: Any, a: Any, L: Any, u: Any) -> None:
+def require_on_space(space: fem.FunctionSpace, a: Form, L: Form, u: fem.Function | None) -> None:
     """Refuse forms and a function that are not all on one space."""
     _require_rank(L, "L", 1)
     if u is not None and not isinstance(u, fem.Function):
@@ -68,7 +72,9 @@ def require_on_space(space: Any, a: Any, L: Any, u: Any) -> None:
             raise ValueError(f"a, L and u must share one function space, but {name} has another")
 
 
-def conditions(bcs: Any, space: Any) -> list[Any]:
+def conditions(
+    bcs: Iterable[fem.DirichletBC] | None, space: fem.FunctionSpace
+) -> list[fem.DirichletBC]:
     """Return the boundary conditions as a list."""
     if bcs is not None and (isinstance(bcs, str | dict) or not np.iterable(bcs)):
         raise TypeError(f"bcs must be a list of dolfinx.fem.DirichletBC, not {type(bcs).__name__}")
@@ -90,11 +96,11 @@ def options(value: Any, name: str) -> dict[str, Any] | None:
     return None if value is None else dict(value)
 
 
-def _require_rank(form: Any, name: str, rank: int) -> None:
+def _require_rank(form: Form, name: str, rank: int) -> None:
     kind = {1: "linear", 2: "bilinear"}[rank]
     if isinstance(form, list | tuple):
         raise TypeError(f"{name} must be one {kind} form, not a list of blocks: {_NEEDED}")
-    if not isinstance(form, ufl.Form | ufl.ZeroBaseForm | fem.Form):
+    if not isinstance(form, Form):
         raise TypeError(f"{name} must be a {kind} UFL form, not {type(form).__name__}")
     found = form.rank if isinstance(form, fem.Form) else len(form.arguments())
     if found != rank:
@@ -102,18 +108,18 @@ def _require_rank(form: Any, name: str, rank: int) -> None:
         raise ValueError(f"{name} must be a {kind} form, but it has rank {found}{hint}")
 
 
-def _spaces(form: Any) -> list[Any]:
+def _spaces(form: Form) -> list[CppSpace]:
     if isinstance(form, fem.Form):
         return list(form.function_spaces)
     return [getattr(item.ufl_function_space(), "_cpp_object", None) for item in form.arguments()]
 
 
-def share_nodes(space: Any, other: Any) -> bool:
+def share_nodes(space: CppSpace, other: CppSpace) -> bool:
     """Tell whether two C++ spaces have one mesh and one numbering of its nodes."""
     return other.mesh is space.mesh and np.array_equal(other.dofmap.map(), space.dofmap.map())
 
 
-def _numbered_alike(space: Any, other: Any) -> bool:
+def _numbered_alike(space: CppSpace, other: CppSpace) -> bool:
     """Tell whether two C++ spaces are the same, or twins on one mesh."""
     # The elements come last: comparing a quadrature element raises.
     return other is space or (

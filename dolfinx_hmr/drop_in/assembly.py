@@ -17,7 +17,7 @@ from ..spaces.boundary import Prescribed
 from ..support import parallel
 from ..support.memory import require_memory
 from ..support.types import Array
-from .arguments import share_nodes
+from .arguments import Form, share_nodes
 from .numbering import Numbering
 
 
@@ -56,12 +56,13 @@ class CompiledForms:
     """The compiled forms of a problem, with all that stays the same from solve to solve.
 
     Attributes:
+        given: The bilinear form as the user gave it.
         patterns: The patterns of the stencil on the two axes.
         to_nodes: Takes the values at the degrees of freedom that this rank owns to the lattice.
     """
 
-    def __init__(self, numbering: Numbering, a: fem.Form, L: fem.Form | None) -> None:
-        self.numbering, self.a, self.L = numbering, a, L
+    def __init__(self, numbering: Numbering, a: fem.Form, L: fem.Form | None, given: Form) -> None:
+        self.numbering, self.a, self.L, self.given = numbering, a, L, given
         lattice = numbering.lattice
         comm, width = lattice.comm, lattice.y.size
         wide = bool(parallel.reduce(comm, fem.IntegralType.interior_facet in a.integral_types))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import ufl
@@ -19,10 +19,12 @@ from ..methods.method import Method
 from ..results.solution import Solution
 from ..spaces.boundary import Prescribed
 from ..support import parallel
+from ..support.types import Options
 from . import arguments
+from .arguments import Form
 from .assembly import CompiledForms
 from .numbering import Numbering
-from .solution import FormSolution
+from .result import FormResult
 from .system import FormGauge, FormSystem
 from .time_levels import Loop
 
@@ -62,21 +64,21 @@ class LinearProblem:
 
     def __init__(
         self,
-        a: Any,
-        L: Any,
-        bcs: Iterable[Any] | None = (),
-        u: Any = None,
+        a: Form,
+        L: Form,
+        bcs: Iterable[fem.DirichletBC] | None = (),
+        u: fem.Function | None = None,
         tol: float | None = None,
-        form_compiler_options: Mapping[str, Any] | None = None,
-        jit_options: Mapping[str, Any] | None = None,
+        form_compiler_options: Options | None = None,
+        jit_options: Options | None = None,
         *,
         modes: int | None = None,
         method: Method | None = None,
-        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
-        P: Any = None,
-        kind: Any = None,
-        entity_maps: Any = None,
+        P: object = None,
+        kind: object = None,
+        entity_maps: object = None,
     ) -> None:
         self._space = space = arguments.space_of(a, u)
         comm = space.mesh.comm
@@ -97,15 +99,15 @@ class LinearProblem:
             self.bcs = arguments.conditions(bcs, space)
             numbering = Numbering(space)
             parallel.checkpoint(comm)
-            self._form = a
-            self._forms = CompiledForms(numbering, _compile(a, options), _compile(L, options))
+            self._forms = CompiledForms(numbering, _compile(a, options), _compile(L, options), a)
             parallel.checkpoint(comm)
             self._u = fem.Function(space) if u is None else u
-        self._solution: FormSolution | None = None
+        self._solution: Solution | None = None
+        self._result: FormResult | None = None
         self._kept: _Work | None = None
         self._loop = Loop()
 
-    def solve(self) -> Any:
+    def solve(self) -> fem.Function:
         """Assemble with the present coefficients and boundary values, solve, and return ``u``.
 
         If it raises, ``u`` and ``solution`` stay as they were.
@@ -119,24 +121,28 @@ class LinearProblem:
         with parallel.collective(comm):
             bcs = arguments.conditions(self.bcs, self._space)
             if not self._forms.numbering.is_current():
-                self._forms = CompiledForms(Numbering(self._space), self.a, self.L)
+                self._forms = CompiledForms(
+                    Numbering(self._space), self.a, self.L, self._forms.given
+                )
                 self._loop = Loop()
-            solution, load = self._solution, self._forms.load()
+            result, load = self._result, self._forms.load()
             matrix = self._matrix()
             prescribed = self._forms.prescribed(bcs, matrix.level(load))
             norms = self._norms(matrix, prescribed)
-            if solution is None or not solution._solves(norms, prescribed, load):
+            if result is None or not result.solves(norms, prescribed, load):
                 system = FormSystem.of(FormGauge(matrix, prescribed), load, Certifier(norms))
                 if (
                     self._request.goal(system).tol is not None
                 ):  # a time step is solved for its change
                     norms.require_coercive()
                     system = self._loop.step(system, load, *self._forms.functions_of_load())
-                wrap = partial(FormSolution, self._forms, self._form, load, system)
-                solution = run(system, self._request, wrap)
-                self._loop.record(system, solution._approximation)
-            solution._write(self._u)
-        self._solution = solution
+                make = partial(FormResult, self._forms, load)
+                expansion = run(system, self._request, wrap=lambda *p: Solution(make(*p)))
+                self._loop.record(system, expansion)
+                result = make(system, expansion)
+            result.write(self._u)
+        if result is not self._result:
+            self._result, self._solution = result, Solution(result)
         return self._u
 
     def _matrix(self) -> AssembledMatrix:
@@ -162,17 +168,17 @@ class LinearProblem:
         return self._solution
 
     @property
-    def u(self) -> Any:
+    def u(self) -> fem.Function:
         """The ``dolfinx.fem.Function`` that receives the solution."""
         return self._u
 
     @property
-    def a(self) -> Any:
+    def a(self) -> fem.Form:
         """The compiled bilinear form."""
         return self._forms.a
 
     @property
-    def L(self) -> Any:  # noqa: N802
+    def L(self) -> fem.Form | None:  # noqa: N802
         """The compiled linear form; None for a ``ufl.ZeroBaseForm``."""
         return self._forms.L
 
@@ -200,14 +206,14 @@ class _Outcome:
         reasons = PETSc.KSP.ConvergedReason
         return reasons.CONVERGED_RTOL if self._solved else reasons.CONVERGED_ITERATING
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         raise AttributeError(
             f"the reduced LinearProblem has no PETSc KSP, so its solver has no {name}: "
             f"see problem.solution.error_bound"
         )
 
 
-def _compile(form: Any, options: Mapping[str, Any]) -> Any:
+def _compile(form: Form, options: Options) -> fem.Form | None:
     if isinstance(form, ufl.ZeroBaseForm):
         return None
     return form if isinstance(form, fem.Form) else fem.form(form, **options)

@@ -13,7 +13,8 @@ from ..algebra.two_way import Dense, expand
 from ..results.basis import Basis
 from ..results.discrete_function import DiscreteFunction
 from ..results.loading import restore
-from ..results.solution import BaseSolution
+from ..results.result import Extras, Result, State
+from ..results.solution import BaseSolution, describe
 from ..spaces.grid import Grid
 from ..spaces.lattice import SIDES
 from ..storage.archive import Archive, interpreting, number, require
@@ -101,6 +102,42 @@ def _by_origin(values: Any) -> dict[str, float]:
     return {name: number(values[name], name) for name in (*SIDES, "source")}
 
 
+class FlowResult(State):
+    """The engine of a :class:`FlowState`."""
+
+    def __init__(self, medium: Medium, head: Array, extras: Extras) -> None:
+        super().__init__(DiscreteFunction(medium.lattice, Dense.whole(head)))
+        self.medium, self._extras = medium, extras
+
+    def extras(self) -> Extras:
+        return self._extras
+
+    def in_layers(self, name: str, head: Array, layer: Array | int) -> Array:
+        """Return what a method of the soils gives for heads anywhere, each in the given layer."""
+        values, layer = np.full(head.shape, np.nan), np.broadcast_to(layer, head.shape)
+        for i, soil in enumerate(self.medium.soils):
+            inside = (layer == i) & ~np.isnan(head)
+            values[inside] = getattr(soil, name)(head[inside])
+        return values
+
+    def quantities(self) -> dict[str, Any]:
+        """Return what a time series shows."""
+        fibres = self.lattice.map
+
+        def head(grid: Grid) -> Array:
+            return expand(self.function.on(grid), grid.shape)
+
+        def soil(name: str, grid: Grid) -> Array:
+            return self.in_layers(name, head(grid), fibres.layer_of(grid.y) if fibres else 0)
+
+        return {
+            "saturation": partial(soil, "saturation"),
+            "water_content": partial(soil, "water_content"),
+            "pressure_head": head,
+            "total_head": lambda grid: head(grid) + grid.mesh_points[1],
+        }
+
+
 class FlowState(BaseSolution):
     """The pressure head at one time, which evaluates like any solution, and what follows from it.
 
@@ -125,7 +162,12 @@ class FlowState(BaseSolution):
         rates: Mapping[str, float] | None = None,
         memory: Memory | None = None,
     ) -> None:
-        super().__init__(DiscreteFunction(medium.lattice, Dense.whole(head)))
+        arrays = {**(vars(memory) if memory else {}), **({} if modes is None else {"modes": modes})}
+        notes = {"time": time, "steps": steps, "error_indicator": error_indicator, "rates": rates}
+        self._flow = FlowResult(
+            medium, head, (arrays, {"richards": notes | {"mass_balance": asdict(mass_balance)}})
+        )
+        super().__init__(self._flow)
         self._medium, self._head, self._modes = medium, head, modes
         self._rates, self._memory = rates, memory
         self.time, self.steps = time, steps
@@ -144,13 +186,13 @@ class FlowState(BaseSolution):
     @property
     def basis(self) -> Basis | None:
         """The transverse modes, of which the first is constant; None as for :attr:`num_modes`."""
-        return None if self._modes is None else Basis(self._lattice.y, self._modes)
+        return None if self._modes is None else Basis(self._medium.lattice.y, self._modes)
 
     def total_head(self, points: Any, outside: str = "raise") -> Array:
         """Return ``h + y`` at points of shape (2 or 3, n)."""
         head, (x, y) = self(points, outside), checks.real_array(points, "points")[:2]
         if outside == "nearest":
-            bounds = self._lattice.outline(np.clip(x, *self._lattice.box[0]).ravel())
+            bounds = self._medium.lattice.outline(np.clip(x, *self._medium.lattice.box[0]).ravel())
             y = np.clip(y, *bounds.reshape(2, *np.shape(y)))
         return head + y
 
@@ -176,26 +218,18 @@ class FlowState(BaseSolution):
         return 0.0 - self._rates[side]
 
     def _property(self, name: str, points: Any, outside: str) -> Array:
-        head, lattice = self(points, outside), self._lattice
+        head, lattice = self(points, outside), self._medium.lattice
         x, y = checks.real_array(points, "points")[:2]
         interfaces = lattice.map.curves[1:-1] if lattice.map else []
         layer = sum(y >= curve(np.clip(x, *lattice.box[0])) for curve in interfaces)
-        return self._in_layers(name, head, layer)
-
-    def _in_layers(self, name: str, head: Array, layer: Array | int) -> Array:
-        """Return what a method of the soils gives for heads anywhere, each in the given layer."""
-        values, layer = np.full(head.shape, np.nan), np.broadcast_to(layer, head.shape)
-        for i, soil in enumerate(self._medium.soils):
-            inside = (layer == i) & ~np.isnan(head)
-            values[inside] = getattr(soil, name)(head[inside])
-        return values
+        return self._flow.in_layers(name, head, layer)
 
     def water_table(self, x: Any) -> Array:
         """Return the height up to which the head is positive from the bottom, in the shape of x.
 
         It is the bottom where that is unsaturated. Perched water does not count.
         """
-        lattice, x = self._lattice, checks.finite_array(x, "x")
+        lattice, x = self._medium.lattice, checks.finite_array(x, "x")
         if not x.size:
             return np.empty(x.shape)
         along, _, inside = lattice.locate(x.ravel(), lattice.outline(x.ravel()).mean(axis=0))
@@ -216,37 +250,6 @@ class FlowState(BaseSolution):
         heights = at(low, along.values() @ self._medium.elevation)
         return lattice.y.origin + heights.reshape(x.shape)
 
-    def _quantities(self) -> dict[str, Any]:
-        """Return what a time series shows."""
-        fibres = self._lattice.map
-
-        def head(grid: Grid) -> Array:
-            return expand(self._function.on(grid), grid.shape)
-
-        def soil(name: str, grid: Grid) -> Array:
-            return self._in_layers(name, head(grid), fibres.layer_of(grid.y) if fibres else 0)
-
-        return {
-            "saturation": partial(soil, "saturation"),
-            "water_content": partial(soil, "water_content"),
-            "pressure_head": head,
-            "total_head": lambda grid: head(grid) + grid.mesh_points[1],
-        }
-
-    def _checkpoint(self, path: Any) -> None:
-        self.save(path)
-
-    def _save(
-        self, path: Any, accuracy: float, arrays: Mapping[str, Any], metadata: Mapping[str, Any]
-    ) -> None:
-        """Add what :meth:`_revived` needs."""
-        arrays = {**arrays, **(vars(self._memory) if self._memory else {})}
-        if self._modes is not None:
-            arrays["modes"] = self._modes
-        notes = {name: getattr(self, name) for name in ("time", "steps", "error_indicator")}
-        notes |= {"rates": self._rates, "mass_balance": asdict(self.mass_balance)}
-        super()._save(path, accuracy, arrays, {**metadata, "richards": notes})
-
     @classmethod
     def _revived(cls, path: Any, medium: Medium) -> FlowState:
         """Return the saved step of a run, for soils on the same space."""
@@ -258,7 +261,7 @@ class FlowState(BaseSolution):
             )
         require_same_space(saved, medium)
         with interpreting(as_path(path)):
-            notes, archive, function = metadata["richards"], Archive({}, arrays), saved._function
+            notes, archive, function = metadata["richards"], Archive({}, arrays), saved.function
             require(not function.offset and function.profile is None, "its head has a lifting")
             size, steps, modes = medium.lattice.y.size, number(notes["steps"], "steps", 0), None
             require(steps.is_integer(), f"steps is {steps!r}")
@@ -280,12 +283,12 @@ class FlowState(BaseSolution):
 
     def __repr__(self) -> str:
         when = "steady" if self.time is None else f"time={self.time:g}"
-        return self._describe(when, *([f"{self.num_modes} modes"] if self.num_modes else []))
+        return describe(self, when, *([f"{self.num_modes} modes"] if self.num_modes else []))
 
 
-def require_same_space(start: BaseSolution, medium: Medium) -> None:
+def require_same_space(start: Result, medium: Medium) -> None:
     """Refuse to go on from a state on another space."""
-    if not medium.lattice.matches(start._lattice):
+    if not medium.lattice.matches(start.lattice):
         raise ValueError("start belongs to another space. It can be the problem's initial")
 
 

@@ -17,6 +17,7 @@ from ..data.structured import frozen
 from ..data.time_dependent import at_time, varies
 from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL
+from ..results.solution import result_of
 from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..stepping.steps import checked_times, rounding
 from ..support import checks, parallel
@@ -216,7 +217,7 @@ class Richards:
                 f"start must be a state of a run or the path of a saved one, not {start!r}. Any "
                 f"other solution can be the problem's initial"
             )
-        require_same_space(start, medium)
+        require_same_space(result_of(start), medium)
         return start
 
     def _steady(

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from ..galerkin.expansion import Expansion
 from ..galerkin.system import GalerkinSystem
+from ..results.solution import Solution, solution_of
 from ..support import checks, parallel
 from ..support.errors import ToleranceError
 from ..support.reporting import warn
@@ -18,7 +19,6 @@ from .alternating import Alternating
 from .method import Method, default_goal, expand
 from .system import Goal
 
-T = TypeVar("T")
 Search = Callable[[GalerkinSystem, Goal], Expansion]
 
 _REQUESTS = 6  # how often a user's own method is asked for more
@@ -58,15 +58,15 @@ def check_request(tol: object, modes: object, method: object) -> Request:
 def run(
     system: GalerkinSystem,
     request: Request,
-    wrap: Callable[[Expansion], T],
     search: Search | None = None,
-) -> T:
-    """Return ``wrap`` of an expansion that meets the request, or raise a ToleranceError.
+    wrap: Callable[[GalerkinSystem, Expansion], Solution] = solution_of,
+) -> Expansion:
+    """Return an expansion that meets the request, or raise a ToleranceError.
 
-    ``search`` stands in for the request's method.
+    ``search`` stands in for the request's method, and ``wrap`` gives the error its solution.
     """
     if system.is_trivial:
-        return wrap(system.zero().with_bound(0.0))
+        return system.zero().with_bound(0.0)
     goal, round_off = request.goal(system), system.certifier.round_off
     search = search or partial(expand, request.method)
     if goal.tol is None:
@@ -79,23 +79,23 @@ def run(
                 "bound: error_bound is infinite",
                 RuntimeWarning,
             )
-        return wrap(best)
+        return best
 
     if goal.tol < round_off:
         raise ToleranceError(
             f"tol = {goal.tol:g} cannot be met: on this mesh, round-off allows no guarantee "
             f"below {round_off:.1e}",
-            wrap(expand(Alternating(), system, Goal(None, min(goal.modes, _LAST_RESORT)))),
+            wrap(system, expand(Alternating(), system, Goal(None, min(goal.modes, _LAST_RESORT)))),
         )
     best = _insist(system, goal.tol, lambda tol: search(system, replace(goal, tol=tol)))
     if missed := _shortfall(system, best, goal.tol):
         raise ToleranceError(
             f"tol = {goal.tol:g} cannot be met: {request.method!r} reached, with {best.modes} "
             f"modes, {missed}. The error's attribute `solution` holds that solution",
-            wrap(best),
+            wrap(system, best),
         )
     system.certifier.warn_of_rounding(system.certificate(best), goal.tol)
-    return wrap(best)
+    return best
 
 
 def _insist(system: GalerkinSystem, tol: float, search: Callable[[float], Expansion]) -> Expansion:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..algebra.two_way import expand
 from ..data.fields import Field
+from ..results.solution import state_of
 from ..spaces.grid import Grid
 from ..spaces.tensor_space import lattice_of
 from ..storage.paths import replacing, require_writable
@@ -31,7 +32,7 @@ class Film:
     def __init__(
         self, first: Any, path: Any, quantity: str | None, limits: Any, fps: float, cmap: Any
     ) -> None:
-        self.lattice, names = lattice_of(first.space), list(first._quantities())
+        self.lattice, names = lattice_of(first.space), list(state_of(first).quantities())
         self.path, self.fps = as_file(path, ["gif"]), checks.positive(fps, "fps")
         self.name = checks.choice(quantity, "quantity", [None, *names]) or names[0]
         self.limits = None if limits is None else checks.interval(limits, "limits")
@@ -44,7 +45,7 @@ class Film:
     def add(self, state: Any) -> None:
         if self.lattice.comm.rank > 0:
             return
-        shown = _Shown(state._quantities()[self.name], self.name, self.lattice)
+        shown = _Shown(state_of(state).quantities()[self.name], self.name, self.lattice)
         image = maps.Image.of(shown, self.name, self.lattice)
         if self.frames:  # all frames share one grid
             image = replace(self.frames[0][1], values=image.values)

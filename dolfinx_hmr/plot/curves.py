@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..results.solution import Solution
+from ..spaces.tensor_space import lattice_of
 from ..studies.study import ConvergenceStudy
 from ..support import checks
 from ..support.types import Array
@@ -65,7 +66,7 @@ def modes(
     """Draw the first ``count`` transverse modes of a solution over the reference fibre."""
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a reduced solution, not {type(solution).__name__}")
-    lattice = solution._lattice
+    lattice = lattice_of(solution.space)
     with panel(lattice.comm, ax, path) as ax:
         basis = solution.basis[: checks.integer(count, "count")]
         fractions = np.union1d(basis.nodes, np.linspace(0, 1, 400))
@@ -102,7 +103,7 @@ def against_modes(ax: Axes, quantity: str) -> None:
 
 def across_fibre(ax: Axes, solution: Solution, quantity: str) -> None:
     """Label axes that hold functions of the reference fibre, and mark the fitted interfaces."""
-    fibres = solution._lattice.map
+    fibres = lattice_of(solution.space).map
     for offset in [] if fibres is None else fibres.breaks[1:-1] / fibres.breaks[-1]:
         ax.axvline(offset, color="0.4", linewidth=0.8, linestyle=":")
     ax.set(xlabel="fraction of the height", ylabel=quantity, xlim=(0, 1))

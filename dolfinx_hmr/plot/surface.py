@@ -12,6 +12,7 @@ import numpy as np
 
 from ..results.solution import BaseSolution
 from ..spaces.lattice import Lattice
+from ..spaces.tensor_space import lattice_of
 from ..support import parallel
 from .figures import as_file
 from .maps import proportion
@@ -33,7 +34,7 @@ def picture(
     """
     if not isinstance(solution, BaseSolution):
         raise TypeError(f"solution must be the result of a solve, not {type(solution).__name__}")
-    lattice = solution._lattice
+    lattice = lattice_of(solution.space)
     with parallel.collective(lattice.comm):
         file = as_file(path, ("png", "jpg", "jpeg", "tif", "tiff", "bmp"))
         grid = solution.to_pyvista()

@@ -13,6 +13,7 @@ from matplotlib.patches import Rectangle
 
 from ..methods.rb_hmr.record import Training
 from ..results.solution import Solution
+from ..spaces.tensor_space import lattice_of
 from ..studies.study import ConvergenceStudy
 from ..support import checks
 from .curves import Studies, across_fibre, against_modes, decay, marker
@@ -45,7 +46,7 @@ def eigenvalues(solutions: Any, *, ax: Axes | None = None, path: Destination = N
     with panel(next(iter(named.values())).space.comm, ax, path) as ax:
         for i, (label, solution) in enumerate(named.items()):
             values = _training(solution, "solutions").eigenvalues[: solution.num_modes]
-            axis, coefficients = solution._lattice.x, solution.coefficients
+            axis, coefficients = lattice_of(solution.space).x, solution.coefficients
             squares = (coefficients * (axis.mass @ coefficients)).sum(axis=0) / axis.length
             numbers = 1 + np.arange(len(squares))
             line = decay(ax, numbers, squares, _join("mean $u_m^2$", label), marker=marker(i))

@@ -94,11 +94,8 @@ class DiscreteFunction:
 
     def _reference(self, x: Rule, t: Rule, order: Order) -> Array:
         if isinstance(self.nodal, Factored):
-            left, right = (
-                x.values(order[0]) @ self.nodal.left,
-                t.values(order[1]) @ self.nodal.right,
-            )
-            return np.einsum("pr,pr->p", left, right)
+            left = x.values(order[0]) @ self.nodal.left
+            return Factored(left, t.values(order[1]) @ self.nodal.right).at()
         cells = self.nodal.block[x.nodes[:, :, None], t.nodes[:, None]]
         return np.einsum("pa,pab,pb->p", x.table(order[0]), cells, t.table(order[1]))
 

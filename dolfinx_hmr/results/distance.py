@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..problem.equation import Equation
 from ..spaces.grid import Grid, SideGrid
 from ..spaces.lattice import Lattice
 from ..storage.profile import sampling_error
-from ..support.types import Order
+from ..support.types import Data, Order
 from .discrete_function import DiscreteField, DiscreteFunction
 from .norms import form_square, l2_square, over_domain, root
 
@@ -31,7 +31,7 @@ class Operand(NamedTuple):
     equation: Equation | None
 
 
-def to_data(solution: Operand, data: Any, norm: str) -> float:
+def to_data(solution: Operand, data: Data, norm: str) -> float:
     """Return the distance to data of any kind, with three more Gauss points per direction."""
     function, equation = solution.function, solution.equation
     lattice = function.lattice

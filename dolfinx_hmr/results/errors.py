@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..support import checks, parallel
-from .solution import BaseSolution, Solution
+from ..support.types import Data
+from .solution import BaseSolution, Solution, result_of
 
 
-def error(solution: BaseSolution, reference: Any, norm: str = "energy") -> float:
+def error(solution: BaseSolution, reference: Data, norm: str = "energy") -> float:
     """Return the absolute norm of ``solution - reference``.
 
     Args:
@@ -22,9 +21,11 @@ def error(solution: BaseSolution, reference: Any, norm: str = "energy") -> float
     """
     if not isinstance(solution, BaseSolution):
         raise TypeError(f"solution must be the result of a solve, not {type(solution).__name__}")
-    with parallel.collective(solution._lattice.comm):
-        parallel.require_same(solution._lattice.comm, {"norm": norm})
-        return solution._error(reference, checks.choice(norm, "norm", ("energy", "l2")))
+    result = result_of(solution)
+    with parallel.collective(result.lattice.comm):
+        parallel.require_same(result.lattice.comm, {"norm": norm})
+        other = result_of(reference) if isinstance(reference, BaseSolution) else reference
+        return result.distance(other, checks.choice(norm, "norm", ("energy", "l2")))
 
 
 def estimate(solution: Solution) -> float:
@@ -33,12 +34,11 @@ def estimate(solution: Solution) -> float:
     It is at least the error against the reference, and equals it without advection. The
     representative comes from a sparse direct solve by PETSc, which costs as much as the reference.
     """
-    if not isinstance(solution, Solution) or solution._system is None:
+    result = result_of(solution) if isinstance(solution, Solution) else None
+    if result is None or (system := result.system) is None or (p := result.expansion) is None:
         raise TypeError("solution must be a reduced solution as solve returns it, with its problem")
-    system = solution._system
     with parallel.collective(system.comm):
         if system.is_trivial:
             return 0.0
-        p, certifier = solution._approximation, system.certifier
-        rounding = certifier.round_off * system.galerkin_norm(p)
-        return certifier.norms.exact.norm(system.residual(p.nodal)) + rounding
+        rounding = system.certifier.round_off * system.galerkin_norm(p)
+        return system.certifier.norms.exact.norm(system.residual(p.nodal)) + rounding

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from dolfinx import fem
 
@@ -14,7 +12,9 @@ from ..support.types import VALUE, Array
 from .discrete_function import DiscreteFunction
 
 
-def interpolate(function: DiscreteFunction, V: Any, outside: str) -> Any:
+def interpolate(
+    function: DiscreteFunction, V: fem.FunctionSpace | None, outside: str
+) -> fem.Function:
     """Interpolate into a scalar space; None is the 2D space of the function's lattice."""
     lattice = function.lattice
     if V is None or ("mesh" in lattice.cache and V is mesh_of(lattice).function_space):
@@ -38,7 +38,7 @@ def interpolate(function: DiscreteFunction, V: Any, outside: str) -> Any:
     return u
 
 
-def _on_own_space(function: DiscreteFunction) -> Any:
+def _on_own_space(function: DiscreteFunction) -> fem.Function:
     parallel.checkpoint(function.lattice.comm)
     u = mesh_of(function.lattice).function(function.nodal)
     u.name = "u"
@@ -52,7 +52,7 @@ def _on_own_space(function: DiscreteFunction) -> Any:
     return u
 
 
-def _require_scalar_and_plane(V: Any) -> None:
+def _require_scalar_and_plane(V: fem.FunctionSpace) -> None:
     if V.ufl_element().is_mixed or V.value_shape not in ((), (1,)):
         raise ValueError("V must be a scalar space, not a vector, tensor or mixed one")
     if len(V.component()):

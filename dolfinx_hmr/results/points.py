@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..spaces.lattice import Lattice
 from ..support import checks
 from ..support.reporting import warn
-from ..support.types import Array
+from ..support.types import Array, ArrayLike
 from .discrete_function import OUTSIDE
 
 _ROWS = "For points in rows, use solution.eval(points) or pass points.T"
 
 
-def in_columns(points: Any, outside: Any, lattice: Lattice) -> Array:
+def in_columns(points: ArrayLike, outside: str, lattice: Lattice) -> Array:
     """Return points of shape (2 or 3, ...), with a warning if they look like rows."""
     if not isinstance(outside, str | None) and np.ndim(points) == np.ndim(outside):
         raise ValueError("points are one argument: write solution([x, y]), not solution(x, y)")
@@ -33,7 +31,7 @@ def in_columns(points: Any, outside: Any, lattice: Lattice) -> Array:
     return array
 
 
-def in_rows(points: Any) -> Array:
+def in_rows(points: ArrayLike) -> Array:
     """Return points of shape (n, 2 or 3), or a single one, as columns."""
     array = checks.finite_array(points, "points")
     rows = np.empty((0, 2)) if array.shape == (0,) else np.atleast_2d(array)
@@ -45,7 +43,7 @@ def in_rows(points: Any) -> Array:
     return rows.T
 
 
-def precision_of(points: Any) -> float:
+def precision_of(points: ArrayLike) -> float:
     """Return the relative round-off of points, where it is above that of doubles."""
     return 2.0**-23 if np.asarray(points).dtype == np.float32 else 0.0
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, field
-from typing import Any
 
 import basix
 import numpy as np
@@ -18,7 +17,7 @@ from .discrete_function import DiscreteFunction
 
 
 @functools.cache
-def _element(degree: int) -> tuple[Any, Array]:
+def _element(degree: int) -> tuple[basix.finite_element.FiniteElement, Array]:
     """Return the Lagrange triangle, and its nodes' steps from the right angle, shape (2, nodes)."""
     element = basix.create_element(
         basix.ElementFamily.P, basix.CellType.triangle, degree, basix.LagrangeVariant.equispaced
@@ -57,7 +56,7 @@ class TriangulatedFunction(DiscreteFunction):
         ]
         result = np.zeros(len(x))
         for i, j, shape in zip(*self._nodes((x.cells, t.cells), corner), table.T, strict=True):
-            result += shape * np.einsum("pr,pr->p", self.nodal.left[i], self.nodal.right[j])
+            result += shape * self.nodal.at(i, j)
         for rule, end, count in zip((x, t), corner, order, strict=True):
             result *= ((1 - 2 * end) / rule.factor.widths[rule.cells]) ** count
         return result

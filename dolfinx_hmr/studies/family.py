@@ -24,7 +24,7 @@ class Family:
 
     def __init__(self, system: GalerkinSystem, method: Method, modes: int) -> None:
         self.system, self.method = system, method
-        self.richest: Expansion = run(system, Request(None, modes, method), lambda result: result)
+        self.richest: Expansion = run(system, Request(None, modes, method))
 
     def __call__(self, modes: int) -> Expansion:
         """Return the approximation with that many modes, and its bound."""

@@ -12,8 +12,9 @@ from ..methods.driver import check_request
 from ..methods.method import Method
 from ..problem.problem import Problem, problem_lattice
 from ..results.errors import error
-from ..results.solution import Reference, Solution
+from ..results.solution import Reference, Solution, solution_of
 from ..solve import prepare, solve_reference
+from ..spaces.tensor_space import lattice_of
 from ..support import checks, parallel
 from ..support.reporting import progress
 from ..support.types import Array
@@ -58,15 +59,15 @@ def convergence(
             raise TypeError(
                 f"reference must be a result of solve_reference, not {type(reference).__name__}"
             )
-        if reference is not None and not lattice.matches(reference._lattice):
+        if reference is not None and not lattice.matches(lattice_of(reference.space)):
             raise ValueError(f"reference must be on {problem.space!r}, not on {reference.space!r}")
         reference = reference or solve_reference(problem)
         family = Family(Discretisation(prepare(problem)).system(), method, max(*counts, 1))
         return ConvergenceStudy(family, counts, reference, measure)
 
 
-def _counts(modes: Any) -> list[int]:
-    if isinstance(modes, str) or not np.iterable(modes):
+def _counts(modes: int | Iterable[int]) -> list[int]:
+    if isinstance(modes, str) or not (isinstance(modes, Iterable) and np.iterable(modes)):
         return list(range(1, checks.integer(modes, "modes", 1, 10**6) + 1))
     counts = [checks.integer(count, "each of modes", 0) for count in modes]
     if not counts:
@@ -109,7 +110,7 @@ class ConvergenceStudy:
 
     def _scale(self, norm: str) -> float:
         if self.measure == "paper":
-            lifting = Solution._of(self._family.system, self._family.system.zero())
+            lifting = solution_of(self._family.system, self._family.system.zero())
             return error(lifting, self.reference, norm)
         return self.reference.norm(norm) if self.measure == "solution" else 1.0
 
@@ -128,7 +129,7 @@ class ConvergenceStudy:
                     f"modes must be at most {family.richest.modes}, the largest number in the "
                     f"study, not {count}"
                 )
-            return Solution._of(family.system, family(count))
+            return solution_of(family.system, family(count))
 
     def modes_for(self, tol: float) -> int | None:
         """Return how many modes bring the V-norm error down to ``tol``; None if no row does.

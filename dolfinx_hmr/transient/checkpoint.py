@@ -15,10 +15,10 @@ from ..results.loading import restore
 from ..storage.archive import Archive, interpreting, number, require
 from ..storage.paths import as_path
 from ..support.types import Array
-from .states import PROBES, Past, State, TransientReference, TransientSolution
+from .states import PROBES, Past, TimeLevel
 
 
-def read_state(path: Any, comm: MPI.Comm) -> tuple[State, Array]:
+def read_state(path: Any, comm: MPI.Comm) -> tuple[TimeLevel, Array]:
     """Return a saved state, and the probe of its profile. The level before has no profile yet."""
     saved, arrays, metadata = restore(path, comm)
     if "transient" not in metadata and "probe" not in arrays:
@@ -26,11 +26,11 @@ def read_state(path: Any, comm: MPI.Comm) -> tuple[State, Array]:
     with interpreting(as_path(path)):
         notes, extras = metadata["transient"], Archive({}, arrays)
         require(isinstance(notes, dict), "its account of the run is not a table")
-        past, probe = _past(saved._function, extras, notes), extras.array("probe", PROBES, PROBES)
-        reduced = saved._approximation
+        past, probe = _past(saved.function, extras, notes), extras.array("probe", PROBES, PROBES)
+        reduced = saved.expansion
         if reduced is None:
             require("gram" not in notes, "it is a reference with the bounds of a reduced run")
-            return TransientReference(past, None), probe
+            return TimeLevel(past, None), probe
         # JSON has no infinity, so the bounds are left out, all together, where there are none.
         bounds = [math.inf, math.inf]
         if math.isfinite(reduced.bound) or "total" in notes or "l2_bound" in notes:
@@ -38,7 +38,7 @@ def read_state(path: Any, comm: MPI.Comm) -> tuple[State, Array]:
             require(math.isfinite(reduced.bound), "it lacks 'error_bound'")
         ledger = _ledger(notes, bounds[0])
         require(ledger.origin <= past.times[1], "its run begins after its last step")
-        return TransientSolution(past, None, reduced, ledger, bounds[1]), probe
+        return TimeLevel(past, None, reduced, ledger, bounds[1]), probe
 
 
 def _past(function: DiscreteFunction, extras: Archive, notes: Mapping[str, Any]) -> Past:

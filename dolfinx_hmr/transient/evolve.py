@@ -20,7 +20,15 @@ from ..support.types import Array
 from .checkpoint import read_state
 from .frames import Frames, naming
 from .problem import TransientProblem
-from .states import Past, State, TransientReference, TransientSolution, interpolated, probe
+from .states import (
+    Past,
+    TimeLevel,
+    TransientReference,
+    TransientSolution,
+    interpolated,
+    level_of,
+    probe,
+)
 from .steppers import ReducedStepper, reference_step
 
 Kind = TypeVar("Kind", TransientSolution, TransientReference)
@@ -58,12 +66,12 @@ def evolve(
     """
     with parallel.collective(_checked(problem).space.comm):
         tol, modes, method = check_request(tol, modes, method)
-        frames, state, plan = _begin(TransientSolution, problem, times, scheme, start)
+        frames, first, plan = _begin(TransientSolution, problem, times, scheme, start)
         if not plan:
-            return iter([state])
+            return iter([first])
         request = DEFAULT_TOL if tol is None and modes is None else tol, modes, method
-        stepper = ReducedStepper(frames, state, plan, request)
-    return _march(state, plan, lambda _, __: stepper())
+        stepper = ReducedStepper(frames, level_of(first), plan, request)
+    return _march(first, plan, lambda _, __: stepper())
 
 
 def evolve_reference(
@@ -81,11 +89,11 @@ def evolve_reference(
     with parallel.collective(_checked(problem).space.comm):
         if not isinstance(petsc_options, Mapping | None):
             raise TypeError(f"petsc_options must be a dict, not {type(petsc_options).__name__}")
-        frames, state, plan = _begin(TransientReference, problem, times, scheme, start)
+        frames, first, plan = _begin(TransientReference, problem, times, scheme, start)
         if plan:
-            frames.survey_storage([state.time, *(step.time for step in plan)])
+            frames.survey_storage([first.time, *(step.time for step in plan)])
     return _march(
-        state, plan, lambda last, step: reference_step(frames, last._past, step, petsc_options)
+        first, plan, lambda last, step: reference_step(frames, last.past, step, petsc_options)
     )
 
 
@@ -95,15 +103,17 @@ def _checked(problem: Any) -> TransientProblem:
     return problem
 
 
-def _march(state: Kind, plan: list[Step], advance: Callable[[Kind, Step], Kind]) -> Iterator[Kind]:
-    comm = state._lattice.comm
-    yield state
+def _march(
+    first: Kind, plan: list[Step], advance: Callable[[TimeLevel, Step], TimeLevel]
+) -> Iterator[Kind]:
+    state, comm = level_of(first), first.space.comm
+    yield first
     with progress(comm, "time steps", len(plan)) as bar:
         for step in plan:
             with parallel.collective(comm), naming(step.time):
                 state = advance(state, step)
             bar.update()
-            yield state
+            yield type(first)(state)
 
 
 def _begin(
@@ -120,32 +130,36 @@ def _begin(
             level, modes = interpolated(frames.field(problem.initial, "initial", time), equation)
         past = Past((time, time), (level, level))
         reduced = () if kind is TransientReference else (modes, Ledger(time), 0.0)
-        return frames, kind(past, equation, *reduced), steps(times, scheme)
+        return frames, kind(TimeLevel(past, equation, *reduced)), steps(times, scheme)
 
     from_file = isinstance(start, str | os.PathLike)
-    state, saved = read_state(start, problem.space.comm) if from_file else (start, None)
-    if not isinstance(state, kind):
+    saved = None
+    if from_file:
+        state, saved = read_state(start, problem.space.comm)
+        start = (TransientReference if state.ledger is None else TransientSolution)(state)
+    if not isinstance(start, kind):
         raise TypeError(
             f"start must be a {kind.__name__} or the path of a saved one, not a "
-            f"{type(state).__name__}. Any other solution can be the problem's initial"
+            f"{type(start).__name__}. Any other solution can be the problem's initial"
         )
-    if not lattice_of(problem.space).matches(state._lattice):
+    state = level_of(start)
+    if not lattice_of(problem.space).matches(state.lattice):
         raise ValueError("start belongs to another space. It can be the problem's initial")
     first = int(np.abs(times - state.time).argmin())
     if abs(times[first] - state.time) > 1e-6 * np.diff(times).min() + 4 * np.spacing(
         abs(state.time)
     ):
         raise ValueError(f"times must hold the time of start, {state.time!r}")
-    frames = Frames(problem, state.time, state._function.offset)
+    frames = Frames(problem, state.time, state.function.offset)
     if saved is not None:
         _restore_profiles(state, saved, frames)
     rest = np.append(state.time, times[first + 1 :])
-    return frames, state, steps(rest, scheme, state._past.length) if len(rest) > 1 else []
+    return frames, start, steps(rest, scheme, state.past.length) if len(rest) > 1 else []
 
 
-def _restore_profiles(state: State, saved: Array, frames: Frames) -> None:
+def _restore_profiles(state: TimeLevel, saved: Array, frames: Frames) -> None:
     """Replace the sampled profile of a loaded state by the problem's own, which is exact."""
-    lattice, past = frames.lattice, state._past
+    lattice, past = frames.lattice, state.past
     equations = [frames(time).equation for time in past.times]
     last, before = (
         replace(level, lattice=lattice, profile=equation.lifting.profile)
@@ -153,5 +167,5 @@ def _restore_profiles(state: State, saved: Array, frames: Frames) -> None:
     )
     if np.abs(probe(last) - saved).max() > 1e-10 * np.abs(saved).max():
         raise ValueError("start was saved from a problem with another lifting")
-    state._past, state._function = replace(past, levels=(last, before)), last
-    state._lattice, state._equation = lattice, equations[0]
+    state.past, state.function = replace(past, levels=(last, before)), last
+    state.lattice, state.equation = lattice, equations[0]

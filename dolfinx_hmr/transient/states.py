@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +14,8 @@ from ..data.fields import Field
 from ..galerkin.expansion import Expansion
 from ..problem.equation import Equation
 from ..results.discrete_function import DiscreteFunction
-from ..results.solution import BaseSolution, Reference, Solution
+from ..results.result import Extras, State
+from ..results.solution import BaseSolution, Reference, Solution, describe
 from ..spaces.grid import MOST_TERMS, Grid
 from ..spaces.subspace import Subspace
 from ..support.memory import require_memory
@@ -38,54 +37,63 @@ class Past:
         return Past((time, self.times[0]), (level, self.levels[0]), length)
 
 
-class State(BaseSolution):
-    """What reduced and reference solutions at one time share."""
+class TimeLevel(State):
+    """The solution at one time, with all that the next step needs.
 
-    _past: Past
+    Attributes:
+        ledger, l2_bound: The bounds of a reduced run; a reference has no ledger.
+    """
+
+    def __init__(
+        self,
+        past: Past,
+        equation: Equation | None,
+        expansion: Expansion | None = None,
+        ledger: Ledger | None = None,
+        l2_bound: float = 0.0,
+    ) -> None:
+        super().__init__(past.levels[0], equation, expansion)
+        self.past, self.time, self.ledger, self.l2_bound = past, past.times[0], ledger, l2_bound
+
+    def extras(self) -> Extras:
+        """Add the level before; the profiles of both are found again from the problem."""
+        past, before = self.past, self.past.levels[1].nodal
+        arrays = (
+            {"before": before.block}
+            if isinstance(before, Dense)
+            else {"left": before.left, "right": before.right}
+        )
+        notes = {"times": past.times, "length": past.length, "offset": past.levels[1].offset}
+        if self.ledger is not None:  # JSON has no infinity
+            bounds = asdict(self.ledger) | {"l2_bound": self.l2_bound}
+            notes |= {key: value for key, value in bounds.items() if value != math.inf}
+        return arrays | {"probe": probe(self.function)}, {"transient": notes}
+
+
+class _AtTime(BaseSolution):
+    def __init__(self, level: TimeLevel) -> None:
+        super().__init__(level)
+        self._level = level
 
     @property
     def time(self) -> float:
         """The time of the solution."""
-        return self._past.times[0]
-
-    def _quantities(self) -> dict[str, Any]:
-        """Return what a time series shows."""
-        return {"u": self._function.on}
-
-    def _checkpoint(self, path: Any) -> None:
-        """Save quickly: a run that goes on takes the exact profile from its problem."""
-        self.save(path, accuracy=1e-3)
-
-    def _notes(self) -> dict[str, Any]:
-        past = self._past
-        return {"times": past.times, "length": past.length, "offset": past.levels[1].offset}
-
-    def _save(
-        self, path: Any, accuracy: float, arrays: Mapping[str, Any], metadata: Mapping[str, Any]
-    ) -> None:
-        """Add the level before; the profiles of both are found again from the problem."""
-        nodal = self._past.levels[1].nodal
-        before = (
-            {"before": nodal.block}
-            if isinstance(nodal, Dense)
-            else {"left": nodal.left, "right": nodal.right}
-        )
-        notes = {**metadata, "transient": self._notes()}
-        super()._save(path, accuracy, {**arrays, **before, "probe": probe(self._function)}, notes)
+        return self._level.time
 
 
-class TransientReference(State, Reference):
+def level_of(solution: TransientReference | TransientSolution) -> TimeLevel:
+    """Return the engine of a solution at one time."""
+    return solution._level
+
+
+class TransientReference(_AtTime, Reference):
     """The full solution at one time."""
 
-    def __init__(self, past: Past, equation: Equation | None) -> None:
-        super().__init__(past.levels[0], equation)
-        self._past = past
-
     def __repr__(self) -> str:
-        return self._describe(f"time={self.time:g}")
+        return describe(self, f"time={self.time:g}")
 
 
-class TransientSolution(State, Solution):
+class TransientSolution(_AtTime, Solution):
     """The reduced solution at one time.
 
     Its bounds are against :func:`evolve_reference` with the same problem, times and scheme, and
@@ -94,21 +102,15 @@ class TransientSolution(State, Solution):
     :attr:`accumulated_bound`.
     """
 
-    def __init__(
-        self,
-        past: Past,
-        equation: Equation | None,
-        approximation: Expansion,
-        ledger: Ledger,
-        l2_bound: float,
-    ) -> None:
-        super().__init__(past.levels[0], approximation)
-        self._past, self._equation, self._ledger, self._l2_bound = past, equation, ledger, l2_bound
+    @property
+    def _ledger(self) -> Ledger:
+        assert self._level.ledger is not None
+        return self._level.ledger
 
     @property
     def l2_bound(self) -> float:
         """A rigorous bound of the L2 norm of the error at this time."""
-        return self._l2_bound
+        return self._level.l2_bound
 
     @property
     def accumulated_bound(self) -> float:
@@ -120,14 +122,9 @@ class TransientSolution(State, Solution):
         """``sqrt(sum of dt norm("energy")^2)`` over the steps so far."""
         return math.sqrt(self._ledger.norm_square)
 
-    def _notes(self) -> dict[str, Any]:
-        notes = asdict(self._ledger) | {"l2_bound": self._l2_bound}
-        # JSON has no infinity.
-        return super()._notes() | {key: v for key, v in notes.items() if v != math.inf}
-
     def __repr__(self) -> str:
         facts = f"{self.num_modes} modes", f"accumulated_bound={self.accumulated_bound:.3g}"
-        return self._describe(f"time={self.time:g}", *facts)
+        return describe(self, f"time={self.time:g}", *facts)
 
 
 def probe(function: DiscreteFunction) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..algebra.two_way import Dense, Factored, merged
 from ..bounds.certificate import Sizes
-from ..bounds.ledger import Entry
+from ..bounds.ledger import Entry, Ledger
 from ..data.fields import Field
 from ..galerkin.expansion import Expansion
 from ..galerkin.full import solve_full
@@ -20,13 +20,13 @@ from ..methods.recycling import CarriedBasis
 from ..methods.system import Goal
 from ..problem.equation import Equation
 from ..results.discrete_function import DiscreteField, DiscreteFunction
-from ..results.solution import Solution
+from ..results.result import reduced_result
 from ..stepping.steps import Step
 from ..support.errors import NotCoerciveError, ToleranceError
 from ..support.reporting import warn
 from .frames import Frame, Frames
 from .matrices import Matrices
-from .states import Past, TransientReference, TransientSolution
+from .states import Past, TimeLevel, TransientSolution
 
 _SHIFT = 0.05
 """gamma times the length of the run, unless a needs more. It costs the bound five per cent."""
@@ -69,7 +69,7 @@ def _true_norm(system: GalerkinSystem, reduced: Expansion) -> float:
 
 def reference_step(
     frames: Frames, past: Past, step: Step, options: Mapping[str, Any] | None
-) -> TransientReference:
+) -> TimeLevel:
     """Take a step through the UFL forms and PETSc."""
     frame = frames(step.time).for_step(step.length)
     lifting = frame.equation.lifting
@@ -77,9 +77,7 @@ def reference_step(
     new = DiscreteFunction(
         frames.lattice, Dense.whole(nodal) + lifting.blend, lifting.profile, lifting.offset
     )
-    return TransientReference(
-        past.then(step.time, new, step.length), _solved(frame, past, step, new)
-    )
+    return TimeLevel(past.then(step.time, new, step.length), _solved(frame, past, step, new))
 
 
 class ReducedStepper:
@@ -88,50 +86,55 @@ class ReducedStepper:
     def __init__(
         self,
         frames: Frames,
-        state: TransientSolution,
+        state: TimeLevel,
         steps: list[Step],
         request: tuple[float | None, int | None, Method],
     ) -> None:
         self.frames, self.state, self.steps, self.taken = frames, state, steps, 0
         self.tol, self.modes, method = request
-        resumed = state._past.length is not None and state.num_modes
-        self.basis = CarriedBasis(method, state._approximation.basis if resumed else None)
+        assert state.expansion is not None and state.ledger is not None
+        self.ledger: Ledger = state.ledger
+        resumed = state.past.length is not None and state.expansion.modes
+        self.basis = CarriedBasis(method, state.expansion.basis if resumed else None)
         times = [state.time, *(step.time for step in steps)]
         self.least_storage, self.storage_growth = frames.survey_storage(times)
-        self.shift = self.least_shift = _SHIFT / (times[-1] - state._ledger.origin)
+        self.shift = self.least_shift = _SHIFT / (times[-1] - self.ledger.origin)
         self._credit, self._duration = 0.0, times[-1] - times[0]
         self._widest, self._warned = 0.0, False
         self.entries: dict[int, Entry] = {}
-        self.bounded = math.isfinite(state.accumulated_bound)
+        self.bounded = math.isfinite(self.ledger.accumulated_bound)
         self._matrices: tuple[float, Matrices] | None = None
         self._steady: tuple[Frame, GalerkinSystem] | None = None
         if not self.bounded:
             self._give_up_bound("the run that is continued has none")
 
-    def __call__(self) -> TransientSolution:
-        step, past = self.steps[self.taken], self.state._past
+    def __call__(self) -> TimeLevel:
+        step, past = self.steps[self.taken], self.state.past
         frame = self.frames(step.time)
         matrices = self._matrices_for(frame, step)
         adopted = replace(frame, equation=matrices.adopt(frame.equation))
         system = self._system(matrices, frame, adopted, step)
         reduced = self._approximate(system)
-        new, norm = Solution._of(system, reduced)._function, _true_norm(system, reduced)
+        new, norm = reduced_result(system, reduced).function, _true_norm(system, reduced)
 
-        ledger, entry = self.state._ledger, self.entries.get(self.taken)
+        ledger, entry = self.ledger, self.entries.get(self.taken)
         if entry is None:
             bound, ledger = math.inf, ledger.without_bound(step, norm)
         else:
             bound = ledger.step_bound(entry, reduced.bound)
             ledger = ledger.after(entry, reduced.bound, norm)
-        self.state = TransientSolution(
-            past.then(step.time, new, step.length),
-            _solved(adopted, past, step, new),
-            reduced.with_bound(bound),
+        self.ledger, self.state = (
             ledger,
-            ledger.storage_bound() / math.sqrt(self.least_storage[self.taken]),
+            TimeLevel(
+                past.then(step.time, new, step.length),
+                _solved(adopted, past, step, new),
+                reduced.with_bound(bound),
+                ledger,
+                ledger.storage_bound() / math.sqrt(self.least_storage[self.taken]),
+            ),
         )
         if matrices.norm_of(self.shift, self.least_shift) is None:
-            self.state._saved_norms["energy"] = norm
+            self.state.known_norms["energy"] = norm
         if entry is not None and self.tol is not None:
             self._settle(system, reduced, norm, entry)
             self._require_shape(system, reduced)
@@ -165,7 +168,7 @@ class ReducedStepper:
         if planned is not None and (planned.shift, planned.upwinded) == (self.shift, upwinded):
             return None
         growth = self.storage_growth[self.taken :]
-        entries = self.state._ledger.plan(rest, growth, self.shift, upwinded)
+        entries = self.ledger.plan(rest, growth, self.shift, upwinded)
         if entries is None:
             cause = "stabilization='supg'" if upwinded else "these times"
             return self._give_up_bound(f"scheme='bdf2' has none with {cause}. Use scheme='euler'")
@@ -188,7 +191,7 @@ class ReducedStepper:
         Its load is the steady one plus ``rate * M (earlier levels - lifting)``. Parts of the
         lifting that do not move are left out of that difference, in which they would cancel.
         """
-        (last, before), lifting = self.state._past.levels, frame.equation.lifting
+        (last, before), lifting = self.state.past.levels, frame.equation.lifting
         moved: dict[Field | None, float] = {}
         for weight, profile in zip(
             (*step.past, -1.0), (last.profile, before.profile, lifting.profile), strict=True
@@ -210,7 +213,7 @@ class ReducedStepper:
         gauge = steady.gauge
         if (shifted := matrices.norm_of(self.shift, self.least_shift)) is not None:
             gauge = shifted.system(adopted.adding(self.shift))._gauge
-        equation = adopted.adding(step.rate, _earlier(self.state._past, step, step.rate))
+        equation = adopted.adding(step.rate, _earlier(self.state.past, step, step.rate))
         # A solution that has faded lives on a little of what earlier steps left of their shares.
         eased = _Eased(gauge, 0.01 * math.sqrt(max(self._credit, 0.0) / self._duration))
         operator, certifier = matrices.stepping(step.rate, self.shift)
@@ -231,7 +234,7 @@ class ReducedStepper:
                 f"that they allow, round-off leaves no guarantee below "
                 f"{round_off * self.tol / tol:.1e}. BDF2 allows some growth for each step that is "
                 f"longer than the last; scheme='euler' allows none",
-                self.state,
+                TransientSolution(self.state),
             )
         return self.basis(system, Goal(tol, modes))
 
@@ -239,11 +242,11 @@ class ReducedStepper:
         self, system: GalerkinSystem, reduced: Expansion, norm: float, entry: Entry
     ) -> None:
         """Book a step's use of the tolerance. It may miss its share while the promise holds."""
-        state = self.state
+        bound, size = self.ledger.accumulated_bound, math.sqrt(self.ledger.norm_square)
         assert self.tol is not None
         used = reduced.bound / (self.tol * entry.share)
         self._credit += entry.step.length * (norm**2 - used**2)
-        if used <= norm or state.accumulated_bound <= self.tol * state.accumulated_norm:
+        if used <= norm or bound <= self.tol * size:
             return
         round_off, sizes = system.certifier.round_off, system.certificate(reduced).sizes
         noise = round_off * system.galerkin_norm(reduced)
@@ -254,9 +257,9 @@ class ReducedStepper:
         if self._credit < 0:
             raise ToleranceError(
                 f"tol = {self.tol:g} cannot be met: with {reduced.modes} modes the accumulated "
-                f"bound is {state.accumulated_bound:.2e}, and the accumulated norm "
-                f"{state.accumulated_norm:.2e}. The error's attribute `solution` holds that step",
-                state,
+                f"bound is {bound:.2e}, and the accumulated norm "
+                f"{size:.2e}. The error's attribute `solution` holds that step",
+                TransientSolution(self.state),
             )
 
     def _require_shape(self, system: GalerkinSystem, reduced: Expansion) -> None:
@@ -269,7 +272,7 @@ class ReducedStepper:
             raise ToleranceError(
                 f"tol = {self.tol:g} cannot be met: with {reduced.modes} modes the step reached "
                 f"{missed}. The error's attribute `solution` holds that step",
-                self.state,
+                TransientSolution(self.state),
             )
         self._widest = max(self._widest, certificate.sizes.range)
         self._warned = self._warned or system.certifier.warn_of_rounding(

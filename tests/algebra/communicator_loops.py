@@ -16,6 +16,7 @@ from dolfinx import fem, mesh
 from linear_problem_loop import highest_handle
 
 import dolfinx_hmr as hmr
+from dolfinx_hmr.results.solution import result_of
 
 
 def steady(comm, **data):
@@ -46,7 +47,7 @@ def drop_in(comm, reaction):
 def exact_norm(comm):
     """A reaction that is negative in part leaves no separable form below this one."""
     solution = hmr.solve(steady(comm, reaction=lambda p: -30.0 * (p[0] + p[1] < 0.7)), tol=1e-6)
-    assert solution._system.certifier.norms.has_exact
+    assert result_of(solution).system.certifier.norms.has_exact
 
 
 def exports(comm):

@@ -14,6 +14,7 @@ from dolfinx import fem
 
 import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra import reduced, two_way
+from dolfinx_hmr.results.solution import result_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -211,7 +212,9 @@ def test_a_source_at_one_node_of_a_tight_layer_is_seen(cells):
 def test_all_modes_give_the_full_solution_at_any_contrast(contrast):
     section = Section([[1, 1, 1, 1], [1, 1 / contrast, 1, 1], [1, 1, 1, 1]], {"top": np.inf})
     solution = hmr.solve(section.problem(), modes=24)
-    assert (solution._system.operator.steepness > reduced._STEEP) == (contrast > reduced._STEEP)
+    assert (result_of(solution).system.operator.steepness > reduced._STEEP) == (
+        contrast > reduced._STEEP
+    )
     assert nodal_error(section.values(solution), section.right()) < 1e-8
 
 

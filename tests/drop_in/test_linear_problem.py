@@ -25,6 +25,7 @@ from linear_problem_cases import (
 )
 
 import dolfinx_hmr as hmr
+from dolfinx_hmr.results.solution import result_of
 
 ELEMENTS = [("quadrilateral", 1), ("quadrilateral", 2), ("right", 1), ("left_right", 2)]
 
@@ -79,7 +80,7 @@ def test_minorant_lies_below_the_matrix(kind, degree, seed):
     places = [[outline, disc], [], [outline], [], [left], [ends]][seed]
     problem = hmr.LinearProblem(forms.a, forms.L, [dirichlet(V, at, wavy) for at in places])
     problem.solve()
-    certifier = problem.solution._system.certifier
+    certifier = result_of(problem.solution).system.certifier
     (Kx, Mx), (Ky, My) = (
         [pencil.times(np.eye(pencil.size), *km) for km in ((1, 0), (0, 1))]
         for pencil in certifier.norms.separable.pencils
@@ -94,7 +95,7 @@ def test_poisson_needs_no_factorisation(kind, degree):
     V = rectangle(kind, degree, (40, 40))
     forms = General(V)
     problem, _ = check(forms.a, forms.L, [dirichlet(V, ends, wavy)], tol=1e-2)
-    assert not problem.solution._system.certifier.norms.has_exact
+    assert not result_of(problem.solution).system.certifier.norms.has_exact
 
 
 @pytest.mark.parametrize(("kind", "degree"), ELEMENTS)

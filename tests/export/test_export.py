@@ -12,6 +12,7 @@ from solutions import CURVED, cubic_solution, front_solution, points_in
 
 import dolfinx_hmr as hmr
 from dolfinx_hmr.export.series import open_series
+from dolfinx_hmr.results.solution import result_of
 
 needs_adios = pytest.mark.skipif(not dolfinx.has_adios2, reason="DOLFINx is built without ADIOS2")
 
@@ -52,7 +53,7 @@ def test_the_picture_is_faithful_between_its_points(make):
     pyvista = pytest.importorskip("pyvista")
     solution = make()
     grid, points = solution.to_pyvista(), points_in(solution)
-    assert "mesh" not in solution._lattice.cache
+    assert "mesh" not in result_of(solution).lattice.cache
     drawn = pyvista.PolyData(np.column_stack([*points, 0 * points[0]])).sample(grid)["u"]
     assert np.abs(drawn - solution(points)).max() < 0.006 * np.ptp(grid["u"])
 
@@ -85,9 +86,9 @@ def test_vtk_reads_exports_and_series(sharp, tmp_path):
     pyvista = pytest.importorskip("pyvista")
     pytest.importorskip("vtkmodules.vtkIOXdmf2")
     sharp.export(tmp_path / "u.xdmf", name="head")
-    with open_series(tmp_path / "series.xdmf", sharp._lattice) as series:
+    with open_series(tmp_path / "series.xdmf", result_of(sharp).lattice) as series:
         series.write(0, head=lambda grid: 0.0)
-        series.write(0.5, head=sharp._function.on)
+        series.write(0.5, head=result_of(sharp).function.on)
     reader = pyvista.XdmfReader(str(tmp_path / "series.xdmf"))
     assert reader.time_values == [0, 0.5]
     reader.set_active_time_value(0.5)
@@ -99,15 +100,15 @@ def test_vtk_reads_exports_and_series(sharp, tmp_path):
 
 @needs_adios
 def test_vtx_holds_the_values_after_every_step(sharp, tmp_path):
-    with open_series(tmp_path / "u.xdmf", sharp._lattice, refine=1) as series:
-        series.write(0, u=sharp._function.on)
+    with open_series(tmp_path / "u.xdmf", result_of(sharp).lattice, refine=1) as series:
+        series.write(0, u=result_of(sharp).function.on)
     values = read_series(tmp_path / "u.xdmf")[0][3]["u"]
     sharp.export(tmp_path / "u.bp", refine=1)
     assert holds(tmp_path / "u.bp", values)
-    with open_series(tmp_path / "u.bp", sharp._lattice, append=True, refine=1) as series:
+    with open_series(tmp_path / "u.bp", result_of(sharp).lattice, append=True, refine=1) as series:
         assert series.path == tmp_path / "u_1.bp"
         for step in (2, 4):
-            series.write(step, u=lambda grid, step=step: step * sharp._function.on(grid))
+            series.write(step, u=lambda grid, step=step: step * result_of(sharp).function.on(grid))
             assert holds(series.path, step * values)
     assert not holds(tmp_path / "u.bp", 2 * values)
 
@@ -121,24 +122,24 @@ def test_a_series_is_whole_after_every_step_and_can_be_continued(sharp, tmp_path
     def failing(grid):
         raise RuntimeError("interrupted")
 
-    series = open_series(path, sharp._lattice, refine=2)
+    series = open_series(path, result_of(sharp).lattice, refine=2)
     for step in range(3):
-        series.write(step / 10, u=sharp._function.on, c=lambda grid: 1.0)
+        series.write(step / 10, u=result_of(sharp).function.on, c=lambda grid: 1.0)
         assert len(contents()) == step + 1
     with pytest.raises(RuntimeError):
-        series.write(0.3, u=sharp._function.on, c=failing)
+        series.write(0.3, u=result_of(sharp).function.on, c=failing)
     with pytest.raises(ValueError, match="ascend"):
         series.write(0.2, u=failing, c=failing)
     with pytest.raises(ValueError, match="each step"):
         series.write(0.3, u=failing)
 
-    with open_series(path, sharp._lattice, append=True, refine=1) as series:
-        series.write(0.15, u=sharp._function.on, c=lambda grid: 2.0)
+    with open_series(path, result_of(sharp).lattice, append=True, refine=1) as series:
+        series.write(0.15, u=result_of(sharp).function.on, c=lambda grid: 2.0)
     assert contents() == [(0, 1), (0.1, 1), (0.15, 2)]
     for _, points, _, fields in read_series(path):
         assert np.abs(fields["u"] - sharp(points)).max() < 1e-12
 
-    with open_series(path, sharp._lattice, refine=1) as series:
+    with open_series(path, result_of(sharp).lattice, refine=1) as series:
         assert len(contents()) == 3
         series.write(5, c=lambda grid: 3.0)
     assert contents() == [(5, 3)]
@@ -156,4 +157,4 @@ def test_bad_exports_are_refused(sharp, tmp_path):
     assert not list(tmp_path.iterdir())
     (tmp_path / "other.xdmf").write_text("<Xdmf/>")
     with pytest.raises(ValueError, match="cannot append"):
-        open_series(tmp_path / "other.xdmf", sharp._lattice, append=True)
+        open_series(tmp_path / "other.xdmf", result_of(sharp).lattice, append=True)

@@ -4,6 +4,7 @@ import numpy as np
 import ufl
 
 import dolfinx_hmr as hmr
+from dolfinx_hmr.results.solution import result_of
 
 CURVED = lambda x: 0.1 * np.sin(2 * x), lambda x: 1 - 0.1 * x**2
 
@@ -34,7 +35,7 @@ def front_solution(lifting=front, **space):
 
 
 def points_in(solution, count=2000):
-    lattice, (s, t) = solution._lattice, np.random.default_rng(5).random((2, count))
+    lattice, (s, t) = result_of(solution).lattice, np.random.default_rng(5).random((2, count))
     x = lattice.x.origin + s * lattice.x.length
     bottom, top = lattice.outline(x)
     return np.array([x, bottom + t * (top - bottom)])

@@ -10,6 +10,7 @@ import dolfinx_hmr as hmr
 from dolfinx_hmr.galerkin.discretisation import Discretisation
 from dolfinx_hmr.methods.rb_hmr.training import TrainingSet
 from dolfinx_hmr.problem.problem import freeze
+from dolfinx_hmr.results.solution import result_of
 
 SMALL = {"initial_cells": 3, "training_modes": 4}
 
@@ -55,7 +56,7 @@ def test_record():
     assert training.eta.shape == training.sigma.shape == (cells,)
     assert np.isfinite(training.eta).all()
     np.testing.assert_allclose(training.basis[:5].values, solution.basis.values, atol=1e-12)
-    coefficients = training.basis.values.T @ solution._lattice.y.mass @ training.snapshots
+    coefficients = training.basis.values.T @ result_of(solution).lattice.y.mass @ training.snapshots
     np.testing.assert_allclose((coefficients**2).mean(axis=1), training.eigenvalues, rtol=1e-3)
     assert len(training.pod_errors) == len(training.basis) + 1
 

@@ -8,7 +8,8 @@ from solutions import cubic_solution
 
 import dolfinx_hmr as hmr
 from dolfinx_hmr.data.conversion import as_scalar, as_vector
-from dolfinx_hmr.results.solution import Reference
+from dolfinx_hmr.results.result import Result
+from dolfinx_hmr.results.solution import Reference, result_of
 from dolfinx_hmr.spaces.grid import GaussGrid
 from dolfinx_hmr.spaces.tensor_space import lattice_of
 
@@ -47,7 +48,7 @@ def test_the_advective_flux():
 def test_the_fluxes_balance_the_source_with_any_number_of_modes(seed):
     problem = random_problem(seed).replace(reconstruction="weak")
     solution = hmr.solve(problem, modes=2)
-    lattice, u = lattice_of(problem.space), solution._function
+    lattice, u = lattice_of(problem.space), result_of(solution).function
     grid = GaussGrid(lattice).slab(slice(0, lattice.x.cells))
     b = as_vector((0, 0) if problem.advection is None else problem.advection, "b", lattice)
     supply = grid.integral(grid.sample(as_scalar(problem.source, "f", lattice)))
@@ -58,7 +59,9 @@ def test_the_fluxes_balance_the_source_with_any_number_of_modes(seed):
     outflows = fluxes(solution)
     assert outflows.sum() == pytest.approx(supply, abs=1e-9 * np.abs(outflows).max())
     # A reference has no reduced system, and assembles its residual.
-    assert fluxes(Reference(u, solution._equation)) == pytest.approx(outflows, abs=1e-8)
+    assert fluxes(Reference(Result(u, result_of(solution).equation))) == pytest.approx(
+        outflows, abs=1e-8
+    )
 
 
 def test_the_flux_converges_at_second_order():

@@ -15,7 +15,8 @@ from random_problems import random_problem
 from solutions import CURVED, front, front_solution, points_in
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.results.loading import restore, store
+from dolfinx_hmr.results.loading import restore
+from dolfinx_hmr.results.solution import result_of
 from dolfinx_hmr.storage import fitting
 
 VERSION_1 = Path(__file__).parent / "format_1" / "curved.hmr"
@@ -97,7 +98,7 @@ def test_a_lifting_that_is_too_rough_is_reported_truthfully(path, monkeypatch):
 def test_curves_come_back(path):
     survey = [0, 0.7, 1.1, 2], [0.4, 0.6, 0.5, 0.55]
     solution = front_solution(wave, y=CURVED, interfaces=[survey], degree=(2, 3))
-    old, new = solution._lattice, reloaded(solution, path)._lattice
+    old, new = result_of(solution).lattice, result_of(reloaded(solution, path)).lattice
     assert new.matches(old)
     x = np.linspace(0, 2, 777)
     for original, curve in zip(old.map.curves, new.map.curves, strict=True):
@@ -147,14 +148,14 @@ def test_a_solution_on_triangles(path):
 
 def test_extra_arrays_and_metadata(small, path):
     arrays = {"states/old": np.random.default_rng(0).random((3, 4)).T, "count": np.int32(3)}
-    store(small, path, arrays, {"run": {"time": 0.1 + 0.2, "step": np.int64(4)}})
+    result_of(small).save(path, 1e-6, (arrays, {"run": {"time": 0.1 + 0.2, "step": np.int64(4)}}))
     _, found, metadata = restore(path)
     assert metadata == {"run": {"time": 0.1 + 0.2, "step": 4}}
     assert {name: a.tolist() for name, a in found.items()} == {
         name: a.tolist() for name, a in arrays.items()
     }
     with pytest.raises(TypeError, match="real numbers"):
-        store(small, path, {"objects": np.array([None])})
+        result_of(small).save(path, 1e-6, ({"objects": np.array([None])}, {}))
 
 
 def test_a_failed_save_leaves_the_older_file(small, path, monkeypatch):
@@ -264,6 +265,7 @@ from pathlib import Path
 from mpi4py import MPI
 import numpy as np, pytest
 import dolfinx_hmr as hmr
+from dolfinx_hmr.results.solution import result_of
 from dolfinx import fem, mesh
 from dolfinx_hmr.export.series import open_series
 from solutions import CURVED, front_solution, points_in
@@ -304,8 +306,8 @@ tiny = front_solution(wave, cells=(1, 1))
 assert sum(map(tiny.flux, ["left", "right", "bottom", "top"])) == pytest.approx(2)
 for suffix in (".bp", ".xdmf"):
     tiny.export(folder / f"tiny{suffix}", refine=1)
-    with open_series(folder / f"series{suffix}", tiny._lattice, refine=1) as series:
-        series.write(0, u=tiny._function.on)
+    with open_series(folder / f"series{suffix}", result_of(tiny).lattice, refine=1) as series:
+        series.write(0, u=result_of(tiny).function.on)
 """
 
 

@@ -100,7 +100,8 @@ from dolfinx_hmr.bounds.riesz import ExactRiesz
 from dolfinx_hmr.support.memory import require_memory
 
 solution = hmr.solve(hmr.cases.paper(1, (40, 40)), modes=1)
-operator = solution._system.certifier.norms.operator
+from dolfinx_hmr.results.solution import result_of
+operator = result_of(solution).system.certifier.norms.operator
 assert ExactRiesz.affordable(operator)
 os.environ["DOLFINX_HMR_MEMORY_GB"] = ["1", "1e-4"][operator.comm.rank]
 assert not ExactRiesz.affordable(operator)

@@ -1,0 +1,149 @@
+"""The engine of every solution: its function, and what is known of the problem that it solves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cached_property
+
+from dolfinx import fem
+
+from ..algebra.two_way import Factored, Values
+from ..data.fields import Field
+from ..galerkin.expansion import Expansion
+from ..galerkin.system import GalerkinSystem
+from ..problem.equation import Equation
+from ..spaces.boundary import Part
+from ..spaces.grid import Grid
+from ..storage.archive import checked_extras
+from ..storage.paths import as_path, require_writable
+from ..support import checks, parallel
+from ..support.errors import NotCoerciveError
+from ..support.types import Data, PathLike
+from . import distance, flux, norms
+from .discrete_function import DiscreteFunction
+from .interpolation import interpolate
+from .record import Record
+
+Extras = tuple[Mapping[str, object], Mapping[str, object]]
+"""What a file holds beside a solution: named arrays, and metadata that JSON can hold."""
+
+
+class Result:
+    """A computed function. All ranks call its methods together, with checked arguments.
+
+    Attributes:
+        equation: The steady equation that it solves, if that is at hand.
+        expansion: The modes, which the function includes; None for a reference.
+        system: The system that gave them, if that is at hand.
+        known_norms: Those of "energy" and "l2" that need not be computed.
+    """
+
+    def __init__(
+        self,
+        function: DiscreteFunction,
+        equation: Equation | None = None,
+        expansion: Expansion | None = None,
+        system: GalerkinSystem | None = None,
+    ) -> None:
+        self.function, self.lattice, self.equation = function, function.lattice, equation
+        self.expansion, self.system = expansion, system
+        self.known_norms: dict[str, float] = {}
+
+    def norm(self, kind: str) -> float:
+        if kind in self.known_norms:
+            return self.known_norms[kind]
+        if kind == "l2":
+            return norms.root(self.function.moment(2))
+        if self.system is not None and self.expansion is not None:
+            return self.system.energy_norm(self.expansion)
+        equation = self._require_equation("the energy norm")
+        return norms.root(norms.form_square(equation, equation.energy, self.function.on))
+
+    def _require_equation(self, purpose: str) -> Equation:
+        if self.equation is None:
+            raise ValueError(
+                f"{purpose} needs the coefficients and sides of a Problem, which this solution "
+                f"lacks: it is loaded from a file, or solves another kind of problem"
+            )
+        return self.equation
+
+    def distance(self, reference: Result | Data, norm: str) -> float:
+        """Return the norm of the difference from another result, or from data."""
+        mine = distance.Operand(self.function, self.equation)
+        if not isinstance(reference, Result):
+            return distance.to_data(mine, reference, norm)
+        theirs = distance.Operand(reference.function, reference.equation)
+        return distance.between(mine, theirs, norm)
+
+    def integral(self, weight: Field, part: Part | None) -> float:
+        """Return the integral of ``weight * u`` over the domain, or over a part of its boundary."""
+
+        def over(grid: Grid) -> float:
+            return norms.inner(grid, self.function.on(grid), grid.sample(weight))
+
+        if part is not None:
+            return over(part.grid())
+        if weight.constant is not None:
+            return weight.constant * self.function.moment(1)
+        return norms.over_domain(self.lattice, over)
+
+    def flux(self, side: str, advective: bool) -> float:
+        """Return what leaves through a side."""
+        equation = self._require_equation("flux")
+        carried = flux.advective_outflow(equation, self.function, side) if advective else 0.0
+        if side in equation.dirichlet or side in self._stiff_sides:
+            return self._held_outflows[side] + carried
+        return flux.prescribed_outflow(equation, self.function, side) + carried
+
+    @cached_property
+    def _stiff_sides(self) -> list[str]:
+        return flux.stiff_sides(self._require_equation("flux"))
+
+    @cached_property
+    def _held_outflows(self) -> dict[str, float]:
+        equation, stiff = self._require_equation("flux"), self._stiff_sides
+        if self.system is not None and self.expansion is not None and not stiff:
+            residual = self.system.residual(self.expansion.nodal)
+        else:
+            residual = flux.assemble_residual(flux.without_sides(equation, stiff), self.function)
+        return flux.held_outflows(equation, self.function, stiff, residual)
+
+    def to_function(self, V: fem.FunctionSpace | None, outside: str) -> fem.Function:
+        return interpolate(self.function, V, outside)
+
+    def save(self, path: PathLike, accuracy: float, extras: Extras | None = None) -> None:
+        """Write a file; by default with what :meth:`extras` gives."""
+        comm = self.lattice.comm
+        with parallel.collective(comm):
+            path, accuracy = as_path(path), checks.positive(accuracy, "accuracy")
+            arrays, metadata = checked_extras(*(extras or self.extras()))
+            if comm.rank == 0:
+                require_writable(path)
+            parallel.checkpoint(comm)
+            known = self.known_norms | {"l2": self.norm("l2")}
+            if self.equation or self.system:
+                with suppress(NotCoerciveError):
+                    known["energy"] = float(self.norm("energy"))
+            Record(self.function, self.expansion, known, arrays, metadata).write(path, accuracy)
+
+    def extras(self) -> Extras:
+        """Return what a file needs beside the solution itself."""
+        return {}, {}
+
+
+class State(Result):
+    """A result that a run yields. Its :meth:`extras` let a run go on from its file."""
+
+    def quantities(self) -> dict[str, Callable[[Grid], Values]]:
+        """Return what a time series shows."""
+        return {"u": self.function.on}
+
+
+def reduced_result(system: GalerkinSystem, expansion: Expansion) -> Result:
+    """Return the solution of an equation's system: the expansion and the lifting."""
+    assert system.equation is not None
+    lifting = system.equation.lifting
+    nodal = Factored.join([expansion.nodal, lifting.blend])
+    function = DiscreteFunction(system.lattice, nodal, lifting.profile, lifting.offset)
+    return Result(function, system.equation, expansion, system)
