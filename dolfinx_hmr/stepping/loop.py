@@ -1,0 +1,51 @@
+"""The one loop over the times, for every kind of problem."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from typing import Generic, TypeVar
+
+from mpi4py import MPI
+
+from ..support import parallel
+from ..support.reporting import progress
+
+T = TypeVar("T", covariant=True)
+
+
+class Stepper(ABC, Generic[T]):
+    """Holds the state of a run and what its steps share, and takes it from time to time.
+
+    Attributes:
+        label: What a progress bar counts; None for a run that needs none.
+    """
+
+    label: str | None = None
+
+    @abstractmethod
+    def state(self) -> T:
+        """Return the present state, as the user gets it."""
+
+    @abstractmethod
+    def advance(self, time: float) -> None:
+        """Go on to exactly the next of the times, in one step or in several."""
+
+    def close(self) -> None:
+        """Free what the steps have taken."""
+
+
+def march(stepper: Stepper[T], times: Sequence[float], comm: MPI.Comm) -> Iterator[T]:
+    """Yield the present state, and that at each of the later ``times`` as it is computed.
+
+    Each advance fails on all ranks or on none. In between, the user may change data.
+    """
+    yield stepper.state()
+    bar = progress(comm, stepper.label or "", len(times), enabled=stepper.label is not None)
+    with bar, closing(stepper):
+        for time in times:
+            with parallel.collective(comm):
+                stepper.advance(time)
+            bar.update()
+            yield stepper.state()
