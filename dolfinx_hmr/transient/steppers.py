@@ -212,7 +212,7 @@ class ReducedStepper:
         load = steady.load + matrices.mass.apply(change * step.rate)
         gauge = steady.gauge
         if (shifted := matrices.norm_of(self.shift, self.least_shift)) is not None:
-            gauge = shifted.system(adopted.adding(self.shift))._gauge
+            gauge = shifted.system(adopted.adding(self.shift)).gauge
         equation = adopted.adding(step.rate, _earlier(self.state.past, step, step.rate))
         # A solution that has faded lives on a little of what earlier steps left of their shares.
         eased = _Eased(gauge, 0.01 * math.sqrt(max(self._credit, 0.0) / self._duration))
