@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from .export.series import open_series
+from .export.viewers import open_series
 from .results.solution import state_of
 from .spaces.tensor_space import lattice_of
 from .storage.paths import as_path, require_writable

@@ -1,1 +1,1 @@
-"""Functions for viewers: files that ParaView opens, and PyVista grids."""
+"""Files that ParaView opens, and PyVista grids."""

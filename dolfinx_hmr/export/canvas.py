@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from ..algebra.two_way import Dense, Values, expand, slabs
 from ..spaces.axis import Axis
@@ -52,7 +52,9 @@ class Canvas:
         self.x, self.y = (_divide(axis, count) for axis, count in pairs)
 
     @classmethod
-    def showing(cls, lattice: Lattice, quantities: Iterable[Quantity], refine: Any) -> Canvas:
+    def showing(
+        cls, lattice: Lattice, quantities: Iterable[Quantity], refine: int | None
+    ) -> Canvas:
         """Return the canvas with ``refine`` parts per degree; for None, as many as are needed."""
         factor = 1 if refine is None else checks.integer(refine, "refine")
         canvas = cls(lattice, [axis.degree * factor for axis in lattice.axes])
@@ -79,7 +81,7 @@ class Canvas:
         """Return the points, shape (2, *shape)."""
         return np.array(np.broadcast_arrays(*Grid(self.lattice, self.x, self.y).mesh_points))
 
-    def function(self, name: str, quantity: Quantity) -> Any:
+    def function(self, name: str, quantity: Quantity) -> fem.Function:
         """Return a quantity as a DOLFINx function on the distributed mesh of the canvas."""
         function = self._mesh.function(Dense.whole(self.values(quantity)))
         function.name = name

@@ -1,15 +1,15 @@
-"""Checks of file names, and writing that leaves an older file whole if it fails."""
+"""Checks of file names, and writing and removing that do other files no harm."""
 
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
     """Return a file name as a path."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a string or a Path, not {type(path).__name__}")
@@ -47,3 +47,11 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_files(folder: Path, files: Iterable[Path]) -> None:
+    """Remove some files of a folder, and the folder too if they were all."""
+    for file in files:
+        file.unlink()
+    with suppress(OSError):  # it holds a user's own files too, or is a link
+        folder.rmdir()

@@ -11,7 +11,7 @@ import pytest
 from solutions import CURVED, cubic_solution, front_solution, points_in
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.export.series import open_series
+from dolfinx_hmr.export.viewers import open_series
 from dolfinx_hmr.results.solution import result_of
 
 needs_adios = pytest.mark.skipif(not dolfinx.has_adios2, reason="DOLFINx is built without ADIOS2")

@@ -267,7 +267,7 @@ import numpy as np, pytest
 import dolfinx_hmr as hmr
 from dolfinx_hmr.results.solution import result_of
 from dolfinx import fem, mesh
-from dolfinx_hmr.export.series import open_series
+from dolfinx_hmr.export.viewers import open_series
 from solutions import CURVED, front_solution, points_in
 
 world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
