@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from mpi4py import MPI
 
@@ -29,10 +29,6 @@ from .paths import replacing
 FORMAT = "dolfinx_hmr"
 VERSION = 1
 _HEADER = "header.json"
-
-
-class DamageError(ValueError):
-    """The contents of a file contradict the format."""
 
 
 @dataclass
@@ -53,16 +49,16 @@ class Archive:
         return np.ascontiguousarray(array, dtype=np.float64)
 
 
-def require(condition: Any, complaint: str) -> None:
-    """Raise a DamageError unless the condition holds."""
+def require(condition: object, complaint: str) -> None:
+    """Complain of the contents of a file, which :func:`interpreting` then names."""
     if not condition:
-        raise DamageError(complaint)
+        raise ValueError(complaint)
 
 
-def number(value: Any, name: str = "an entry", least: float = -math.inf) -> float:
+def number(value: object, name: str = "an entry", least: float = -math.inf) -> float:
     """Return a finite number of a header."""
-    real = isinstance(value, int | float) and not isinstance(value, bool)
-    require(real and math.isfinite(value), f"{name} is {value!r}, which is not a number")
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError(f"{name} is {value!r}, which is not a number")
     require(value >= least, f"{name} is {value!r}, which is below {least:g}")
     return float(value)
 
@@ -141,14 +137,14 @@ def _read(path: Path) -> Archive:
     if path.suffix in (".bp", ".xdmf", ".h5") and path.exists() and not zipfile.is_zipfile(path):
         raise ValueError(f"{foreign}: load reads what save writes, and not what export writes")
     with path.open("rb") as file:
-        start = file.read(30 + len(_HEADER))
+        # The table of contents is at the end of a ZIP file, and the header's name at its start.
+        signature, first_name = file.read(30)[:4], file.read(len(_HEADER)).decode("latin-1")
         if not zipfile.is_zipfile(file):
-            # The table of contents is at the end of a ZIP file, and the header's name at its start.
-            begun = b"PK\x03\x04".startswith(start[:4]) and _HEADER.encode().startswith(start[30:])
+            begun = b"PK\x03\x04".startswith(signature) and _HEADER.startswith(first_name)
             raise ValueError(f"'{path}' is truncated or damaged" if begun else foreign)
         with interpreting(path):
             members = zipfile.ZipFile(file)
-            ours = _HEADER in members.namelist() or start[30:] == _HEADER.encode()
+            ours = _HEADER in members.namelist() or first_name == _HEADER
             header = json.loads(members.read(_HEADER)) if ours else None
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise ValueError(foreign)
@@ -161,22 +157,15 @@ def _read(path: Path) -> Archive:
         with interpreting(path):
             require(version == VERSION, f"it has the unknown format version {version!r}")
             require_memory(2.0 * sum(info.file_size for info in members.infolist()), f"'{path}'")
-            return Archive(header, _read_arrays(members, header["arrays"]))
+            return Archive(header, {name: _read_array(members, name) for name in header["arrays"]})
 
 
-def _read_arrays(members: zipfile.ZipFile, names: list[str]) -> dict[str, Array]:
-    arrays = {}
-    for name in names:
-        with members.open(f"{name}.npy") as member:
-            while member.read(1 << 24):  # verifies the checksum before a shape is believed
-                pass
-        with members.open(f"{name}.npy") as member:
-            arrays[name] = _read_array(member, name)
-    return arrays
-
-
-def _read_array(member: IO[bytes], name: str) -> Array:
-    array = np.lib.format.read_array(member, allow_pickle=False)
+def _read_array(members: zipfile.ZipFile, name: str) -> Array:
+    with members.open(f"{name}.npy") as member:
+        while member.read(1 << 24):  # verifies the checksum before a shape is believed
+            pass
+    with members.open(f"{name}.npy") as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
     require(array.dtype.kind in "biuf", f"{name} is not made of real numbers")
     return np.asarray(array, array.dtype.newbyteorder("="), order="C")
 
@@ -190,7 +179,7 @@ def checked_extras(
         if array.dtype.kind not in "biuf":
             raise TypeError(f"the array {name!r} must be made of real numbers, not {array.dtype}")
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if not isinstance(value, np.generic):
             raise TypeError(f"metadata cannot hold a {type(value).__name__}")
         return value.item()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -14,6 +14,8 @@ from .patches import LEAF, Patches, halves, series
 
 _DEGREE = 7
 _MOST_PATCHES = 1 << 16
+_SAFETY = 0.6  # the largest error lies between the checks, and is somewhat above those seen
+_THINNEST = 1e-13  # of the whole box: at a jump, cutting would go on down to the last bit
 
 # A patch interpolates at every second one of these points, and is checked at the others.
 _POINTS = -np.cos(np.pi * np.arange(2 * _DEGREE + 1) / (2 * _DEGREE))
@@ -39,34 +41,51 @@ def fit(
     """
     lengths = np.array([candidates[-1][-1] for candidates in lines])
     boxes = np.array([np.zeros_like(lengths), lengths])[..., None]
-    points, truth = witnesses, function(*witnesses)
-    home = np.zeros(len(truth), dtype=int)
-    # The largest error lies between the checks, and is somewhat above the largest one seen.
-    target, room, worst = 0.6 * tolerance, _MOST_PATCHES - 1, 0.0
-    all_axes, all_cuts, leaves = [], [], []
+    known = _Witnesses(witnesses, function(*witnesses), np.zeros(witnesses.shape[1], dtype=int))
+    target, room, worst = _SAFETY * tolerance, _MOST_PATCHES - 1, 0.0
+    levels = []
     while boxes.size:
         coefficients, errors, axes = _interpolate(function, boxes)
         passed = errors <= target
-        _raise_to_witnesses(errors, coefficients, boxes, points, truth, home, passed[home])
+        known.raise_errors(errors, coefficients, boxes, passed)
+        # Where only a witness objects, no axis is to blame, and the longer one is cut.
         sizes = (boxes[1] - boxes[0]) / lengths[:, None]
         axes = np.where(passed, sizes.argmax(axis=0), axes)
-        cut = (errors > target) & (sizes[axes, np.arange(len(axes))] > 1e-13)
+        cut = (errors > target) & (sizes[axes, np.arange(len(axes))] > _THINNEST)
         cut[np.argsort(np.where(cut, -errors, 0), kind="stable")[room:]] = False
-        room -= int(cut.sum())
-        unchecked = ~(cut | passed)[home]
-        _raise_to_witnesses(errors, coefficients, boxes, points, truth, home, unchecked)
-        worst = max(worst, errors[~cut].max(initial=0))
-        all_axes.append(np.where(cut, axes, LEAF).astype(np.int8))
-        leaves.append(coefficients[~cut])
+        known.raise_errors(errors, coefficients, boxes, ~(cut | passed))
+        room, worst = room - int(cut.sum()), max(worst, errors[~cut].max(initial=0))
 
-        boxes, axes = boxes[..., cut], axes[cut]
-        all_cuts.append(cuts := _place_cuts(boxes, axes, lines))
-        boxes, keep = halves(boxes, axes, cuts), cut[home]
-        points, truth, home = points[:, keep], truth[keep], (cut.cumsum() - 1)[home[keep]]
-        home = 2 * home + (points[axes[home], np.arange(len(home))] >= cuts[home])
-    stacked = np.ascontiguousarray(np.moveaxis(np.concatenate(leaves), 0, -1))
-    patches = Patches(lengths, np.concatenate(all_axes), np.concatenate(all_cuts), stacked, worst)
+        cuts = _place_cuts(boxes[..., cut], axes[cut], lines)
+        levels.append((np.where(cut, axes, LEAF).astype(np.int8), cuts, coefficients[~cut]))
+        boxes, known = halves(boxes[..., cut], axes[cut], cuts), known.in_halves(cut, axes, cuts)
+    axes, cuts, coefficients = map(np.concatenate, zip(*levels, strict=True))
+    patches = Patches(lengths, axes, cuts, coefficients, worst)
     return replace(patches, error=float(max(worst, _error_at_fresh_points(function, patches))))
+
+
+@dataclass(frozen=True, eq=False)
+class _Witnesses:
+    """Points of shape (dimensions, n), the function's values there, and the box of each."""
+
+    points: Array
+    values: Array
+    home: Array
+
+    def raise_errors(self, errors: Array, coefficients: Array, boxes: Array, chosen: Array) -> None:
+        """Raise the error of each chosen box to that of its series at the points in it."""
+        indices = np.flatnonzero(chosen[self.home])
+        for part in slabs(slice(0, len(indices)), 8):
+            i, home = indices[part], self.home[indices[part]]
+            values = series(coefficients[home], boxes[..., home], self.points[:, i])
+            np.maximum.at(errors, home, np.abs(values - self.values[i]))
+
+    def in_halves(self, cut: Array, axes: Array, cuts: Array) -> _Witnesses:
+        """Return those in the boxes that are cut, each at home in its half."""
+        i = np.flatnonzero(cut[self.home])
+        parent = (cut.cumsum() - 1)[self.home[i]]
+        above = self.points[axes[self.home[i]], i] >= cuts[parent]
+        return _Witnesses(self.points[:, i], self.values[i], 2 * parent + above)
 
 
 def _interpolate(function: Function, boxes: Array) -> tuple[Array, Array, Array]:
@@ -98,23 +117,6 @@ def _transform(matrix: Array, arrays: Array) -> Array:
     for _ in range(arrays.ndim - 1):
         arrays = np.tensordot(arrays, matrix, (1, 1))
     return arrays
-
-
-def _raise_to_witnesses(
-    errors: Array,
-    coefficients: Array,
-    boxes: Array,
-    points: Array,
-    truth: Array,
-    home: Array,
-    chosen: Array,
-) -> None:
-    """Raise the error of each box to that at the chosen points whose home it is."""
-    indices = np.flatnonzero(chosen)
-    for part in slabs(slice(0, len(indices)), 8):
-        i = indices[part]
-        values = series(coefficients[home[i]], boxes[..., home[i]], points[:, i])
-        np.maximum.at(errors, home[i], np.abs(values - truth[i]))
 
 
 def _place_cuts(boxes: Array, axes: Array, lines: Sequence[Sequence[Array]]) -> Array:

@@ -19,6 +19,9 @@ from .archive import Archive, number, require
 from .fitting import fit
 from .patches import Patches
 
+_ACCURACY = 1e-11
+"""Of a sampled curve, relative to the height: less than the slack of points on the boundary."""
+
 
 @dataclass(frozen=True, eq=False)
 class SampledCurve:
@@ -64,7 +67,7 @@ def _sample(curve: Curve, lattice: Lattice) -> Patches:
         lambda offsets: curve(x.origin + offsets) - y.origin,
         [[x.vertices]],
         np.union1d(x.nodes, np.linspace(0, x.length, 2001))[None],
-        1e-11 * y.length + 16 * rounding,
+        _ACCURACY * y.length + 16 * rounding,
     )
 
 

@@ -26,7 +26,7 @@ class Patches:
         lengths: The root is the box from 0 to these, in one or two dimensions.
         axes: For each node the axis along which it is cut, or ``LEAF``.
         cuts: For each inner node the position of its cut.
-        coefficients: Shape (terms per axis ..., leaves).
+        coefficients: Shape (leaves, terms per axis ...). A file has the leaves last.
         error: The largest deviation from the original function that was measured.
     """
 
@@ -55,7 +55,7 @@ class Patches:
             level = halves(level[..., inner], self.axes[nodes], self.cuts[self._rank[nodes]])
         return np.concatenate(leaves, axis=-1)
 
-    def leaves_at(self, points: Array) -> Array:
+    def _leaves_at(self, points: Array) -> Array:
         """Return the leaf of each of the points, which have shape (dimensions, n)."""
         nodes, moving = np.zeros(points.shape[1], dtype=int), np.arange(points.shape[1])
         while (moving := moving[self.axes[nodes[moving]] != LEAF]).size:
@@ -68,20 +68,15 @@ class Patches:
         """Return the values at points of shape (dimensions, n), or a derivative along an axis."""
         values = np.empty(points.shape[1])
         for part in slabs(slice(0, len(values)), 8):
-            leaves = self.leaves_at(points[:, part])
-            values[part] = series(
-                self._by_leaf[leaves], self.boxes[..., leaves], points[:, part], axis
-            )
+            at = points[:, part]
+            leaves = self._leaves_at(at)
+            values[part] = series(self.coefficients[leaves], self.boxes[..., leaves], at, axis)
         return values
-
-    @cached_property
-    def _by_leaf(self) -> Array:
-        return np.ascontiguousarray(np.moveaxis(self.coefficients, -1, 0))
 
     def pack(self, name: str, archive: Archive) -> dict[str, object]:
         """Put the arrays into an archive, and return the entry for its header."""
-        for part in ("axes", "cuts", "coefficients"):
-            archive.arrays[f"{name}/{part}"] = getattr(self, part)
+        archive.arrays |= {f"{name}/axes": self.axes, f"{name}/cuts": self.cuts}
+        archive.arrays[f"{name}/coefficients"] = np.moveaxis(self.coefficients, 0, -1)
         return {"kind": "patches", "error": self.error}
 
     @classmethod
@@ -97,7 +92,8 @@ class Patches:
             f"{name} is not a tree",
         )
         cuts = archive.array(f"{name}/cuts", len(inner))
-        coefficients = archive.array(f"{name}/coefficients", *[None] * len(box), len(inner) + 1)
+        stored = archive.array(f"{name}/coefficients", *[None] * len(box), len(inner) + 1)
+        coefficients = np.ascontiguousarray(np.moveaxis(stored, -1, 0))
         patches = cls(box, axes.astype(np.int8), cuts, coefficients, number(entry["error"]))
         low, high = patches.boxes
         require(coefficients.size and (low < high).all(), f"{name} has an empty patch")
