@@ -246,7 +246,8 @@ class Equation:
         return collect([(VALUE, total(terms))])
 
     def _velocity(self, grid: Grid) -> Linear:
-        return collect(zip((DX, DY), map(grid.sample, self.advection), strict=True))
+        along, across = self.lattice.gradient
+        return collect(zip(along + across, map(grid.sample, self.advection), strict=True))
 
     def upwinding(self, grid: Grid) -> Linear:
         """Return ``tau b . grad``, which SUPG adds to the test function."""
