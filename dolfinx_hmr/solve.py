@@ -18,7 +18,7 @@ from .methods.method import Method
 from .problem.equation import Equation
 from .problem.level import levelled
 from .problem.problem import Problem, freeze, problem_lattice
-from .results.discrete_function import DiscreteFunction
+from .results.discrete_function import with_lifting
 from .results.result import Result
 from .results.solution import Reference, Solution, solution_of
 from .spaces.grid import GaussGrid
@@ -87,9 +87,7 @@ def solve_reference(problem: Problem, petsc_options: Options | None = None) -> R
         require_regular(equation, grid)
         for _ in grid.visit(equation.diffusion.sample)[1]:  # checks every point
             pass
-        lifting = equation.lifting
-        nodal = Dense.whole(solve_full(equation, petsc_options)) + lifting.blend
-        function = DiscreteFunction(lattice, nodal, lifting.profile, lifting.offset)
+        function = with_lifting(equation, Dense.whole(solve_full(equation, petsc_options)))
         return Reference(Result(function, equation))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..algebra.two_way import Factored, TwoWay, Values, expand, slabs, total
 from ..data.fields import Field, FieldWithGradient, place
+from ..problem.equation import Equation
 from ..spaces.factor import Rule
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice
@@ -98,6 +99,14 @@ class DiscreteFunction:
             return Factored(left, t.values(order[1]) @ self.nodal.right).at()
         cells = self.nodal.block[x.nodes[:, :, None], t.nodes[:, None]]
         return np.einsum("pa,pab,pb->p", x.table(order[0]), cells, t.table(order[1]))
+
+
+def with_lifting(equation: Equation, nodal: TwoWay) -> DiscreteFunction:
+    """Return the solution whose part p has these nodal values."""
+    lifting = equation.lifting
+    return DiscreteFunction(
+        equation.lattice, nodal + lifting.blend, lifting.profile, lifting.offset
+    )
 
 
 class DiscreteField(FieldWithGradient):

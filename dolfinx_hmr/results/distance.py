@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..algebra.two_way import Dense, Factored, Values, expand, slabs, total
 from ..data.conversion import as_scalar
 from ..data.fields import Field
-from ..problem.equation import Equation
-from ..spaces.grid import Grid, SideGrid
+from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..spaces.lattice import Lattice
 from ..storage.profile import sampling_error
 from ..support.types import Data, Order
 from .discrete_function import DiscreteField, DiscreteFunction
-from .norms import form_square, l2_square, over_domain, root
+from .norms import form_square, l2_square, root
 
 _NO_FORM = (
     "the error in the energy norm needs the coefficients of a Problem, which a loaded solution "
@@ -24,15 +23,14 @@ _NO_FORM = (
 )
 
 
-class Operand(NamedTuple):
-    """A solution's function, with its equation if it has one."""
+if TYPE_CHECKING:
+    from .result import Result
 
-    function: DiscreteFunction
-    equation: Equation | None
+_FINER = 3  # more Gauss points per direction, where the integrand is no finite element function
 
 
-def to_data(solution: Operand, data: Data, norm: str) -> float:
-    """Return the distance to data of any kind, with three more Gauss points per direction."""
+def to_data(solution: Result, data: Data, norm: str) -> float:
+    """Return the distance to data of any kind."""
     function, equation = solution.function, solution.equation
     lattice = function.lattice
     other = as_scalar(data, "reference", lattice)
@@ -41,13 +39,13 @@ def to_data(solution: Operand, data: Data, norm: str) -> float:
         return total([function.on(grid, order), -grid.sample(other.derivative(order))])
 
     if norm == "l2":
-        return root(l2_square(lattice, difference, lattice.points + 3))
+        return root(l2_square(lattice, difference, lattice.points + _FINER))
     if equation is None:
         raise ValueError(_NO_FORM)
-    return root(form_square(equation, equation.energy, difference, lattice.points + 3))
+    return root(form_square(equation, equation.energy, difference, lattice.points + _FINER))
 
 
-def between(solution: Operand, reference: Operand, norm: str) -> float:
+def between(solution: Result, reference: Result, norm: str) -> float:
     """Return the distance between two solutions."""
     first, second = solution.function, reference.function
     if type(first) is type(second) is DiscreteFunction and first.lattice.matches(second.lattice):
@@ -58,7 +56,7 @@ def between(solution: Operand, reference: Operand, norm: str) -> float:
     return to_data(solution, data, norm)
 
 
-def _is_better_ground(candidate: Operand, present: Operand, norm: str) -> bool:
+def _is_better_ground(candidate: Result, present: Result, norm: str) -> bool:
     """Tell whether to integrate on the candidate's mesh: quadrature misses kinks inside cells."""
     new, old = candidate.function.lattice, present.function.lattice
     if new.comm != old.comm or not (
@@ -70,7 +68,7 @@ def _is_better_ground(candidate: Operand, present: Operand, norm: str) -> bool:
     return new.x.cells * new.y.cells > old.x.cells * old.y.cells
 
 
-def _on_one_space(solution: Operand, reference: Operand, norm: str) -> float:
+def _on_one_space(solution: Result, reference: Result, norm: str) -> float:
     first, second = solution.function, reference.function
     lattice = first.lattice
     # Subtracting the nodal values and the offsets first keeps the digits of a small error.
@@ -122,4 +120,4 @@ def _same_profile(first: Field | None, second: Field | None, lattice: Lattice) -
         rows = slabs(slice(0, grid.shape[0]), grid.shape[1])
         return any(np.abs(gap.rows(part)).max() > slack for part in rows)
 
-    return not over_domain(lattice, differs)
+    return not GaussGrid(lattice).add_up(differs)

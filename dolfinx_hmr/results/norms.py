@@ -11,7 +11,6 @@ from ..algebra.two_way import Factored, Values, is_zero, product
 from ..problem.equation import Bilinear, Equation
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice
-from ..support import parallel
 from ..support.errors import NotCoerciveError
 from ..support.types import VALUE, Order
 
@@ -39,15 +38,6 @@ def inner(grid: Grid, first: Values, second: Values, coefficient: Values = 1.0) 
     )
 
 
-def over_domain(
-    lattice: Lattice, part: Callable[[Grid], float], points: int | None = None
-) -> float:
-    """Add up an integral over the Gauss grid, whole or in slabs; ``points`` overrides its rule."""
-    whole, parts = GaussGrid(lattice, points).visit(part)
-    result = sum(value for _, value in parts)
-    return float(result if whole else parallel.reduce(lattice.comm, result))
-
-
 def _square(grid: Grid, terms: Bilinear, function: Derivatives) -> float:
     @cache
     def derivative(order: Order) -> Values:
@@ -60,7 +50,7 @@ def _square(grid: Grid, terms: Bilinear, function: Derivatives) -> float:
 
 def l2_square(lattice: Lattice, function: Derivatives, points: int | None = None) -> float:
     """Return the integral of the square of a function."""
-    return over_domain(lattice, lambda g: _square(g, {(VALUE, VALUE): 1.0}, function), points)
+    return GaussGrid(lattice, points).add_up(lambda g: _square(g, {(VALUE, VALUE): 1.0}, function))
 
 
 def form_square(
@@ -74,7 +64,7 @@ def form_square(
     def part(grid: Grid) -> float:
         return _square(grid, terms(grid), function)
 
-    return sum(map(part, equation.sides())) + over_domain(equation.lattice, part, points)
+    return sum(map(part, equation.sides())) + GaussGrid(equation.lattice, points).add_up(part)
 
 
 def root(square: float) -> float:

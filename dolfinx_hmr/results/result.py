@@ -8,20 +8,20 @@ from functools import cached_property
 
 from dolfinx import fem
 
-from ..algebra.two_way import Factored, Values
+from ..algebra.two_way import Values
 from ..data.fields import Field
 from ..galerkin.expansion import Expansion
 from ..galerkin.system import GalerkinSystem
 from ..problem.equation import Equation
 from ..spaces.boundary import Part
-from ..spaces.grid import Grid
+from ..spaces.grid import GaussGrid, Grid
 from ..storage.archive import checked_extras
 from ..storage.paths import as_path, require_writable
 from ..support import checks, parallel
 from ..support.errors import NotCoerciveError
 from ..support.types import Data, PathLike
 from . import distance, flux, norms
-from .discrete_function import DiscreteFunction
+from .discrete_function import DiscreteFunction, with_lifting
 from .interpolation import interpolate
 from .record import Record
 
@@ -70,11 +70,9 @@ class Result:
 
     def distance(self, reference: Result | Data, norm: str) -> float:
         """Return the norm of the difference from another result, or from data."""
-        mine = distance.Operand(self.function, self.equation)
-        if not isinstance(reference, Result):
-            return distance.to_data(mine, reference, norm)
-        theirs = distance.Operand(reference.function, reference.equation)
-        return distance.between(mine, theirs, norm)
+        if isinstance(reference, Result):
+            return distance.between(self, reference, norm)
+        return distance.to_data(self, reference, norm)
 
     def integral(self, weight: Field, part: Part | None) -> float:
         """Return the integral of ``weight * u`` over the domain, or over a part of its boundary."""
@@ -86,7 +84,7 @@ class Result:
             return over(part.grid())
         if weight.constant is not None:
             return weight.constant * self.function.moment(1)
-        return norms.over_domain(self.lattice, over)
+        return GaussGrid(self.lattice).add_up(over)
 
     def flux(self, side: str, advective: bool) -> float:
         """Return what leaves through a side."""
@@ -143,7 +141,5 @@ class State(Result):
 def reduced_result(system: GalerkinSystem, expansion: Expansion) -> Result:
     """Return the solution of an equation's system: the expansion and the lifting."""
     assert system.equation is not None
-    lifting = system.equation.lifting
-    nodal = Factored.join([expansion.nodal, lifting.blend])
-    function = DiscreteFunction(system.lattice, nodal, lifting.profile, lifting.offset)
+    function = with_lifting(system.equation, expansion.nodal)
     return Result(function, system.equation, expansion, system)

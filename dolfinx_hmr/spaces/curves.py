@@ -2,19 +2,18 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from ..support import checks
 from ..support.kept import KeptOfCoordinate
-from ..support.types import Array
+from ..support.types import Array, Data
 
 Curve = Callable[[Array], Array]
 
 
-def as_curve(data: Any, name: str, span: tuple[float, float]) -> Curve:
+def as_curve(data: Data, name: str, span: tuple[float, float]) -> Curve:
     """Return a checked function for a number, a function of an array of x, or surveyed points.
 
     Surveyed points are a pair ``(xs, ys)`` or rows ``(x, y)``. They must cover ``span``, and are

@@ -14,6 +14,11 @@ from .axis import Axis
 from .curves import Curve
 from .factor import Rule
 
+_BY_THICKNESS = 0.75  # the share of the cells that layers get so; the rest they get equally
+_SAMPLES = 2001  # on which curves are compared, beside the nodes and the Gauss points
+_TOUCHING = 1e-9  # of the height
+_NARROW, _MOST_DIPS = 0.05, 32  # gaps below this share of the widest are searched between samples
+
 
 @dataclass(frozen=True, eq=False)
 class FibreMap:
@@ -78,7 +83,7 @@ def fit_to_breaks(
     """Move the vertices so that the breaks are among them, keeping the grading in each layer.
 
     Layers get the given ``counts`` of cells; else those that a ``graded`` mesh has in them; else
-    three quarters by their thickness and one quarter equally, so that thin ones are resolved too.
+    most by their thickness and some equally, so that thin ones are resolved too.
     """
     cells, steps = len(vertices) - 1, np.arange(len(breaks))
     if counts is not None:
@@ -86,19 +91,21 @@ def fit_to_breaks(
     elif graded:
         wanted = np.interp(breaks, vertices, np.arange(cells + 1))
     else:
-        wanted = cells * (0.75 * breaks / breaks[-1] + 0.25 * steps / steps[-1])
+        wanted = cells * (
+            _BY_THICKNESS * breaks / breaks[-1] + (1 - _BY_THICKNESS) * steps / steps[-1]
+        )
     spare = np.clip(np.rint(wanted).astype(int) - steps, 0, cells - steps[-1])
     return np.interp(vertices, vertices[np.maximum.accumulate(spare) + steps], breaks)
 
 
 def require_ordered(curves: Sequence[Curve], names: Sequence[str], axis: Axis) -> None:
     """Refuse curves that cross or touch, themselves or as the mesh interpolates them."""
-    offsets = np.union1d(np.linspace(0, axis.length, 2001), axis.gauss(axis.degree + 2).offsets)
+    offsets = np.union1d(np.linspace(0, axis.length, _SAMPLES), axis.gauss(axis.degree + 2).offsets)
     offsets = np.union1d(offsets, axis.nodes)
     x = axis.origin + offsets
     exact = np.array([curve(x) for curve in curves])
     meshed = np.array([axis.at(offsets).values() @ c(axis.origin + axis.nodes) for c in curves])
-    touching = 1e-9 * np.abs(exact[-1] - exact[0]).max() + 4 * np.spacing(np.abs(exact).max())
+    touching = _TOUCHING * np.abs(exact[-1] - exact[0]).max() + 4 * np.spacing(np.abs(exact).max())
     last = len(curves) - 1
     # The outer curves come first, so that an interface that leaves is reported as such.
     pairs = [(0, last), *((0, i) for i in range(1, last)), *((i, last) for i in range(1, last))]
@@ -131,7 +138,7 @@ def _meeting(lower: Curve, upper: Curve, x: Array, gaps: Array, touching: float)
         start, stop = x[closed[0] - 1], x[closed[0]]
         return float(start + scipy.optimize.brentq(gap, 0, stop - start, args=(start,)))
     dips = 1 + np.flatnonzero((gaps[1:-1] < gaps[:-2]) & (gaps[1:-1] <= gaps[2:]))
-    for dip in dips[gaps[dips] < 0.05 * gaps.max()][:32]:
+    for dip in dips[gaps[dips] < _NARROW * gaps.max()][:_MOST_DIPS]:
         start, width = x[dip - 1], x[dip + 1] - x[dip - 1]
         best = scipy.optimize.minimize_scalar(
             gap, bounds=(0, width), args=(start,), method="bounded", options={"xatol": 1e-9 * width}

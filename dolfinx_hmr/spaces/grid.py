@@ -326,8 +326,12 @@ class GaussGrid(Grid):
         except NotFactoredError:
             return False, ((slab, compute(slab)) for slab in self.slabs())
 
+    def add_up(self, part: Callable[[Grid], float]) -> float:
+        """Add up a number over the whole grid or its slabs, on all ranks together."""
+        whole, parts = self.visit(part)
+        result = sum(value for _, value in parts)
+        return float(result if whole else parallel.reduce(self.lattice.comm, result))
+
     def integrate(self, density: Callable[[Grid], Values]) -> float:
-        """Integrate a density over the domain, on all ranks together."""
-        whole, parts = self.visit(density)
-        result = sum(grid.integral(values) for grid, values in parts)
-        return result if whole else float(parallel.reduce(self.lattice.comm, result))
+        """Integrate a density over the domain."""
+        return self.add_up(lambda grid: grid.integral(density(grid)))

@@ -11,10 +11,12 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from ..support import checks, parallel
 from ..support.memory import require_memory
-from ..support.types import Array
+from ..support.types import Array, ArrayLike, Data
 from .axis import Axis
 from .curves import Curve, as_curve
 from .fibre_map import FibreMap, fit_to_breaks, require_ordered
@@ -50,12 +52,12 @@ class TensorSpace:
 
     def __init__(
         self,
-        x: Any,
-        y: Any,
-        cells: Any,
+        x: ArrayLike,
+        y: Sequence[Data],
+        cells: Sequence[ArrayLike],
         degree: int | tuple[int, int] = 1,
         quadrature_degree: int | None = None,
-        interfaces: Sequence[Any] = (),
+        interfaces: Sequence[Data] = (),
         comm: MPI.Comm = MPI.COMM_WORLD,
         *,
         layer_cells: Sequence[int] | None = None,
@@ -100,27 +102,27 @@ class TensorSpace:
         return self._lattice.box.copy()
 
     @property
-    def coordinate(self) -> Any:
+    def coordinate(self) -> ufl.SpatialCoordinate:
         """The physical point (x, y) in UFL, for writing data. It builds no mesh."""
         return _COORDINATE
 
     @property
-    def axial(self) -> Any:
+    def axial(self) -> fem.FunctionSpace:
         """The DOLFINx space along x (the paper's X^H), whole on every rank."""
         return self._lattice.x.function_space
 
     @property
-    def transverse(self) -> Any:
+    def transverse(self) -> fem.FunctionSpace:
         """The DOLFINx space on the reference fibre (the paper's Y^h), whole on every rank."""
         return self._lattice.y.function_space
 
     @property
-    def mesh(self) -> Any:
+    def mesh(self) -> Mesh:
         """The distributed 2D mesh. All ranks must ask for it together the first time."""
         return mesh_of(self._lattice).mesh
 
     @property
-    def function_space(self) -> Any:
+    def function_space(self) -> fem.FunctionSpace:
         """The DOLFINx space on :attr:`mesh`, with the larger of the two degrees."""
         return mesh_of(self._lattice).function_space
 
@@ -151,7 +153,9 @@ def _pair(value: Any, name: str) -> tuple[Any, Any]:
     return first, second
 
 
-def _vertices(cells: Any, span: tuple[float, float], name: str, fractions: bool = False) -> Array:
+def _vertices(
+    cells: ArrayLike, span: tuple[float, float], name: str, fractions: bool = False
+) -> Array:
     """Return the offsets of the cell boundaries from a count, or from their positions."""
     length = span[1] - span[0]
     if not np.iterable(cells):
@@ -173,7 +177,12 @@ def _vertices(cells: Any, span: tuple[float, float], name: str, fractions: bool 
 
 
 def _fibres(
-    axial: Axis, y: Any, interfaces: Any, cells: Any, degree: int, layer_cells: Any
+    axial: Axis,
+    y: Sequence[Data],
+    interfaces: Sequence[Data],
+    cells: ArrayLike,
+    degree: int,
+    layer_cells: Sequence[int] | None,
 ) -> tuple[Axis, FibreMap | None]:
     """Return the transverse space and the fibre map."""
     if callable(interfaces) or not np.iterable(interfaces):
