@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from ..storage.geometry import pack_lattice, unpack_lattice
 from ..storage.patches import Patches
 from ..storage.profile import SampledProfile, sample_profile
 from ..support import parallel
-from ..support.reporting import log
+from ..support.reporting import log, warn
 from ..support.types import Array
 from .discrete_function import DiscreteFunction
 from .triangles import TriangulatedFunction
@@ -39,8 +38,8 @@ class Record:
     function: DiscreteFunction
     approximation: Expansion | None
     norms: dict[str, float]
-    arrays: dict[str, Array] = field(default_factory=dict)
-    metadata: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, Array]
+    metadata: dict[str, Any]
 
     def write(self, path: Path, accuracy: float) -> None:
         """Write the file; ``accuracy`` is that of the profile, relative to its range."""
@@ -48,12 +47,8 @@ class Record:
         archive, miss = self._pack(accuracy) if comm.rank == 0 else (Archive({}, {}), None)
         write_archive(path, archive, comm)
         if miss := parallel.gather(comm, miss)[0]:
-            warnings.warn(
-                f"the lifting is too rough for accuracy = {accuracy:g}: in '{path}' it has errors "
-                f"up to {miss:.1e}",
-                RuntimeWarning,
-                stacklevel=4,
-            )
+            cause = f"the lifting is too rough for accuracy = {accuracy:g}"
+            warn(f"{cause}: in '{path}' it has errors up to {miss:.1e}", RuntimeWarning)
 
     def _pack(self, accuracy: float) -> tuple[Archive, float | None]:
         """Return the archive, and the error of its profile if that is above the one asked for."""

@@ -87,12 +87,23 @@ def test_a_narrow_feature_of_the_lifting_is_found(path):
 def test_a_lifting_that_is_too_rough_is_reported_truthfully(path, monkeypatch):
     monkeypatch.setattr(fitting, "_MOST_PATCHES", 500)
     solution = front_solution(lambda p: np.abs(p[1] + 0.4 * p[0] - 0.8))
-    with pytest.warns(RuntimeWarning, match="too rough for accuracy = 1e-06"):
+    with pytest.warns(RuntimeWarning, match="too rough for accuracy = 1e-06") as caught:
         loaded = reloaded(solution, path)
+    assert caught[0].filename == __file__
     points = points_in(solution, 50000)
     assert np.abs(loaded(points) - solution(points)).max() == pytest.approx(
         loaded.lifting_error, rel=0.6
     )
+
+
+def test_a_rough_lifting_in_a_checkpoint_is_reported_at_the_users_line(path, monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_PATCHES", 2)
+    space = hmr.TensorSpace((0, 2), (0, 1), (3, 2))
+    problem = hmr.TransientProblem(space, boundary=hmr.Dirichlet(front), lifting=front)
+    first = next(hmr.evolve(problem, [0, 1], modes=1))
+    with pytest.warns(RuntimeWarning, match="too rough for accuracy = 0.001") as caught:
+        hmr.export_series([first], path.with_suffix(".xdmf"), checkpoint=path, refine=1)
+    assert caught[0].filename == __file__
 
 
 def test_curves_come_back(path):
