@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 from .export.viewers import open_series
+from .groundwater.flow_state import FlowState
 from .results.solution import state_of
 from .spaces.tensor_space import lattice_of
 from .storage.paths import as_path, require_writable
-from .support import parallel
+from .support import checks, parallel
+from .support.types import PathLike
+from .transient.states import TransientReference, TransientSolution
+
+S = TypeVar("S", bound=TransientSolution | TransientReference | FlowState)
 
 _CHECKPOINT_ACCURACY = 1e-3  # saves quickly: a run takes the exact profile from its problem
 
 
 def export_series(
-    states: Iterable[Any],
-    path: Any,
+    states: Iterable[S],
+    path: PathLike,
     *,
     append: bool = False,
-    checkpoint: Any = None,
+    checkpoint: PathLike | None = None,
     refine: int | None = None,
-) -> Any:
+) -> S:
     """Write a time series for ParaView, and return the last state.
 
     The series is complete on the disk after each step, so an interrupted run keeps what it wrote.
@@ -52,14 +57,14 @@ def export_series(
 
 
 def animate(
-    states: Iterable[Any],
-    path: Any,
+    states: Iterable[S],
+    path: PathLike,
     *,
     quantity: str | None = None,
     limits: tuple[float, float] | None = None,
     fps: float = 10.0,
     cmap: Any = "viridis",
-) -> Any:
+) -> S:
     """Write a GIF with one frame for each state, and return the last state.
 
     It needs the extra ``plot``. If the run is interrupted, the frames so far are written.
@@ -72,23 +77,26 @@ def animate(
         fps: The frames per second.
         cmap: A Matplotlib colour map or its name.
     """
-    from .plot.animation import Film
+    from .plot.animation import Animation
 
     state, states = _first_of(states)
-    comm = state.space.comm
+    comm, names = state.space.comm, list(state_of(state).quantities())
     with parallel.collective(comm):
-        film = Film(state, path, quantity, limits, fps, cmap)
+        name = checks.choice(quantity, "quantity", [None, *names]) or names[0]
+        animation = Animation(lattice_of(state.space), path, limits, fps, cmap)
     try:
         for state in states:
             with parallel.collective(comm):
-                film.add(state)
+                modes = getattr(state, "num_modes", None)
+                count = "" if modes is None else f",  {modes} mode{'s' * (modes != 1)}"
+                animation.add(f"t = {state.time:.6g}{count}", state_of(state).quantities()[name])
     finally:
         with parallel.collective(comm):
-            film.write()
+            animation.write(name)
     return state
 
 
-def _first_of(states: Any) -> tuple[Any, Iterator[Any]]:
+def _first_of(states: Iterable[S]) -> tuple[S, Iterator[S]]:
     """Return the first of some states, and an iterator over all of them."""
     if not isinstance(states, Iterable):
         raise TypeError(f"states must be a run or a list of its states, not {states!r}")

@@ -46,7 +46,7 @@ class Series(AbstractContextManager["Series"]):
         self._names: list[str] = []
         self._time = -np.inf
 
-    def write(self, time: float, /, **quantities: Quantity) -> None:
+    def write(self, time: float | None, /, **quantities: Quantity) -> None:
         """Add a step. Times ascend, and all steps have the same names."""
         with parallel.collective(self.comm):
             time = float(checks.finite_array(time, "time"))

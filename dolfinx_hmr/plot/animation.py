@@ -3,73 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
 
-import numpy as np
-
-from ..algebra.two_way import expand
-from ..data.fields import Field
-from ..results.solution import state_of
-from ..spaces.grid import Grid
-from ..spaces.tensor_space import lattice_of
-from ..storage.paths import replacing, require_writable
-from ..support import checks
-from ..support.types import Array
-from . import maps  # comes first: it names the extra that is missing
-from .figures import as_file
-
-# isort: split
 import matplotlib
+import numpy as np
 import PIL.Image
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from ..export.canvas import Quantity
+from ..spaces.lattice import Lattice
+from ..storage.paths import replacing, require_writable
+from ..support import checks
+from ..support.types import PathLike
+from . import maps
+from .figures import as_file
 
-class Film:
-    """Keeps the pixels of each state on rank 0, until the range of the colours is known."""
+
+class Animation:
+    """Keeps the pixels of each frame on rank 0, until the range of the colours is known."""
 
     def __init__(
-        self, first: Any, path: Any, quantity: str | None, limits: Any, fps: float, cmap: Any
+        self, lattice: Lattice, path: PathLike, limits: object, fps: float, cmap: maps.Colours
     ) -> None:
-        self.lattice, names = lattice_of(first.space), list(state_of(first).quantities())
-        self.path, self.fps = as_file(path, ["gif"]), checks.positive(fps, "fps")
-        self.name = checks.choice(quantity, "quantity", [None, *names]) or names[0]
+        self.lattice, self.path = lattice, as_file(path, ["gif"])
+        self.fps = checks.positive(fps, "fps")
         self.limits = None if limits is None else checks.interval(limits, "limits")
         self.cmap = matplotlib.colormaps.get_cmap(cmap)
         self.frames: list[tuple[str, maps.Image]] = []
-        if self.lattice.comm.rank == 0:
+        if lattice.comm.rank == 0:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             require_writable(self.path)
 
-    def add(self, state: Any) -> None:
-        if self.lattice.comm.rank > 0:
-            return
-        shown = _Shown(state_of(state).quantities()[self.name], self.name, self.lattice)
-        image = maps.Image.of(shown, self.name, self.lattice)
-        if self.frames:  # all frames share one grid
-            image = replace(self.frames[0][1], values=image.values)
-        modes = getattr(state, "num_modes", None)
-        count = "" if modes is None else f",  {modes} mode{'s' * (modes != 1)}"
-        self.frames.append((f"t = {state.time:.6g}{count}", image))
+    def add(self, title: str, quantity: Quantity) -> None:
+        if self.lattice.comm.rank == 0:
+            self.frames.append((title, maps.Image(quantity, self.lattice)))
 
-    def write(self) -> None:
+    def write(self, label: str) -> None:
+        """Write the GIF, with this label on its colour bar."""
         if not self.frames:
             return
-        pictures = self._pictures()
+        pictures = self._pictures(label)
         with replacing(self.path) as file:
             next(pictures).save(
                 file, "GIF", save_all=True, append_images=pictures, duration=1000 / self.fps, loop=0
             )
 
-    def _pictures(self) -> Iterator[Any]:
+    def _pictures(self, label: str) -> Iterator[PIL.Image.Image]:
         images = [image for _, image in self.frames]
         scale = maps.colour_scale(images, self.limits, log=False)
         figure = Figure(figsize=maps.figure_size(self.lattice), layout="constrained")
         canvas, ax, palette = FigureCanvasAgg(figure), figure.add_subplot(), None
-        colours = images[0].draw(ax, scale, self.cmap, np.empty(0))
-        figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=self.name)
-        ax.set(xlabel="x", ylabel="y")
+        maps.annotate(ax, images[0].draw(ax, scale, self.cmap, np.empty(0)), label)
         for title, image in self.frames:
             for artist in (*ax.images, *ax.collections, *ax.lines):
                 artist.remove()
@@ -81,17 +65,3 @@ class Film:
                 figure.set_layout_engine("none")
                 palette = picture.quantize(method=PIL.Image.Quantize.MAXCOVERAGE)
             yield picture.quantize(palette=palette, dither=PIL.Image.Dither.NONE)
-
-
-class _Shown(Field):
-    """A quantity of a state, which has values on grids only."""
-
-    def __init__(self, quantity: Any, name: str, lattice: Any) -> None:
-        super().__init__(name, lattice)
-        self.quantity = quantity
-
-    def evaluate(self, x: Array, y: Array) -> Array:
-        raise TypeError(f"{self.name} has values on grids only")
-
-    def on(self, grid: Grid) -> Array:
-        return expand(self.quantity(grid), grid.shape)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ..results.solution import Solution
-from ..spaces.tensor_space import lattice_of
+from ..results.solution import Solution, result_of
 from ..studies.study import ConvergenceStudy
 from ..support import checks
 from ..support.types import Array
@@ -51,7 +51,7 @@ def convergence(
             errors = study.errors if energy else study.l2_errors
             line = decay(ax, study.modes, errors, label or "error", marker=marker(i))
             if bounds:
-                decay(ax, study.modes, study.bounds, color=line.get_color(), **_BOUND)
+                decay(ax, study.modes, study.bounds, None, color=line.get_color(), **_BOUND)
         if bounds:
             ax.plot([], [], color="0.3", label="bound", **_BOUND)
         divisor = _DIVISORS[first.measure]
@@ -66,8 +66,7 @@ def modes(
     """Draw the first ``count`` transverse modes of a solution over the reference fibre."""
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a reduced solution, not {type(solution).__name__}")
-    lattice = lattice_of(solution.space)
-    with panel(lattice.comm, ax, path) as ax:
+    with panel(solution.space.comm, ax, path) as ax:
         basis = solution.basis[: checks.integer(count, "count")]
         fractions = np.union1d(basis.nodes, np.linspace(0, 1, 400))
         for number, values in enumerate(basis(fractions).T, 1):
@@ -83,7 +82,7 @@ def marker(index: int) -> str:
     return _MARKERS[index % len(_MARKERS)]
 
 
-def decay(ax: Axes, counts: Array, values: Array, label: str | None = None, **style: Any) -> Any:
+def decay(ax: Axes, counts: Array, values: Array, label: str | None, **style: Any) -> Line2D:
     """Draw a line on a logarithmic axis, leaving out zeros and infinities."""
     values = np.where((values > 0) & np.isfinite(values), values, np.nan)
     every = max(len(counts) // 20, 1)
@@ -103,7 +102,7 @@ def against_modes(ax: Axes, quantity: str) -> None:
 
 def across_fibre(ax: Axes, solution: Solution, quantity: str) -> None:
     """Label axes that hold functions of the reference fibre, and mark the fitted interfaces."""
-    fibres = lattice_of(solution.space).map
+    fibres = result_of(solution).lattice.map
     for offset in [] if fibres is None else fibres.breaks[1:-1] / fibres.breaks[-1]:
         ax.axvline(offset, color="0.4", linewidth=0.8, linestyle=":")
     ax.set(xlabel="fraction of the height", ylabel=quantity, xlim=(0, 1))

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from mpi4py import MPI
 
@@ -63,7 +63,7 @@ def save(figure: Figure, path: Destination, comm: MPI.Comm = MPI.COMM_WORLD) -> 
             figure.savefig(file, dpi=130, bbox_inches="tight")
 
 
-def as_file(path: Any, formats: Any) -> Path:
+def as_file(path: object, formats: Collection[str]) -> Path:
     """Return a path whose suffix is one of the formats."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, not {type(path).__name__}")
@@ -72,7 +72,7 @@ def as_file(path: Any, formats: Any) -> Path:
     return Path(path)
 
 
-def labelled(items: Any, name: str, kind: type[T]) -> dict[str, T]:
+def labelled(items: T | Mapping[str, T], name: str, kind: type[T]) -> dict[str, T]:
     """Return one item, or a dict of them, as a dict by label. A single item has the label ""."""
     result = dict(items) if isinstance(items, Mapping) else {"": items}
     if not result:

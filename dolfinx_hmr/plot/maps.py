@@ -2,40 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from ..algebra.two_way import expand
 from ..data.conversion import as_scalar
+from ..export.canvas import Quantity
 from ..results.solution import BaseSolution
 from ..spaces.axis import Axis
 from ..spaces.curves import as_curve
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
-from ..spaces.tensor_space import TensorSpace, lattice_of, space_on
+from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
-from ..support.types import Array
+from ..support.types import Array, Data
 from .figures import Destination, figure, labelled, panel
+
+Colours: TypeAlias = str | Colormap
 
 _PIXELS = 400, 200
 """The least number of samples along and across; a finer mesh gives up to twice as many."""
 
 
 def field(
-    data: Any,
+    data: Data,
     space: TensorSpace | None = None,
     *,
     contours: int | Sequence[float] = 0,
     limits: tuple[float, float] | None = None,
     log: bool = False,
-    cmap: Any = "viridis",
+    cmap: Colours = "viridis",
     label: str | None = None,
     ax: Axes | None = None,
     path: Destination = None,
@@ -51,19 +55,17 @@ def field(
         cmap: A Matplotlib colour map or its name.
         label: The label of the colour bar.
     """
-    lattice = lattice_for([data], space)
+    lattice = _lattice_for([data], space)
     with panel(lattice.comm, ax, path, figure_size(lattice)) as ax:
         image = Image.of(data, "data", lattice)
         scale = colour_scale([image], limits, log)
-        colours = image.draw(ax, scale, cmap, _levels(contours, scale))
-        ax.figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label)
-        ax.set(xlabel="x", ylabel="y")
+        annotate(ax, image.draw(ax, scale, cmap, _levels(contours, scale)), label)
     return ax.figure.figure
 
 
 def interfaces(
-    curves: Any,
-    data: Any,
+    curves: Data,
+    data: Data,
     space: TensorSpace | None = None,
     *,
     ax: Axes | None = None,
@@ -76,7 +78,7 @@ def interfaces(
         curves: A curve as :class:`TensorSpace` takes them, or a list of functions of x.
         data: What :func:`field` draws underneath, on ``space`` and with the ``options``.
     """
-    lattice = lattice_for([data], space)
+    lattice = _lattice_for([data], space)
     with panel(lattice.comm, ax, path, figure_size(lattice)) as ax:
         several = isinstance(curves, list | tuple) and all(map(callable, curves))
         span = lattice.box[0, 0], lattice.box[0, 1]
@@ -85,7 +87,7 @@ def interfaces(
         for curve in curves if several else [curves]:
             y = as_curve(curve, "curves", span)(x)
             lines.append(np.where((y >= bottom) & (y <= top), y, np.nan))
-        field(data, space_on(lattice), ax=ax, **options)
+        field(data, space, ax=ax, **options)
         halo = [withStroke(linewidth=2.6, foreground="w")]  # visible on any colour
         for y in lines:
             ax.plot(x, y, color="k", linewidth=1.2, path_effects=halo)
@@ -93,13 +95,13 @@ def interfaces(
 
 
 def solutions(
-    panels: Any,
+    panels: Data,
     space: TensorSpace | None = None,
     *,
     columns: int | None = None,
     contours: int | Sequence[float] = 12,
     limits: tuple[float, float] | None = None,
-    cmap: Any = "viridis",
+    cmap: Colours = "viridis",
     path: Destination = None,
 ) -> Figure:
     """Draw solutions side by side, with the same colours and contour lines.
@@ -113,18 +115,17 @@ def solutions(
         limits: The values at the ends of the colour scale; by default the least and the largest.
         cmap: A Matplotlib colour map or its name.
     """
-    named = labelled(panels if isinstance(panels, Mapping) else {"": panels}, "panels", object)
-    lattice = lattice_for(list(named.values()), space)
+    named = labelled(panels, "panels", object)
+    lattice = _lattice_for(named.values(), space)
     with parallel.collective(lattice.comm):
         ratio = proportion(lattice)
-        default = 1 if ratio < 0.3 else 2
-        columns = min(
-            checks.integer(default if columns is None else columns, "columns"), len(named)
-        )
-        images = [
-            Image.of(item, f"panels[{title!r}]", getattr(item, "_lattice", lattice))
-            for title, item in named.items()
-        ]
+        if columns is None:
+            columns = 1 if ratio < 0.3 else 2
+        columns = min(checks.integer(columns, "columns"), len(named))
+        images = []
+        for title, item in named.items():
+            own = lattice_of(item.space) if isinstance(item, BaseSolution) else lattice
+            images.append(Image.of(item, f"panels[{title!r}]", own))
         scale = colour_scale(images, limits, log=False)
         levels = _levels(contours, scale)
     rows, width = -(-len(named) // columns), 6.5 if columns == 1 else 4.0
@@ -145,7 +146,7 @@ def mesh(
     space: TensorSpace, lines: int = 40, *, ax: Axes | None = None, path: Destination = None
 ) -> Figure:
     """Draw a space's mesh and interfaces, with at most about ``lines`` lines a direction."""
-    lattice = lattice_for([], space)
+    lattice = _lattice_for([], space)
     with panel(lattice.comm, ax, path, figure_size(lattice)) as ax:
         checks.integer(lines, "lines")
         x, t = (axis.vertices[:: -(-axis.cells // lines)] for axis in lattice.axes)
@@ -153,33 +154,30 @@ def mesh(
         across = np.stack(_points(lattice, x, np.array([0, lattice.y.length])), axis=-1)
         segments = [*along.swapaxes(0, 1), *across]
         ax.add_collection(LineCollection(segments, colors="0.35", linewidths=0.35))
-        frame(ax, lattice, interfaces="C3")
+        _frame(ax, lattice, interfaces="C3")
         ax.set(xlabel="x", ylabel="y")
     return ax.figure.figure
 
 
-@dataclass(frozen=True, eq=False)
 class Image:
     """Values at the centres of small cells that follow the mesh lines, so that jumps stay sharp."""
 
-    lattice: Lattice
-    corners: tuple[Array, Array]
-    centres: tuple[Array, Array]
-    values: Array
-
-    @classmethod
-    def of(cls, data: Any, name: str, lattice: Lattice) -> Image:
+    def __init__(self, quantity: Quantity, lattice: Lattice) -> None:
         x, t = (_edges(axis, count) for axis, count in zip(lattice.axes, _PIXELS, strict=True))
         if lattice.map is not None:
             t = np.union1d(t, lattice.map.breaks)
-        middles = (x[1:] + x[:-1]) / 2, (t[1:] + t[:-1]) / 2
-        grid = Grid(lattice, lattice.x.at(middles[0]), lattice.y.at(middles[1]))
-        values = grid.array(as_scalar(data, name, lattice))
-        return cls(lattice, _points(lattice, x, t), _points(lattice, *middles), values)
+        self.lattice, self.edges = lattice, (x, t)
+        self.middles = (x[1:] + x[:-1]) / 2, (t[1:] + t[:-1]) / 2
+        grid = Grid(lattice, lattice.x.at(self.middles[0]), lattice.y.at(self.middles[1]))
+        self.values = expand(quantity(grid), grid.shape)
 
-    def draw(self, ax: Axes, scale: Normalize, cmap: Any, levels: Array) -> Any:
+    @classmethod
+    def of(cls, data: Data, name: str, lattice: Lattice) -> Image:
+        return cls(lambda grid: grid.sample(as_scalar(data, name, lattice)), lattice)
+
+    def draw(self, ax: Axes, scale: Normalize, cmap: Colours, levels: Array) -> ScalarMappable:
         """Draw the colours, the contour lines and the outline; return the first."""
-        x, y = self.corners
+        x, y = _points(self.lattice, *self.edges)
         if self.lattice.map is None:  # an image is many times faster than its quadrilaterals
             colours = ax.pcolorfast(x[:, 0], y[0], self.values.T, norm=scale, cmap=cmap)
         else:
@@ -187,12 +185,12 @@ class Image:
         levels = levels[(levels > self.values.min()) & (levels < self.values.max())]
         if levels.size:
             style = {"colors": "k", "linewidths": 0.45, "linestyles": "solid", "alpha": 0.75}
-            ax.contour(*self.centres, self.values, levels, **style)
-        frame(ax, self.lattice, interfaces="w")
+            ax.contour(*_points(self.lattice, *self.middles), self.values, levels, **style)
+        _frame(ax, self.lattice, interfaces="w")
         return colours
 
 
-def lattice_for(items: Sequence[Any], space: Any) -> Lattice:
+def _lattice_for(items: Iterable[object], space: object) -> Lattice:
     """Return the lattice of the space or, without one, of the first solution among the items."""
     if space is None:
         space = next((item.space for item in items if isinstance(item, BaseSolution)), None)
@@ -213,7 +211,13 @@ def figure_size(lattice: Lattice) -> tuple[float, float]:
     return 7.5, 6.2 * proportion(lattice) + 0.8
 
 
-def frame(ax: Axes, lattice: Lattice, interfaces: str) -> None:
+def annotate(ax: Axes, colours: ScalarMappable, label: str | None) -> None:
+    """Name the axes of a single map, and give it a colour bar of its own height."""
+    ax.figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=label)
+    ax.set(xlabel="x", ylabel="y")
+
+
+def _frame(ax: Axes, lattice: Lattice, interfaces: str) -> None:
     """Fit the axes to the domain, and draw its curved sides and, in that colour, interfaces."""
     ax.set(xlim=lattice.box[0], ylim=lattice.box[1])
     ax.set_box_aspect(proportion(lattice))
@@ -236,7 +240,7 @@ def _points(lattice: Lattice, x: Array, t: Array) -> tuple[Array, Array]:
     return xs, ys
 
 
-def colour_scale(images: Sequence[Image], limits: Any, log: bool) -> Normalize:
+def colour_scale(images: Sequence[Image], limits: object, log: bool) -> Normalize:
     low = min(image.values.min() for image in images)
     high = max(image.values.max() for image in images)
     if limits is not None:
@@ -248,7 +252,7 @@ def colour_scale(images: Sequence[Image], limits: Any, log: bool) -> Normalize:
     return (LogNorm if log else Normalize)(low, high)
 
 
-def _levels(contours: Any, scale: Normalize) -> Array:
+def _levels(contours: object, scale: Normalize) -> Array:
     if np.iterable(contours):
         return np.unique(checks.finite_array(contours, "contours"))
     count = checks.integer(contours, "contours", 0)

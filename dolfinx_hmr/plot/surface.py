@@ -6,24 +6,23 @@ import ctypes.util
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..results.solution import BaseSolution
+from ..results.solution import BaseSolution, result_of
 from ..spaces.lattice import Lattice
-from ..spaces.tensor_space import lattice_of
 from ..support import parallel
+from ..support.types import PathLike
 from .figures import as_file
 from .maps import proportion
 
+if TYPE_CHECKING:
+    from pyvista import Plotter, StructuredGrid
+
 
 def picture(
-    solution: BaseSolution,
-    path: str | os.PathLike[str],
-    *,
-    title: str | None = None,
-    cmap: str = "viridis",
+    solution: BaseSolution, path: PathLike, *, title: str | None = None, cmap: str = "viridis"
 ) -> None:
     """Write an image of the solution as a coloured surface with contour lines.
 
@@ -34,7 +33,7 @@ def picture(
     """
     if not isinstance(solution, BaseSolution):
         raise TypeError(f"solution must be the result of a solve, not {type(solution).__name__}")
-    lattice = lattice_of(solution.space)
+    lattice = result_of(solution).lattice
     with parallel.collective(lattice.comm):
         file = as_file(path, ("png", "jpg", "jpeg", "tif", "tiff", "bmp"))
         grid = solution.to_pyvista()
@@ -47,7 +46,7 @@ def picture(
                 plotter.screenshot(file)
 
 
-def _stage(plotter: Any, grid: Any, lattice: Lattice, cmap: str) -> None:
+def _stage(plotter: Plotter, grid: StructuredGrid, lattice: Lattice, cmap: str) -> None:
     """Add the surface, and look at it from its lower side, so that little of it is hidden."""
     values = np.asarray(grid["u"])
     varies = np.ptp(values) > 1e-12 * np.abs(values).max()
@@ -75,7 +74,7 @@ def _stage(plotter: Any, grid: Any, lattice: Lattice, cmap: str) -> None:
 
 
 @contextmanager
-def _renderer() -> Iterator[Any]:
+def _renderer() -> Iterator[Plotter]:
     """Yield an off-screen plotter, without VTK's warning that it has no display."""
     import pyvista
     from vtkmodules.vtkCommonCore import vtkObject
@@ -103,12 +102,9 @@ def _require_renderer() -> None:
     if window == "vtkXOpenGLRenderWindow" and not os.environ.get("DISPLAY"):
         raise RuntimeError("this VTK renders only on an X display: run under `xvfb-run -a`")
     # From 9.4 on, this kind is the last resort, and is chosen even if its library is missing.
-    last_resort = (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) >= (9, 4)
-    if (
-        window == "vtkOSOpenGLRenderWindow"
-        and last_resort
-        and not ctypes.util.find_library("OSMesa")
-    ):
+    version = vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()
+    last_resort = window == "vtkOSOpenGLRenderWindow" and version >= (9, 4)
+    if last_resort and not ctypes.util.find_library("OSMesa"):
         raise RuntimeError(
             "VTK finds no display, EGL or OSMesa to render with. On Debian or Ubuntu: "
             "apt-get install libegl1 libegl-mesa0"

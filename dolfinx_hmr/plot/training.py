@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from ..methods.rb_hmr.record import Training
-from ..results.solution import Solution
-from ..spaces.tensor_space import lattice_of
+from ..results.solution import Solution, result_of
 from ..studies.study import ConvergenceStudy
 from ..support import checks
+from ..support.types import Array
 from .curves import Studies, across_fibre, against_modes, decay, marker
 from .figures import Destination, labelled, panel
 
@@ -31,12 +31,17 @@ def pod_errors(studies: Studies, *, ax: Axes | None = None, path: Destination = 
         for i, (label, study) in enumerate(named.items()):
             pod = _training(study, "studies").pod_errors[1 : study.modes[-1] + 1]
             line = decay(ax, study.modes, study.l2_errors, _join("L²", label), marker=marker(i))
-            _dashed(ax, pod, _join("POD", label), line)
+            _dashed(ax, pod, _join("POD", label), line.get_color())
         against_modes(ax, "error")
     return ax.figure.figure
 
 
-def eigenvalues(solutions: Any, *, ax: Axes | None = None, path: Destination = None) -> Figure:
+def eigenvalues(
+    solutions: Solution | Mapping[str, Solution],
+    *,
+    ax: Axes | None = None,
+    path: Destination = None,
+) -> Figure:
     """Draw the POD's eigenvalues beside the squared L2 norms of the axial coefficients.
 
     ``solutions`` is one RB-HMR solution, or a dict of them by label. The norms are means over the
@@ -46,11 +51,11 @@ def eigenvalues(solutions: Any, *, ax: Axes | None = None, path: Destination = N
     with panel(next(iter(named.values())).space.comm, ax, path) as ax:
         for i, (label, solution) in enumerate(named.items()):
             values = _training(solution, "solutions").eigenvalues[: solution.num_modes]
-            axis, coefficients = lattice_of(solution.space).x, solution.coefficients
+            axis, coefficients = result_of(solution).lattice.x, solution.coefficients
             squares = (coefficients * (axis.mass @ coefficients)).sum(axis=0) / axis.length
             numbers = 1 + np.arange(len(squares))
             line = decay(ax, numbers, squares, _join("mean $u_m^2$", label), marker=marker(i))
-            _dashed(ax, values, _join(r"$\lambda_m$", label), line)
+            _dashed(ax, values, _join(r"$\lambda_m$", label), line.get_color())
         against_modes(ax, "mean square")
     return ax.figure.figure
 
@@ -107,7 +112,7 @@ def training_grid(
     return ax.figure.figure
 
 
-def _training(result: Any, name: str) -> Training:
+def _training(result: object, name: str) -> Training:
     if not isinstance(result, Solution | ConvergenceStudy):
         raise TypeError(f"{name} must be a reduced solution, not {type(result).__name__}")
     if not isinstance(result.training, Training):
@@ -119,5 +124,5 @@ def _join(quantity: str, label: str) -> str:
     return f"{quantity}, {label}" if label else quantity
 
 
-def _dashed(ax: Axes, values: Any, label: str, twin: Any) -> None:
-    decay(ax, 1 + np.arange(len(values)), values, label, color=twin.get_color(), linestyle="--")
+def _dashed(ax: Axes, values: Array, label: str, colour: str) -> None:
+    decay(ax, 1 + np.arange(len(values)), values, label, color=colour, linestyle="--")
