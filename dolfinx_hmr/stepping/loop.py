@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 from mpi4py import MPI
 
+from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.reporting import progress
 
@@ -49,3 +50,9 @@ def march(stepper: Stepper[T], times: Sequence[float], comm: MPI.Comm) -> Iterat
                 stepper.advance(time)
             bar.update()
             yield stepper.state()
+
+
+def require_same_space(start: Lattice, problem: Lattice) -> None:
+    """Refuse to go on from a state that is on another lattice than the problem."""
+    if not problem.matches(start):
+        raise ValueError("start belongs to another space. It can be the problem's initial")

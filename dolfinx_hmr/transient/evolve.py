@@ -13,6 +13,7 @@ from ..bounds.ledger import Ledger
 from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL, Method
 from ..spaces.tensor_space import lattice_of
+from ..stepping.loop import require_same_space
 from ..stepping.steps import SCHEMES, Step, checked_times, steps
 from ..support import checks, parallel
 from ..support.reporting import progress
@@ -143,8 +144,7 @@ def _begin(
             f"{type(start).__name__}. Any other solution can be the problem's initial"
         )
     state = level_of(start)
-    if not lattice_of(problem.space).matches(state.lattice):
-        raise ValueError("start belongs to another space. It can be the problem's initial")
+    require_same_space(state.lattice, lattice_of(problem.space))
     first = int(np.abs(times - state.time).argmin())
     if abs(times[first] - state.time) > 1e-6 * np.diff(times).min() + 4 * np.spacing(
         abs(state.time)
