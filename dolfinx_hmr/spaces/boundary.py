@@ -182,5 +182,5 @@ class Prescribed:
 
     def impose(self, nodal: Factored) -> Factored:
         """Return the values, less the offset, of ``nodal`` with the blend and the pins."""
-        nodal = nodal + self.blend
-        return nodal + Factored.sparse(*self.pinned, self.defect(nodal), nodal.shape)
+        nodal, (i, j) = nodal + self.blend, self.pinned
+        return nodal + Factored.sparse(i, j, self.defect(nodal), nodal.shape)

@@ -87,7 +87,8 @@ class Lattice:
 
     def side_nodes(self, side: str) -> Array:
         """Return the nodes (i, j) of a side as ascending numbers ``i * shape[1] + j``."""
-        (axis, end), nodes = self.sides[side], [np.arange(size) for size in self.shape]
+        axis, end = self.sides[side]
+        nodes: list[Array] = [np.arange(size) for size in self.shape]
         nodes[axis] = self.factors[axis].end_nodes(end)
         return (nodes[0][:, None] * self.shape[1] + nodes[1]).ravel()
 

@@ -59,7 +59,8 @@ class TrainingSet:
 
     def estimate_beside(self, modes: Array) -> None:
         """Let :attr:`estimates` be those of the snapshots beside these modes."""
-        self._indicator, self._estimates = Indicator(self.coarse, modes), np.zeros(0)
+        self._indicator = Indicator(self.coarse, modes)
+        self._estimates: Array = np.zeros(0)
 
     @property
     def estimates(self) -> Array:
