@@ -17,7 +17,7 @@ from .methods.driver import check_request, run
 from .methods.method import Method
 from .problem.equation import Equation
 from .problem.level import levelled
-from .problem.problem import Problem, freeze, problem_lattice
+from .problem.problem import Problem, ProblemData, freeze, problem_lattice
 from .results.discrete_function import with_lifting
 from .results.result import Result
 from .results.solution import Reference, Solution, solution_of
@@ -96,7 +96,7 @@ def prepare(problem: Problem) -> Equation:
     return levelled(settle(freeze(problem), problem))
 
 
-def settle(equation: Equation, problem: Problem) -> Equation:
+def settle(equation: Equation, problem: ProblemData) -> Equation:
     """Return the equation with the lifting that the problem asks for, checked."""
     if isinstance(problem.lifting, str):
         lifting = choose_lifting(equation)

@@ -16,9 +16,7 @@ _CANCELLATION = 1e-4  # reaction and Robin terms that cancel to less than this g
 
 
 def at_level(equation: Equation, level: float) -> Equation:
-    """Return the equation with that constant in its lifting, unless Dirichlet data decide it."""
-    if equation.dirichlet:
-        return equation
+    """Return the equation with that constant in its lifting. It must have no Dirichlet side."""
     return replace(equation, lifting=replace(equation.lifting, offset=level))
 
 

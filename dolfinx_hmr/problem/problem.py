@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from ..data.conversion import as_scalar, as_tensor, as_vector
-from ..data.fields import Field
 from ..data.structured import frozen
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
 from ..support.errors import PecletWarning
+from ..support.reporting import warn
+from ..support.types import Data
 from .boundary import Dirichlet, Robin, by_side
 from .diffusion import Diffusion
 from .equation import Equation
@@ -28,9 +27,31 @@ SINGULAR = (
     "reaction, so u is fixed only up to a constant. Give a Dirichlet or Robin side, or a reaction"
 )
 
+DATA = ("diffusion", "advection", "reaction", "source", "lifting")
+
+_LONGEST_REPR = 40  # characters; a longer datum is shown by its class
+_FIRST_LOOK = 48  # points per direction, at which a new problem's data are checked
+_PECLET_LIMIT = 1 + 1e-9  # a mesh that is made for a Peclet number of 1 passes despite rounding
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Problem:
+class ProblemData:
+    """The arguments of a :class:`Problem`, unchecked, so that each time step can have its own."""
+
+    space: TensorSpace
+    _: KW_ONLY
+    boundary: Data
+    diffusion: Data = 1.0
+    advection: Data = None
+    reaction: Data = None
+    source: Data = 0.0
+    lifting: Data = None
+    reconstruction: str = "weak"
+    stabilization: str | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem(ProblemData):
     """The equation ``-div(k grad u) + b . grad u + c u = f`` with its boundary conditions.
 
     Each datum is given in physical coordinates as a number, a ``fem.Constant``, a UFL expression
@@ -56,57 +77,36 @@ class Problem:
         stabilization: "supg" adds streamline upwinding to the reference and the reduced system.
     """
 
-    space: TensorSpace
-    _: KW_ONLY
-    boundary: Any
-    diffusion: Any = 1.0
-    advection: Any = None
-    reaction: Any = None
-    source: Any = 0.0
-    lifting: Any = None
-    reconstruction: str = "weak"
-    stabilization: str | None = None
-
     def __post_init__(self) -> None:
         checks.instance(self.space, "space", TensorSpace)
         with parallel.collective(self.space.comm):
             object.__setattr__(self, "boundary", by_side(self.boundary))
-            for name in ("diffusion", "advection", "reaction", "source", "lifting"):
+            for name in DATA:
                 object.__setattr__(self, name, frozen(getattr(self, name)))
-            checks.choice(
-                self.reconstruction, "reconstruction", ("weak", "strong", "riesz", "local")
-            )
-            checks.choice(self.stabilization, "stabilization", (None, "supg"))
-            if isinstance(self.lifting, str) and self.lifting != "auto":
-                raise ValueError(f"lifting must be None, data or 'auto', not {self.lifting!r}")
-            _inspect(freeze(self))
+            require_valid(self)
 
-    def replace(self, **changes: Any) -> Problem:
+    def replace(self, **changes: Data) -> Problem:
         """Return a problem with some arguments changed."""
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
-        names = ("diffusion", "advection", "reaction", "source", "lifting", "stabilization")
-        data = [
-            f"{name}={_brief(value)}"
-            for name in names
-            if (value := getattr(self, name)) is not None
-        ]
+        given = {name: getattr(self, name) for name in (*DATA, "stabilization")}
+        data = [f"{name}={_brief(value)}" for name, value in given.items() if value is not None]
         sides = ", ".join(f"{side}: {type(c).__name__}" for side, c in self.boundary.items())
         return f"Problem({self.space!r}, boundary={{{sides}}}, {', '.join(data)})"
 
 
-def _brief(data: Any) -> str:
+def _brief(data: object) -> str:
     text = repr(data)
-    return text if len(text) <= 40 else f"<{type(data).__name__}>"
+    return text if len(text) <= _LONGEST_REPR else f"<{type(data).__name__}>"
 
 
-def problem_lattice(problem: Any) -> Lattice:
+def problem_lattice(problem: object) -> Lattice:
     """Return the lattice of a problem, after checking that it is one."""
     return lattice_of(checks.instance(problem, "problem", Problem).space)
 
 
-def freeze(problem: Problem) -> Equation:
+def freeze(problem: ProblemData) -> Equation:
     """Return the equation with the data as they are now; "auto" has no profile yet."""
     lattice = lattice_of(problem.space)
     choices = {
@@ -116,7 +116,15 @@ def freeze(problem: Problem) -> Equation:
     }
     lattice.require_same()
     parallel.require_same(lattice.comm, choices)
-    dirichlet, flux = freeze_boundary(problem.boundary, lattice)
+    dirichlet, flux = {}, {}
+    for side, condition in problem.boundary.items():
+        name = f"boundary[{side!r}] ({type(condition).__name__})"
+        g = as_scalar(condition.g, f"g of {name}", lattice)
+        if isinstance(condition, Dirichlet):
+            dirichlet[side] = g
+        else:
+            alpha = condition.alpha if isinstance(condition, Robin) else 0
+            flux[side] = as_scalar(alpha, f"alpha of {name}", lattice), g
     diffusion = Diffusion(as_tensor(problem.diffusion, "diffusion", lattice))
     advection = as_vector(
         (0, 0) if problem.advection is None else problem.advection, "advection", lattice
@@ -138,43 +146,29 @@ def freeze(problem: Problem) -> Equation:
     )
 
 
-def freeze_boundary(
-    boundary: Any, lattice: Lattice
-) -> tuple[dict[str, Field], dict[str, tuple[Field, Field]]]:
-    """Return g of the Dirichlet sides, and (alpha, g) of the others."""
-    dirichlet, flux = {}, {}
-    for side, condition in boundary.items():
-        name = f"boundary[{side!r}] ({type(condition).__name__})"
-        g = as_scalar(condition.g, f"g of {name}", lattice)
-        if isinstance(condition, Dirichlet):
-            dirichlet[side] = g
-        else:
-            alpha = condition.alpha if isinstance(condition, Robin) else 0
-            flux[side] = as_scalar(alpha, f"alpha of {name}", lattice), g
-    return dirichlet, flux
-
-
-def _inspect(equation: Equation) -> None:
-    """Look at the data on some of the quadrature points; assembly checks the rest."""
-    lattice = equation.lattice
+def require_valid(problem: ProblemData) -> None:
+    """Check the choices, and the data on some of the Gauss points; assembly checks the rest."""
+    checks.choice(problem.reconstruction, "reconstruction", ("weak", "strong", "riesz", "local"))
+    checks.choice(problem.stabilization, "stabilization", (None, "supg"))
+    if isinstance(problem.lifting, str) and problem.lifting != "auto":
+        raise ValueError(f"lifting must be None, data or 'auto', not {problem.lifting!r}")
+    equation = freeze(problem)
     x, y = (
-        rule[np.unique(np.linspace(0, len(rule) - 1, 48).astype(int))] for rule in lattice.gauss
+        rule[np.unique(np.linspace(0, len(rule) - 1, _FIRST_LOOK).astype(int))]
+        for rule in equation.lattice.gauss
     )
-    probe = Grid(lattice, x, y)
-    for grid in (probe, *equation.sides()):
+    for grid in (Grid(equation.lattice, x, y), *equation.sides()):
         equation.bilinear(grid)
         equation.forcing(grid)
-    anchors = [equation.reaction, *(alpha for alpha, _ in equation.flux.values())]
-    if not equation.dirichlet and all(field.constant == 0 for field in anchors):
+    if not equation.dirichlet and not equation.anchored:
         raise ValueError(SINGULAR)
     if equation.lifting.profile is not None:
         require_continuous(equation.lifting.profile)
     if not equation.symmetric and equation.tau is None:
-        peclet = StreamlineTime(equation.diffusion, equation.advection).peclet_above(1 + 1e-9)
+        peclet = StreamlineTime(equation.diffusion, equation.advection).peclet_above(_PECLET_LIMIT)
         if peclet is not None:
-            warnings.warn(
+            warn(
                 f"the cell Peclet number reaches {peclet:.3g}, so the solution may oscillate: "
                 f"refine the mesh, or pass stabilization='supg'",
                 PecletWarning,
-                stacklevel=4,
             )
