@@ -1,8 +1,10 @@
 """Checks of plain arguments. Each returns the value in its working type."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, TypeVar
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -38,10 +40,24 @@ def instance(value: Any, name: str, kind: type[T]) -> T:
     return value
 
 
-def choice(value: Any, name: str, options: Collection[Any]) -> Any:
-    """Return one of the options, which are strings or None."""
-    if not (value is None or isinstance(value, str)) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+def communicator(comm: object) -> MPI.Comm:
+    """Return an MPI communicator that this rank is a part of."""
+    if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL:
+        raise TypeError(f"comm must be an MPI communicator that holds this rank, not {comm!r}")
+    return comm
+
+
+def options(value: object, name: str) -> dict[str, Any] | None:
+    """Return None, or a copy of a dict of options, since DOLFINx writes into it."""
+    if not isinstance(value, Mapping | None):
+        raise TypeError(f"{name} must be a dict, not {type(value).__name__}")
+    return None if value is None else dict(value)
+
+
+def choice(value: Any, name: str, allowed: Collection[Any]) -> Any:
+    """Return one of the allowed values, which are strings or None."""
+    if not (value is None or isinstance(value, str)) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
     return value
 
 
