@@ -12,6 +12,8 @@ import scipy.sparse.linalg
 import ufl
 from dolfinx import fem, mesh
 
+import dolfinx_hmr as hmr
+
 pytest.importorskip("pyvista")
 Figure = pytest.importorskip("matplotlib.figure").Figure
 
@@ -40,11 +42,23 @@ def demo(monkeypatch, tmp_path):
 
 
 def test_case_1(demo, tmp_path, capsys):
-    blend, front = demo("case1")["studies"].values()
+    run = demo("case1")
+    blend, front = run["studies"].values()
     assert front.modes_for(1e-2) <= 3
     assert blend.modes_for(1e-2) > 30
     assert str(front) in capsys.readouterr().out
     assert (tmp_path / "case1_convergence.png").exists()
+
+    # The problems that the demo states are the paper's.
+    for study, options in (blend, {"lifting": "blend"}), (front, {"reconstruction": "strong"}):
+        paper = hmr.solve_reference(hmr.cases.paper(1, run["space"].cells, **options))
+        assert hmr.error(study.reference, paper, "l2") < 1e-10
+
+
+def test_overview(demo, tmp_path):
+    without, lifted = (study.modes_for(1e-2) for study in demo("overview")["studies"].values())
+    assert lifted < without / 3
+    assert (tmp_path / "overview.png").exists()
 
 
 def test_case_2(demo):
