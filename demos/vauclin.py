@@ -2,7 +2,7 @@
 
 The experiment is from Vauclin, Khanji and Vachaud, Water Resources Research 15(5), 1979. Given a
 CSV file with the columns hours, x_m and water_table_m, the demo draws those points too. Where to
-find the measurements, and what is uncertain about their times, is told in docs/richards.md.
+find the measurements, and what is uncertain about their times, is told in docs/groundwater.md.
 """
 
 import numpy as np
