@@ -15,9 +15,9 @@ from ..support import checks
 from ..support.kept import Kept
 from ..support.types import Array
 from .agreement import require_same_datum
-from .expression import expression_fields
 from .fields import Constant, Field, Formula, field_of, has_field
 from .structured import Layered, LayeredField
+from .symbolic.expression import expression_fields
 
 _FEW = 16  # points, which are too few to be split for a check
 _ITERATED = (

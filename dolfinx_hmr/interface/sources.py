@@ -10,10 +10,10 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import gaussian_filter
 
-from ..data.expression import Expression
 from ..data.fields import Field
-from ..data.function import FunctionCopy
 from ..data.structured import RasterField
+from ..data.symbolic.expression import Expression
+from ..data.symbolic.function import FunctionCopy
 from ..support.types import Array
 from .scan import Scanner, extent
 

@@ -14,8 +14,8 @@ from random_expressions import Generator, S, compiled, constants_on
 
 import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra.two_way import Factored
-from dolfinx_hmr.data import factoring, program
 from dolfinx_hmr.data.conversion import as_scalar
+from dolfinx_hmr.data.symbolic import factoring, program
 from dolfinx_hmr.spaces.grid import GaussGrid, Grid
 from dolfinx_hmr.spaces.tensor_space import lattice_of
 from dolfinx_hmr.support.types import DX, DXX, DXY, DY, DYY, VALUE

@@ -13,8 +13,8 @@ from dolfinx import fem, mesh
 from random_expressions import compiled
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.data import cells, function
-from dolfinx_hmr.data.expression import expression_fields
+from dolfinx_hmr.data.symbolic import cells, function
+from dolfinx_hmr.data.symbolic.expression import expression_fields
 from dolfinx_hmr.results.solution import result_of
 from dolfinx_hmr.spaces.tensor_space import lattice_of
 from dolfinx_hmr.support import compat

@@ -18,7 +18,7 @@ import ufl
 import ufl.classes as nodes
 from ufl.corealg.traversal import cutoff_unique_post_traversal
 
-from ..support.types import Array, Order
+from ...support.types import Array, Order
 from .lowering import Component, lower, refusal
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {

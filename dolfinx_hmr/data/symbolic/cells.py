@@ -10,9 +10,9 @@ import basix
 import numpy as np
 import scipy.spatial
 
-from ..algebra.two_way import slabs
-from ..support import compat, parallel
-from ..support.types import Array
+from ...algebra.two_way import slabs
+from ...support import compat, parallel
+from ...support.types import Array
 
 REACH = 0.25
 """How far around a cell points are assigned to it, in cell widths, if no cell holds them."""

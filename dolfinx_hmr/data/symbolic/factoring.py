@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.ndimage
 
-from ..algebra.two_way import Factored
-from ..support.types import Array
+from ...algebra.two_way import Factored
+from ...support.types import Array
 from .program import Inputs, Program
 
 _MAX_RANK = 8

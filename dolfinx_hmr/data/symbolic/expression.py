@@ -12,14 +12,14 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..algebra.two_way import Factored
-from ..spaces.grid import Grid
-from ..spaces.lattice import Lattice
-from ..support import checks
-from ..support.types import Array, Order
+from ...algebra.two_way import Factored
+from ...spaces.grid import Grid
+from ...spaces.lattice import Lattice
+from ...support import checks
+from ...support.types import Array, Order
+from ..fields import Constant, Field
 from . import lowering
 from .factoring import factorise, separable_steps
-from .fields import Constant, Field
 from .function import FunctionCopy
 from .program import Input, Program
 

@@ -20,7 +20,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..support.types import Array
+from ...support.types import Array
 
 Component = tuple[int, ...]
 

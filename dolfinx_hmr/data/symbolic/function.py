@@ -18,13 +18,13 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
-from ..algebra.two_way import slabs
-from ..spaces.lattice import Lattice
-from ..support import parallel
-from ..support.types import VALUE, Array, Order
+from ...algebra.two_way import slabs
+from ...spaces.lattice import Lattice
+from ...support import parallel
+from ...support.types import VALUE, Array, Order
+from ..fields import place
 from . import lowering
 from .cells import Cells, Location, in_doubles
-from .fields import place
 from .program import Input, Program
 
 _FUNCTION, _GEOMETRY = 0, 1  # the numbers of the inputs of a push-forward
