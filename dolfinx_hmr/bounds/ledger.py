@@ -33,6 +33,15 @@ from ..support.types import Array
 Gram = tuple[float, float, float]
 """The entries 00, 01 and 11 of a symmetric matrix."""
 
+_EXACT = 1e8  # any gram and weight fit the exact initial value, and large ones limit nothing
+_DEFINITE = 0.1  # the least weight of |x0|^2 that a step must leave, far above rounding
+
+# Any multipliers give a true inequality. These numbers only make it likely to be a sharp one.
+_CAUTIONS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.55, 0.7, 1.0, 2.0, 4.0)  # are tried in turn
+_SPARE, _SPARE_PER_CAUTION = 0.02, 0.25  # of the shift, by which the rises outgrow the scheme
+_AHEAD = 3  # steps before a longer one, over which its further rise is spread
+_BEYOND = 30  # steps past the end, which leave the matrix fit for a run that is continued
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -58,19 +67,21 @@ class Entry:
 
 @dataclass(frozen=True)
 class Ledger:
-    """The inequality so far. The initial value is exact, so that any ``gram`` fits it.
+    """The inequality so far.
 
     Attributes:
         origin: The initial time.
         norm_square: The sum of ``dt`` times the squared energy norms of the solution.
+        l2_bound: The bound of the L2 norm of the newest error.
     """
 
     origin: float
-    gram: Gram = (1e8, 0.0, 1e8)
-    weight: float = 1e8
+    gram: Gram = (_EXACT, 0.0, _EXACT)
+    weight: float = _EXACT
     total: float = 0.0
     rise: float = 1.0
     norm_square: float = 0.0
+    l2_bound: float = 0.0
 
     @property
     def accumulated_bound(self) -> float:
@@ -87,9 +98,8 @@ class Ledger:
         """Return the bound of ``||e||`` after the next step, from the same test as above."""
         step, theta = entry.step, float(entry.upwinded)
         d0, keep = _row(step, entry.shift)[0], 1 - theta / 2
-        past = (
-            entry.storage_growth * (step.rate * step.length * self.storage_bound(*step.past)) ** 2
-        )
+        earlier = step.rate * step.length * self.storage_bound(*step.past)
+        past = entry.storage_growth * earlier**2
         most = (1 - theta * d0) ** 2 / (4 * d0 - 2 * theta * d0**2) + theta / 2
         return (eta + math.sqrt(eta**2 + 4 * keep * most * past / step.length)) / (2 * keep)
 
@@ -105,17 +115,13 @@ class Ledger:
             self.norm_square + entry.step.length * norm**2,
         )
 
-    def without_bound(self, step: Step, norm: float) -> Ledger:
-        """Return the ledger after a step for which there is no bound."""
-        return replace(self, total=math.inf, norm_square=self.norm_square + step.length * norm**2)
-
     def plan(
         self, steps: Sequence[Step], storage_growth: Array, shift: float, upwinded: bool
     ) -> list[Entry] | None:
         """Return the entries of the steps to come, or None if they cannot be proved stable."""
         if upwinded and any(step.ratio for step in steps):
             return None  # BDF2 does not dissipate the |D|^2 that SUPG costs
-        for caution in (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.55, 0.7, 1.0, 2.0, 4.0):
+        for caution in _CAUTIONS:
             rises, weights = self._multipliers(steps, shift, caution)
             entries, gram = [], self.gram
             for step, rise, growth, weight in zip(
@@ -138,14 +144,14 @@ class Ledger:
         With these the terms of first order telescope. Shortly before the steps grow, BDF2 needs
         a further rise of second order in that growth, which ``caution`` scales.
         """
-        # Steps beyond the end leave the matrix fit for a run that is continued.
         beyond = replace(steps[-1], ratio=float(steps[-1].ratio > 0))
         changes = [max(step.ratio - 1, 0) ** 2 for step in steps]
+        spare = _SPARE + _SPARE_PER_CAUTION * caution
         rises, diagonal, far = [self.rise], [], []
-        for i, step in enumerate([*steps, *[beyond] * 30]):
+        for i, step in enumerate([*steps, *[beyond] * _BEYOND]):
             d0, d1, d2 = _row(step, shift)
-            change = sum(changes[i : i + 3]) / 3 + (i == 0 and self.total > 0)
-            d0 *= math.exp(-caution * change - (0.02 + caution / 4) * shift * step.length)
+            change = sum(changes[i : i + _AHEAD]) / _AHEAD + (i == 0 and self.total > 0)
+            d0 *= math.exp(-caution * change - spare * shift * step.length)
             rises.append(-(d1 + d2 / rises[-1]) / d0)
             diagonal.append(d0)
             far.append(d2 / (rises[-1] * rises[-2]))
@@ -181,4 +187,4 @@ def _eliminate(
     if not form[2, 2] > 0:
         return None
     (a, b), (_, c) = (form[:2, :2] - np.outer(form[:2, 2], form[:2, 2]) / form[2, 2]).tolist()
-    return (a, b, c) if c > 0 and a - b * b / c > 0.1 else None
+    return (a, b, c) if c > 0 and a - b * b / c > _DEFINITE else None

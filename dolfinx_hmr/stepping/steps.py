@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,10 +11,12 @@ from ..support.types import Array
 
 SCHEMES = ("euler", "bdf2")
 
-_LARGEST_RATIO = 1.5  # steps that grow faster cost BDF2 its stability, and its error bound sooner
+# Steps that grow faster cost BDF2 its stability, and its error bound sooner. 1.5 itself passes.
+_LARGEST_RATIO = 1.5 * (1 + 1e-9)
+_SAME = 1e-6  # of a step: times and lengths that are further apart differ by more than rounding
 
 
-def checked_times(value: Any, name: str = "times") -> Array:
+def checked_times(value: object, name: str = "times") -> Array:
     """Return at least two finite, strictly ascending times. The first is the initial time.
 
     They must be the same on all ranks.
@@ -42,6 +43,14 @@ def checked_times(value: Any, name: str = "times") -> Array:
 def rounding(times: Array) -> Array:
     """Return how far rounding may have moved the length of each step."""
     return 4 * np.spacing(np.maximum(np.abs(times[:-1]), np.abs(times[1:])))
+
+
+def times_from(start: float, times: Array) -> Array:
+    """Return the checked times from ``start`` on, which must be one of them but for rounding."""
+    first = int(np.abs(times - start).argmin())
+    if abs(times[first] - start) > _SAME * np.diff(times).min() + 4 * np.spacing(abs(start)):
+        raise ValueError(f"times must hold the time of start, {start!r}")
+    return np.append(start, times[first + 1 :])
 
 
 @dataclass(frozen=True)
@@ -76,13 +85,13 @@ def steps(times: Array, scheme: str, previous: float | None = None) -> list[Step
     """
     checks.choice(scheme, "scheme", SCHEMES)
     parallel.require_same(parallel.current(), {"scheme": scheme, "start": (times[0], previous)})
-    result, slack = [], rounding(times).max()
+    result, slack = [], rounding(times).max(initial=0)
     for time, length in zip(map(float, times[1:]), map(float, np.diff(times)), strict=True):
         ratio = 0.0
         if previous is not None:
-            if abs(length - previous) <= min(slack, 1e-6 * length):
+            if abs(length - previous) <= min(slack, _SAME * length):
                 length = previous
-            if scheme == "bdf2" and length <= _LARGEST_RATIO * previous * (1 + 1e-9):
+            if scheme == "bdf2" and length <= _LARGEST_RATIO * previous:
                 ratio = length / previous
         result.append(Step(time, length, ratio))
         previous = length

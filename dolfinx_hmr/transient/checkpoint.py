@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
 
 from mpi4py import MPI
+
+import numpy as np
 
 from ..algebra.two_way import Dense, Factored, TwoWay
 from ..bounds.ledger import Ledger
@@ -14,11 +16,16 @@ from ..results.discrete_function import DiscreteFunction
 from ..results.loading import restore
 from ..storage.archive import Archive, interpreting, number, require
 from ..storage.paths import as_path
-from ..support.types import Array
-from .states import PROBES, Past, TimeLevel
+from ..support.types import Array, PathLike
+from .run_data import RunData
+from .states import PROBES, History, TimeLevel, TransientReference, TransientSolution, probe
+
+_SAME_PROFILE = 1e-10  # of its largest value; machines round functions differently
 
 
-def read_state(path: Any, comm: MPI.Comm) -> tuple[TimeLevel, Array]:
+def read_state(
+    path: PathLike, comm: MPI.Comm
+) -> tuple[TransientSolution | TransientReference, Array]:
     """Return a saved state, and the probe of its profile. The level before has no profile yet."""
     saved, arrays, metadata = restore(path, comm)
     if "transient" not in metadata and "probe" not in arrays:
@@ -26,22 +33,30 @@ def read_state(path: Any, comm: MPI.Comm) -> tuple[TimeLevel, Array]:
     with interpreting(as_path(path)):
         notes, extras = metadata["transient"], Archive({}, arrays)
         require(isinstance(notes, dict), "its account of the run is not a table")
-        past, probe = _past(saved.function, extras, notes), extras.array("probe", PROBES, PROBES)
-        reduced = saved.expansion
-        if reduced is None:
+        history = _history(saved.function, extras, notes)
+        probed = extras.array("probe", PROBES, PROBES)
+        if saved.expansion is None:
             require("gram" not in notes, "it is a reference with the bounds of a reduced run")
-            return TimeLevel(past, None), probe
-        # JSON has no infinity, so the bounds are left out, all together, where there are none.
-        bounds = [math.inf, math.inf]
-        if math.isfinite(reduced.bound) or "total" in notes or "l2_bound" in notes:
-            bounds = [number(notes[key], key, least=0) for key in ("total", "l2_bound")]
-            require(math.isfinite(reduced.bound), "it lacks 'error_bound'")
-        ledger = _ledger(notes, bounds[0])
-        require(ledger.origin <= past.times[1], "its run begins after its last step")
-        return TimeLevel(past, None, reduced, ledger, bounds[1]), probe
+            return TransientReference(TimeLevel(history, None)), probed
+        ledger = _ledger(notes, math.isfinite(saved.expansion.bound))
+        require(ledger.origin <= history.times[1], "its run begins after its last step")
+        return TransientSolution(TimeLevel(history, None, saved.expansion, ledger)), probed
 
 
-def _past(function: DiscreteFunction, extras: Archive, notes: Mapping[str, Any]) -> Past:
+def with_exact_profiles(saved: TimeLevel, probed: Array, data: RunData) -> TimeLevel:
+    """Return a loaded state with the problem's own profiles in place of the sampled one."""
+    equations = [data.at(time).steady for time in saved.history.times]
+    last, before = (
+        replace(level, lattice=data.lattice, profile=equation.lifting.profile)
+        for level, equation in zip(saved.history.levels, equations, strict=True)
+    )
+    if np.abs(probe(last) - probed).max() > _SAME_PROFILE * np.abs(probed).max():
+        raise ValueError("start was saved from a problem with another lifting")
+    history = replace(saved.history, levels=(last, before))
+    return TimeLevel(history, equations[0], saved.expansion, saved.ledger)
+
+
+def _history(function: DiscreteFunction, extras: Archive, notes: Mapping[str, object]) -> History:
     nx, ny = function.lattice.shape
     nodal: TwoWay
     if "left" in extras.arrays or "right" in extras.arrays:
@@ -55,19 +70,25 @@ def _past(function: DiscreteFunction, extras: Archive, notes: Mapping[str, Any])
     # Steps that differ by up to a millionth are given one length.
     fits = math.isclose(now - earlier, length or 0, rel_tol=1e-5) and (length is None or length > 0)
     require(fits, "its last step does not fit its times")
-    return Past((now, earlier), (function, before), length)
+    return History((now, earlier), (function, before), length)
 
 
-def _ledger(notes: Mapping[str, Any], total: float) -> Ledger:
+def _ledger(notes: Mapping[str, object], bounded: bool) -> Ledger:
+    # JSON has no infinity, so the bounds are left out, all together, where there are none.
+    total = l2_bound = math.inf
+    if bounded or "total" in notes or "l2_bound" in notes:
+        total, l2_bound = (number(notes[key], key, least=0) for key in ("total", "l2_bound"))
+        require(bounded, "it lacks 'error_bound'")
     a, b, c = _numbers(notes, "gram", 3)
     require(a > 0 and a * c > b * b, "gram is not positive definite")
     weight, rise = (number(notes[key], key) for key in ("weight", "rise"))
     require(weight > 0 and rise > 0, "weight and rise are not both positive")
     norm_square = number(notes["norm_square"], "norm_square", least=0)
-    return Ledger(number(notes["origin"], "origin"), (a, b, c), weight, total, rise, norm_square)
+    origin = number(notes["origin"], "origin")
+    return Ledger(origin, (a, b, c), weight, total, rise, norm_square, l2_bound)
 
 
-def _numbers(notes: Mapping[str, Any], key: str, count: int) -> list[float]:
-    values = notes[key]
-    require(isinstance(values, list) and len(values) == count, f"{key} is not {count} numbers")
+def _numbers(notes: Mapping[str, object], key: str, count: int) -> list[float]:
+    values = listed if isinstance(listed := notes[key], list) else []
+    require(len(values) == count, f"{key} is not {count} numbers")
     return [number(value, key) for value in values]

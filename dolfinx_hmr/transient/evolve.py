@@ -3,47 +3,31 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from typing import Any, TypeVar
+from collections.abc import Iterator, Mapping
 
-import numpy as np
-
-from ..bounds.ledger import Ledger
 from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL, Method
 from ..spaces.tensor_space import lattice_of
-from ..stepping.loop import require_same_space
-from ..stepping.steps import SCHEMES, Step, checked_times, steps
+from ..stepping.loop import march, require_same_space
+from ..stepping.steps import Step, checked_times, steps, times_from
 from ..support import checks, parallel
-from ..support.reporting import progress
-from ..support.types import Array
-from .checkpoint import read_state
-from .frames import Frames, naming
+from ..support.types import ArrayLike, Options, PathLike
+from .checkpoint import read_state, with_exact_profiles
 from .problem import TransientProblem
-from .states import (
-    Past,
-    TimeLevel,
-    TransientReference,
-    TransientSolution,
-    interpolated,
-    level_of,
-    probe,
-)
-from .steppers import ReducedStepper, reference_step
-
-Kind = TypeVar("Kind", TransientSolution, TransientReference)
+from .run_data import RunData, naming
+from .states import TransientReference, TransientSolution, first_level, level_of
+from .steppers import ReducedStepper, ReferenceStepper, S
 
 
 def evolve(
     problem: TransientProblem,
-    times: Any,
+    times: ArrayLike,
     *,
     tol: float | None = None,
     modes: int | None = None,
     method: Method | None = None,
     scheme: str = "bdf2",
-    start: Any = None,
+    start: TransientSolution | PathLike | None = None,
 ) -> Iterator[TransientSolution]:
     """Yield the reduced solution at each of the ``times``, as it is computed.
 
@@ -65,107 +49,61 @@ def evolve(
         ToleranceError: The tolerance was not met. It carries the solution of that step.
         NotCoerciveError: ``tol`` was given, but the problem and the steps allow no error bound.
     """
-    with parallel.collective(_checked(problem).space.comm):
-        tol, modes, method = check_request(tol, modes, method)
-        frames, first, plan = _begin(TransientSolution, problem, times, scheme, start)
+    comm = checks.instance(problem, "problem", TransientProblem).space.comm
+    with parallel.collective(comm):
+        request = check_request(tol, modes, method)
+        if tol is None and modes is None:
+            request = request._replace(tol=DEFAULT_TOL)
+        data, first, plan = _begin(TransientSolution, problem, times, scheme, start)
         if not plan:
             return iter([first])
-        request = DEFAULT_TOL if tol is None and modes is None else tol, modes, method
-        stepper = ReducedStepper(frames, level_of(first), plan, request)
-    return _march(first, plan, lambda _, __: stepper())
+        stepper = ReducedStepper(data, first, plan, request)
+    return march(stepper, stepper.times, comm)
 
 
 def evolve_reference(
     problem: TransientProblem,
-    times: Any,
+    times: ArrayLike,
     *,
     scheme: str = "bdf2",
-    petsc_options: Mapping[str, Any] | None = None,
-    start: Any = None,
+    petsc_options: Options | None = None,
+    start: TransientReference | PathLike | None = None,
 ) -> Iterator[TransientReference]:
     """Yield the full solution at each of the ``times``, by DOLFINx and PETSc.
 
     The arguments are those of :func:`evolve` and :func:`solve_reference`.
     """
-    with parallel.collective(_checked(problem).space.comm):
+    comm = checks.instance(problem, "problem", TransientProblem).space.comm
+    with parallel.collective(comm):
         if not isinstance(petsc_options, Mapping | None):
             raise TypeError(f"petsc_options must be a dict, not {type(petsc_options).__name__}")
-        frames, first, plan = _begin(TransientReference, problem, times, scheme, start)
-        if plan:
-            frames.survey_storage([first.time, *(step.time for step in plan)])
-    return _march(
-        first, plan, lambda last, step: reference_step(frames, last.past, step, petsc_options)
-    )
-
-
-def _checked(problem: Any) -> TransientProblem:
-    if not isinstance(problem, TransientProblem):
-        raise TypeError(f"problem must be a TransientProblem, not {type(problem).__name__}")
-    return problem
-
-
-def _march(
-    first: Kind, plan: list[Step], advance: Callable[[TimeLevel, Step], TimeLevel]
-) -> Iterator[Kind]:
-    state, comm = level_of(first), first.space.comm
-    yield first
-    with progress(comm, "time steps", len(plan)) as bar:
-        for step in plan:
-            with parallel.collective(comm), naming(step.time):
-                state = advance(state, step)
-            bar.update()
-            yield type(first)(state)
+        beginning = _begin(TransientReference, problem, times, scheme, start)
+        stepper = ReferenceStepper(*beginning, petsc_options)
+    return march(stepper, stepper.times, comm)
 
 
 def _begin(
-    kind: Any, problem: TransientProblem, times: Any, scheme: str, start: Any
-) -> tuple[Frames, Any, list[Step]]:
-    """Return the frames, the first state, which is of that class, and the steps of a run."""
+    kind: type[S], problem: TransientProblem, times: ArrayLike, scheme: str, start: object
+) -> tuple[RunData, S, list[Step]]:
+    """Return the data, the first state, which is of that class, and the steps of a run."""
     times = checked_times(times)
-    checks.choice(scheme, "scheme", SCHEMES)
     if start is None:
-        time = float(times[0])
+        plan, time = steps(times, scheme), float(times[0])
         with naming(time):
-            frames = Frames(problem, time)
-            equation = frames(time).equation
-            level, modes = interpolated(frames.field(problem.initial, "initial", time), equation)
-        past = Past((time, time), (level, level))
-        reduced = () if kind is TransientReference else (modes, Ledger(time), 0.0)
-        return frames, kind(TimeLevel(past, equation, *reduced)), steps(times, scheme)
+            data = RunData(problem, time)
+            initial = data.at(time).steady, data.field(problem.initial, "initial", time)
+            return data, kind(first_level(time, *initial, kind is TransientSolution)), plan
 
-    from_file = isinstance(start, str | os.PathLike)
-    saved = None
-    if from_file:
-        state, saved = read_state(start, problem.space.comm)
-        start = (TransientReference if state.ledger is None else TransientSolution)(state)
+    probe = None
+    if isinstance(start, str | os.PathLike):
+        start, probe = read_state(start, problem.space.comm)
     if not isinstance(start, kind):
         raise TypeError(
             f"start must be a {kind.__name__} or the path of a saved one, not a "
             f"{type(start).__name__}. Any other solution can be the problem's initial"
         )
-    state = level_of(start)
-    require_same_space(state.lattice, lattice_of(problem.space))
-    first = int(np.abs(times - state.time).argmin())
-    if abs(times[first] - state.time) > 1e-6 * np.diff(times).min() + 4 * np.spacing(
-        abs(state.time)
-    ):
-        raise ValueError(f"times must hold the time of start, {state.time!r}")
-    frames = Frames(problem, state.time, state.function.offset)
-    if saved is not None:
-        _restore_profiles(state, saved, frames)
-    rest = np.append(state.time, times[first + 1 :])
-    return frames, start, steps(rest, scheme, state.past.length) if len(rest) > 1 else []
-
-
-def _restore_profiles(state: TimeLevel, saved: Array, frames: Frames) -> None:
-    """Replace the sampled profile of a loaded state by the problem's own, which is exact."""
-    lattice, past = frames.lattice, state.past
-    equations = [frames(time).equation for time in past.times]
-    last, before = (
-        replace(level, lattice=lattice, profile=equation.lifting.profile)
-        for level, equation in zip(past.levels, equations, strict=True)
-    )
-    if np.abs(probe(last) - saved).max() > 1e-10 * np.abs(saved).max():
-        raise ValueError("start was saved from a problem with another lifting")
-    state.past, state.function = replace(past, levels=(last, before)), last
-    state.lattice, state.equation = lattice, equations[0]
+    level = level_of(start)
+    require_same_space(level.lattice, lattice_of(problem.space))
+    plan = steps(times_from(level.time, times), scheme, level.history.length)
+    data = RunData(problem, level.time, level.function.offset)
+    return data, start if probe is None else kind(with_exact_profiles(level, probe, data)), plan

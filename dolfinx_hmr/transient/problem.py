@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from dolfinx import fem
 
@@ -12,12 +12,10 @@ from ..data.conversion import as_scalar
 from ..data.structured import frozen
 from ..data.time_dependent import varies
 from ..problem.boundary import by_side
-from ..problem.problem import Problem
+from ..problem.problem import DATA, ProblemData, require_valid
 from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
-from .varying import map_boundary, value_at
-
-DATA = ("diffusion", "advection", "reaction", "source", "lifting")
+from ..support.types import Data
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,17 +35,17 @@ class TransientProblem:
 
     space: TensorSpace
     _: KW_ONLY
-    boundary: Any
-    initial: Any = 0.0
-    storage: Any = 1.0
-    diffusion: Any = 1.0
-    advection: Any = None
-    reaction: Any = None
-    source: Any = 0.0
-    lifting: Any = None
+    boundary: Data
+    initial: Data = 0.0
+    storage: Data = 1.0
+    diffusion: Data = 1.0
+    advection: Data = None
+    reaction: Data = None
+    source: Data = 0.0
+    lifting: Data = None
     reconstruction: str = "weak"
     stabilization: str | None = None
-    time: Any = None
+    time: fem.Constant | None = None
 
     def __post_init__(self) -> None:
         checks.instance(self.space, "space", TensorSpace)
@@ -60,40 +58,47 @@ class TransientProblem:
             for name in (*DATA, "initial", "storage"):
                 object.__setattr__(self, name, frozen(getattr(self, name)))
             # Data that vary need not exist at any time that is known yet; a run checks them.
-            self._steady(None)
+            fixed = map_data(self, self._unless_varying)
+            if varies(self.diffusion, self.time):  # there is no Peclet number to warn of yet
+                fixed = dataclasses.replace(fixed, advection=None)
+            require_valid_in_time(fixed)
             for name in ("initial", "storage"):
                 if not varies(data := getattr(self, name), self.time):
                     as_scalar(data, name, lattice_of(self.space))
 
-    def _steady(self, time: float | None) -> Problem:
-        """Return the checked problem of one time, or without one that of the fixed data.
+    def _unless_varying(self, data: Data, name: str) -> Data:
+        return getattr(ProblemData, name, 1.0) if varies(data, self.time) else data
 
-        Its reaction is a stand-in, because flux on all sides is not singular here.
-        """
-
-        def read(data: Any, name: str, default: Any = 1.0) -> Any:
-            if time is None:
-                return default if varies(data, self.time) else data
-            return value_at(data, time, name)
-
-        data = {name: read(getattr(self, name), name, getattr(Problem, name)) for name in DATA}
-        if time is None and varies(self.diffusion, self.time):
-            data["advection"] = None  # there is no Peclet number to warn of yet
-        if data["reaction"] is not None:
-            as_scalar(data["reaction"], "reaction", lattice_of(self.space))
-        return Problem(
-            self.space,
-            boundary=map_boundary(self.boundary, read),
-            reconstruction=self.reconstruction,
-            stabilization=self.stabilization,
-            **data | {"reaction": 1.0},
-        )
-
-    def replace(self, **changes: Any) -> TransientProblem:
+    def replace(self, **changes: Data) -> TransientProblem:
         """Return a problem with some arguments changed."""
         return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
-        names = ("storage", *DATA, "boundary")
-        moving = ", ".join(name for name in names if varies(getattr(self, name), self.time))
-        return f"TransientProblem({self.space!r}, varying in time: {moving or 'nothing'})"
+        varying = ", ".join(varying_names(self)) or "nothing"
+        return f"TransientProblem({self.space!r}, varying in time: {varying})"
+
+
+def varying_names(problem: TransientProblem) -> list[str]:
+    """Return the names of the arguments that vary in time."""
+    names = ("storage", *DATA, "boundary")
+    return [name for name in names if varies(getattr(problem, name), problem.time)]
+
+
+def map_data(
+    problem: TransientProblem | ProblemData, function: Callable[[Data, str], Data]
+) -> ProblemData:
+    """Return the steady part of a problem, with ``function(datum, name)`` for each datum."""
+    data = {name: function(getattr(problem, name), name) for name in DATA}
+    boundary = {}
+    for side, condition in problem.boundary.items():
+        parts = (function(g, f"{key} of boundary[{side!r}]") for key, g in vars(condition).items())
+        boundary[side] = type(condition)(*parts)
+    data |= {"reconstruction": problem.reconstruction, "stabilization": problem.stabilization}
+    return ProblemData(problem.space, boundary=boundary, **data)
+
+
+def require_valid_in_time(steady: ProblemData) -> None:
+    """Check a steady part with a stand-in reaction: flux on all sides is not singular here."""
+    if steady.reaction is not None:
+        as_scalar(steady.reaction, "reaction", lattice_of(steady.space))
+    require_valid(dataclasses.replace(steady, reaction=1.0))

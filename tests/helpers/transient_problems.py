@@ -32,13 +32,10 @@ def moving_front(cells, width=0.02):
 def random_run(seed):
     """Return a problem, times, a tolerance and a scheme."""
     steady, random = random_problem(seed), np.random.default_rng(seed + 1000)
-    x = steady.space.coordinate
+    x, varying = steady.space.coordinate, hmr.TimeDependent
 
     def pick(*options):
         return options[random.integers(len(options))]
-
-    def varying(function):
-        return hmr.TimeDependent(function)
 
     side = pick(*steady.boundary)
     kind = type(steady.boundary[side])

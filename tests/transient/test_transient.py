@@ -260,6 +260,12 @@ def test_bad_input_is_refused_before_the_first_state(run, data, arguments, messa
         run(problem, **{"times": [0, 0.5, 1]} | arguments)
 
 
+def test_peclet_warning_points_at_the_callers_lines():
+    with pytest.warns(hmr.PecletWarning) as caught:
+        hmr.evolve(hmr.TransientProblem(rectangle(), boundary={}, advection=(90, 0)), [0, 1])
+    assert {warning.filename for warning in caught} == {__file__}
+
+
 def test_data_that_turn_bad_name_the_time():
     fading = hmr.TimeDependent(lambda t: 1 - t)
     problem = hmr.TransientProblem(rectangle(), boundary={}, diffusion=fading, source=1.0)
