@@ -14,11 +14,11 @@ from . import cases
 from .data.structured import Layered, Raster, Separable
 from .data.time_dependent import TimeDependent
 from .drop_in.linear_problem import LinearProblem
+from .groundwater.boussinesq.problem import Boussinesq, WaterTable
 from .groundwater.conditions import FreeDrainage, Inflow, PressureHead, SeepageFace, TotalHead
-from .groundwater.flow_state import FlowState, MassBalance, StepError
-from .groundwater.richards import Richards
+from .groundwater.richards.flow_state import FlowState, MassBalance, StepError
+from .groundwater.richards.problem import Richards
 from .groundwater.soils import Gardner, Haverkamp, Soil, VanGenuchten
-from .groundwater.water_table import Boussinesq, WaterTable
 from .interface.lifting import InterfaceLifting
 from .interface.liftings import advected_lifting, find_lifting, interface_lifting
 from .interface.locate import Interface, locate_interfaces

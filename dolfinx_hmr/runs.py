@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 from .export.viewers import open_series
-from .groundwater.flow_state import FlowState
+from .groundwater.richards.flow_state import FlowState
 from .results.solution import state_of
 from .spaces.tensor_space import lattice_of
 from .storage.paths import as_path, require_writable

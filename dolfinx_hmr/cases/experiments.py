@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..groundwater.boussinesq.problem import Boussinesq
 from ..groundwater.conditions import Inflow, PressureHead, TotalHead
-from ..groundwater.richards import Richards
+from ..groundwater.richards.problem import Richards
 from ..groundwater.soils import Gardner, Haverkamp
-from ..groundwater.water_table import Boussinesq
 from ..problem.boundary import Dirichlet
 from ..spaces.tensor_space import TensorSpace
 from ..support import checks

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.groundwater.balance import Balance
-from dolfinx_hmr.groundwater.implicit_step import Contraction, ImplicitStep
-from dolfinx_hmr.groundwater.linearisation import Assembler, Linearisation
+from dolfinx_hmr.groundwater.richards.balance import Balance
+from dolfinx_hmr.groundwater.richards.implicit_step import Contraction, ImplicitStep
+from dolfinx_hmr.groundwater.richards.linearisation import Assembler, Linearisation
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

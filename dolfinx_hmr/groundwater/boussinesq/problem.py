@@ -10,19 +10,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..data.conversion import as_scalar
-from ..data.structured import Layered, Raster, Separable, frozen
-from ..data.time_dependent import at_time, varies
-from ..data.watch import Watch
-from ..problem.boundary import Dirichlet, Robin, by_side
-from ..spaces.axis import Axis
-from ..spaces.curves import as_curve
-from ..spaces.tensor_space import TensorSpace, lattice_of
-from ..stepping.steps import Step, checked_times, steps
-from ..support import checks, parallel
-from ..support.errors import ConvergenceError
-from ..support.types import Array
-from .aquifer_balance import Balance, Terms
+from ...data.conversion import as_scalar
+from ...data.structured import Layered, Raster, Separable, frozen
+from ...data.time_dependent import at_time, varies
+from ...data.watch import Watch
+from ...problem.boundary import Dirichlet, Robin, by_side
+from ...spaces.axis import Axis
+from ...spaces.curves import as_curve
+from ...spaces.tensor_space import TensorSpace, lattice_of
+from ...stepping.steps import Step, checked_times, steps
+from ...support import checks, parallel
+from ...support.errors import ConvergenceError
+from ...support.types import Array
+from .balance import Balance, Terms
 
 _Storage = Mapping[Balance, Array]
 

@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from ..spaces.subspace import Subspace
-from ..support.errors import NotCoerciveError
-from ..support.reporting import log
-from ..support.types import Array
+from ...spaces.subspace import Subspace
+from ...support.errors import NotCoerciveError
+from ...support.reporting import log
+from ...support.types import Array
 from .balance import Balance
 from .correction import Correction
 from .gauge import PEAK, Gauge

@@ -12,27 +12,27 @@ from typing import Any
 
 import numpy as np
 
-from ..data.conversion import as_scalar
-from ..data.structured import frozen
-from ..data.time_dependent import at_time, varies
-from ..methods.driver import check_request
-from ..methods.method import DEFAULT_TOL
-from ..results.solution import result_of
-from ..spaces.tensor_space import TensorSpace, lattice_of
-from ..stepping.steps import checked_times, rounding
-from ..support import checks, parallel
-from ..support.memory import require_memory
-from ..support.reporting import progress
-from ..support.types import Array
-from .conditions import by_side
+from ...data.conversion import as_scalar
+from ...data.structured import frozen
+from ...data.time_dependent import at_time, varies
+from ...methods.driver import check_request
+from ...methods.method import DEFAULT_TOL
+from ...results.solution import result_of
+from ...spaces.tensor_space import TensorSpace, lattice_of
+from ...stepping.steps import checked_times, rounding
+from ...support import checks, parallel
+from ...support.memory import require_memory
+from ...support.reporting import progress
+from ...support.types import Array
+from ..boussinesq.problem import Boussinesq
+from ..conditions import by_side
 from .flow_state import FlowState, require_same_space
 from .forcing import Schedule
 from .implicit_step import StepSolver
 from .medium import Medium
 from .reduced import LEAST_TOL, ReducedSolver
 from .reference import FullSolver
-from .stepping import Run, StepControl, initial_state, steady_state
-from .water_table import Boussinesq
+from .stepper import Run, StepControl, initial_state, steady_state
 
 _STEP_TOL = 1e-4
 

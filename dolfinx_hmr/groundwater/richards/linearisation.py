@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..algebra.operator import Operator
-from ..algebra.two_way import Dense, TwoWay, product, slabs
-from ..galerkin.assembly import Accumulator
-from ..problem.equation import Bilinear, Linear, pull_back, pull_back_linear
-from ..spaces.grid import Grid
-from ..support import parallel
-from ..support.types import DX, DY, VALUE, Array
+from ...algebra.operator import Operator
+from ...algebra.two_way import Dense, TwoWay, product, slabs
+from ...galerkin.assembly import Accumulator
+from ...problem.equation import Bilinear, Linear, pull_back, pull_back_linear
+from ...spaces.grid import Grid
+from ...support import parallel
+from ...support.types import DX, DY, VALUE, Array
 from .implicit_step import ImplicitStep
 from .medium import Medium, Water, conductivity
 

@@ -19,11 +19,11 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from ..algebra.operator import Operator
-from ..algebra.orthogonal import tall_qr
-from ..algebra.two_way import Dense, Factored
-from ..support import parallel
-from ..support.types import Array
+from ...algebra.operator import Operator
+from ...algebra.orthogonal import tall_qr
+from ...algebra.two_way import Dense, Factored
+from ...support import parallel
+from ...support.types import Array
 from .gauge import Gauge
 from .linearisation import Linearisation
 

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.two_way import Dense, expand
-from ..results.basis import Basis
-from ..results.discrete_function import DiscreteFunction
-from ..results.loading import restore
-from ..results.result import Extras, Result, State
-from ..results.solution import BaseSolution, describe
-from ..spaces.grid import Grid
-from ..spaces.lattice import SIDES
-from ..storage.archive import Archive, interpreting, number, require
-from ..storage.paths import as_path
-from ..support import checks
-from ..support.errors import ConvergenceError
-from ..support.types import Array
+from ...algebra.two_way import Dense, expand
+from ...results.basis import Basis
+from ...results.discrete_function import DiscreteFunction
+from ...results.loading import restore
+from ...results.result import Extras, Result, State
+from ...results.solution import BaseSolution, describe
+from ...spaces.grid import Grid
+from ...spaces.lattice import SIDES
+from ...storage.archive import Archive, interpreting, number, require
+from ...storage.paths import as_path
+from ...support import checks
+from ...support.errors import ConvergenceError
+from ...support.types import Array
 from .medium import Medium
 
 

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..support import parallel
-from ..support.types import Array
+from ...support import parallel
+from ...support.types import Array
 from .gauge import Gauge
 from .implicit_step import ImplicitStep
 from .linearisation import Linearisation

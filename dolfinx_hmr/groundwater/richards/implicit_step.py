@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..support.types import Array
+from ...support.types import Array
 from .forcing import Forcing
 from .gauge import Gauge
 from .medium import Water

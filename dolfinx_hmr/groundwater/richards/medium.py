@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.two_way import expand
-from ..data.structured import Layered
-from ..spaces.axis import Axis, reference_nodes
-from ..spaces.factor import Rule
-from ..spaces.grid import Grid
-from ..spaces.lattice import Lattice
-from ..support import parallel
-from ..support.reporting import warn
-from ..support.types import Array
-from .soils import (
+from ...algebra.two_way import expand
+from ...data.structured import Layered
+from ...spaces.axis import Axis, reference_nodes
+from ...spaces.factor import Rule
+from ...spaces.grid import Grid
+from ...spaces.lattice import Lattice
+from ...support import parallel
+from ...support.reporting import warn
+from ...support.types import Array
+from ..soils import (
     CURVES,
     Soil,
     has_changed,

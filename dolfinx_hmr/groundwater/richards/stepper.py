@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..spaces.lattice import SIDES
-from ..support.errors import ConvergenceError
-from ..support.reporting import log
-from ..support.types import Array
+from ...spaces.lattice import SIDES
+from ...support.errors import ConvergenceError
+from ...support.reporting import log
+from ...support.types import Array
+from ..boussinesq.problem import Boussinesq
 from .flow_state import FlowState, MassBalance, Memory, StepError
 from .forcing import Forcing, Schedule
 from .gauge import Gauge
 from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
 from .level import floats, solve_floating
 from .medium import Medium
-from .water_table import Boussinesq
 
 _GROWTH, _CUT = 2.0, 0.25
 _SETBACKS = 8  # on the way to a step whose length is given

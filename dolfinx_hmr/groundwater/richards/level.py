@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.optimize
 
-from ..support.types import Array
+from ...support.types import Array
 from .balance import Balance
 from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
 

@@ -19,19 +19,19 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 from petsc4py import PETSc
 
-from ..algebra import petsc
-from ..algebra.petsc_failures import factorisation_failure
-from ..spaces.mesh import mesh_of
-from ..support import parallel
-from ..support.errors import ConvergenceError, naming_exhaustion
-from ..support.memory import require_memory
-from ..support.types import Array
+from ...algebra import petsc
+from ...algebra.petsc_failures import factorisation_failure
+from ...spaces.mesh import mesh_of
+from ...support import parallel
+from ...support.errors import ConvergenceError, naming_exhaustion
+from ...support.memory import require_memory
+from ...support.types import Array
+from ..snes import configured
 from .balance import Balance
 from .gauge import Gauge
 from .implicit_step import MAX_ITERATIONS, Contraction, ImplicitStep, Outcome, StepFailedError
 from .linearisation import Assembler, Linearisation
 from .medium import Medium, conductivity
-from .snes import configured
 
 _ROUNDING = 4 * np.finfo(float).eps  # of a residual, relative to the diagonal times the head
 

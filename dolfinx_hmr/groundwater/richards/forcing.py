@@ -14,19 +14,19 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.two_way import expand
-from ..data.conversion import as_scalar
-from ..data.fields import place
-from ..data.time_dependent import at_time, varies
-from ..data.watch import Watch
-from ..galerkin.assembly import assemble_load
-from ..spaces.axis import Axis
-from ..spaces.factor import Rule
-from ..spaces.grid import GaussGrid, SideGrid
-from ..spaces.lattice import SIDES
-from ..support import parallel
-from ..support.types import VALUE, Array
-from .conditions import (
+from ...algebra.two_way import expand
+from ...data.conversion import as_scalar
+from ...data.fields import place
+from ...data.time_dependent import at_time, varies
+from ...data.watch import Watch
+from ...galerkin.assembly import assemble_load
+from ...spaces.axis import Axis
+from ...spaces.factor import Rule
+from ...spaces.grid import GaussGrid, SideGrid
+from ...spaces.lattice import SIDES
+from ...support import parallel
+from ...support.types import VALUE, Array
+from ..conditions import (
     FlowCondition,
     FreeDrainage,
     Inflow,

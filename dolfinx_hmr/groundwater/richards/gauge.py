@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..support.reporting import warn
-from ..support.types import Array
+from ...support.reporting import warn
+from ...support.types import Array
 from .medium import Medium
 
 PEAK = 4.0

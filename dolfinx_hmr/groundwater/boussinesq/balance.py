@@ -13,10 +13,10 @@ from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
-from ..spaces.axis import Axis
-from ..support.errors import ConvergenceError
-from ..support.types import Array
-from .snes import configured
+from ...spaces.axis import Axis
+from ...support.errors import ConvergenceError
+from ...support.types import Array
+from ..snes import configured
 
 _OPTIONS = {
     "snes_linesearch_type": "basic",  # the residual grows while a front crosses dry cells

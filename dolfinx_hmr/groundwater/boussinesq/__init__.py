@@ -1,0 +1,1 @@
+"""The water table of an unconfined aquifer."""
