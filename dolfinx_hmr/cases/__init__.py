@@ -1,6 +1,6 @@
 """Test problems.
 
-The three numbered cases are from Ohlberger and Smetana, *Expansion of skewed interfaces with
+The three numbered cases are from Ohlberger and Smetana, *Approximation of skewed interfaces with
 tensor-based model reduction procedures*. The others are for Richards' equation.
 """
 
