@@ -41,7 +41,7 @@ lint: setup ## Check style, formatting and types
 benchmark: export OMP_NUM_THREADS = 1
 benchmark: export OPENBLAS_NUM_THREADS = 1
 benchmark: setup ## Time the reduced solve beside plain DOLFINx, on one thread
-	@$(RUN) benchmarks/run.py $(ARGS)
+	@$(RUN) -m benchmarks $(ARGS)
 
 figures: setup ## Draw the paper's figures
 	@$(RUN) demos/paper_figures.py $(ARGS)

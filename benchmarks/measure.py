@@ -1,151 +1,174 @@
-"""One measurement in a process of its own, so that its peak memory is its own.
-
-Usage: measure.py JOB CASE CELLS_X CELLS_Y. Prints one line of JSON. Each job first runs on a tiny
-mesh, which compiles the forms and loads the libraries.
-"""
+"""How a time is measured: in a process of its own, on one thread, with the JIT's cache warm."""
 
 import json
-import resource
+import math
+import os
+import pickle
+import re
+import shutil
+import signal
+import statistics
+import subprocess
 import sys
 import time
+from collections.abc import Callable
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
-import ufl
-from dolfinx import fem
-from plain import Plain, sine_transform_solve
-from problems import CASES, well
-
 import dolfinx_hmr as hmr
 
-COMM, TINY = MPI.COMM_WORLD, (100, 40)
-WELLS = np.random.default_rng(0).uniform([0.2, 0.2], [1.8, 0.9], (10, 2))
+ROOT = Path(__file__).resolve().parents[1]
+COMM = MPI.COMM_WORLD
+ANSWER = b"figures: "  # sets a worker's answer apart from what the libraries print
 
 
-def timed(work):
-    COMM.barrier()
-    start = time.perf_counter()
-    result = work()
-    COMM.barrier()
-    return COMM.bcast(time.perf_counter() - start), result
+@dataclass(frozen=True)
+class Case:
+    """A problem. Equal cases share their measurements."""
+
+    tol: float = 1e-3
+    warm_up = (100, 40)  # the cells of the run that compiles the forms
+
+    def twin(self):
+        """Return the case that the peers solve."""
+        return self
+
+    def shortened(self):
+        """Return the case with few time steps, for the warm-up and for quick runs."""
+        return self
 
 
-def repeated(work, cells):
-    """Return the median time of up to five runs within ten seconds, and the last result."""
-    work(TINY)
-    times, memory = [], None
-    while len(times) < 5 and sum(times) < 10:
-        result = None  # the last run's memory is free for this one
-        seconds, result = timed(lambda: work(cells))
-        times.append(seconds)
-        memory = memory or peak_memory()
-    return {"seconds": float(np.median(times)), "memory": memory}, result
+@dataclass(frozen=True)
+class Rule:
+    """How runs make one time. No run is repeated once `budget` seconds are spent."""
+
+    clock: Callable = time.perf_counter
+    summary: Callable = statistics.median
+    runs: int = 5
+    budget: float = 10.0
 
 
-def peak_memory():
-    return COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, MPI.MAX)
+@dataclass(frozen=True)
+class Job:
+    """A measurement. `run(watch, case, cells)` times its work and returns its other figures."""
+
+    run: Callable
+    case: Case
+    cells: tuple[int, ...]
+    rule: Rule
+    ranks: int = 1
+    checked: bool = True
+    limit: float = 0  # if given, a first run of more seconds is stopped, and counts as endless
 
 
-def describe(solution):
-    return {"modes": solution.num_modes, "bound": solution.error_bound / solution.norm()}
+class Stopwatch:
+    """Takes the times and the peak memory. Unless `checked`, a run may leave out its errors."""
+
+    def __init__(self, job):
+        self.rule, self.checked, self.limit = job.rule, job.checked, job.limit
+        self.times, self.memory = [], 0
+
+    def lap(self, work, *arguments):
+        """Time one call on the slowest rank, and return its result."""
+        COMM.barrier()
+        # Left to its default, the alarm ends the process even inside a factorisation.
+        signal.setitimer(signal.ITIMER_REAL, 0 if self.times else self.limit)
+        start = self.rule.clock()
+        result = work(*arguments)
+        self.times.append(COMM.allreduce(self.rule.clock() - start, MPI.MAX))
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        # getrusage's peak would start from that of the parent process.
+        peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
+        self.memory = COMM.allreduce(1024 * int(peak[1]), MPI.MAX)
+        return result
+
+    def repeat(self, work):
+        """Time a call as often as the rule says, and return its last result."""
+        result, memory = self.lap(work), self.memory
+        while len(self.times) < self.rule.runs and sum(self.times) < self.rule.budget:
+            del result  # its memory is free for the next run
+            result = self.lap(work)
+        self.memory = memory  # later runs add what the allocator has not given back
+        return result
 
 
-def reduced(case, cells):
-    result, solution = repeated(lambda n: hmr.solve(case.problem(n), tol=case.tol), cells)
-    return result | describe(solution)
+def perform(job):
+    """Return the figures of a job, measured in this process."""
+    watch = Stopwatch(job)
+    figures = job.run(watch, job.case, job.cells)
+    return figures | {"seconds": job.rule.summary(watch.times), "memory": watch.memory}
 
 
-def full(case, cells, solver):
-    def work(cells):
-        peer = Plain(case, cells, solver)
-        peer.solve()
-        return peer
-
-    result, peer = repeated(work, cells)
-    if solver == "gamg":  # outside the timing, this solve also tells the reduced solution's error
-        problem = case.problem(cells)
-        solution = hmr.solve(problem, tol=case.tol)
-        if problem.lifting is None:
-            result["error"] = peer.error_of(solution.to_function(peer.V))
-        else:  # the lifting is not in the peer's space
-            del peer
-            reference = hmr.solve_reference(problem, {"ksp_type": "cg", "pc_type": "gamg"})
-            result["error"] = hmr.error(solution, reference) / reference.norm()
-    return result
-
-
-def further_reduced(case, cells):
-    solver = hmr.Solver(case.problem(cells), tol=case.tol)
-    solver.solve()
-    times = []
-    for position in WELLS:
-        seconds, solution = timed(lambda p=position: solver.solve(source=hmr.Separable([well(p)])))
-        times.append(seconds)
-    return {"seconds": float(np.mean(times)), "memory": peak_memory()} | describe(solution)
-
-
-def further_full(case, cells):
-    peer = Plain(case, cells, "mumps")
-    x, centre = ufl.SpatialCoordinate(peer.mesh), fem.Constant(peer.mesh, (0.0, 0.0))
-    fx, fy = well([centre[0], centre[1]], ufl)
-    load = fem.form(fx(x[0]) * fy(x[1]) * ufl.TestFunction(peer.V) * peer.dx)
-    peer.solve(load)
-    solver, times = hmr.Solver(case.problem(cells), tol=case.tol), []
-    solver.solve()
-    for centre.value in WELLS:
-        times.append(timed(lambda: peer.solve(load))[0])
-    result = {"seconds": float(np.mean(times)), "memory": peak_memory()}
-    last = [solver.solve(source=hmr.Separable([well(position)])) for position in WELLS][-1]
-    return result | {"error": peer.error_of(last.to_function(peer.V))}
-
-
-def drop_in(case, cells):
-    def work(cells):
-        script = Plain(case, cells, None)
-        problem = hmr.LinearProblem(script.a, script.L, bcs=script.bcs, tol=case.tol)
-        problem.solve()
-        return problem.solution
-
-    result, solution = repeated(work, cells)
-    return result | describe(solution) | {"error": hmr.estimate(solution) / solution.norm()}
-
-
-def training(case, cells):
-    def work(cells):
-        problem = hmr.cases.paper(2, cells, reconstruction="strong")
-        return hmr.solve(problem, modes=20, method=hmr.RBHMR())
-
-    result, solution = repeated(work, cells)
-    # Without advection the estimator is the error.
-    return result | describe(solution) | {"error": hmr.estimate(solution) / solution.norm()}
-
-
-def sines(case, cells):
-    result, values = repeated(
-        lambda n: sine_transform_solve(hmr.cases.box_source(), case.size, n), cells
-    )
-    points = np.multiply.outer(case.size, [0.25, 0.5])
-    expected = hmr.solve(case.problem(cells), tol=1e-6)(points)
-    found = [values[cells[0] // part, cells[1] // part] for part in (4, 2)]
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
-    return result
-
-
-JOBS = {
-    "reduced": reduced,
-    "gamg": lambda case, cells: full(case, cells, "gamg"),
-    "mumps": lambda case, cells: full(case, cells, "mumps"),
-    "further_reduced": further_reduced,
-    "further_full": further_full,
-    "drop_in": drop_in,
-    "training": training,
-    "sines": sines,
-}
-
-if __name__ == "__main__":
+def serve():
+    """Warm up for the job on the standard input, and perform it once for each line that follows."""
     hmr.show_progress(False)
-    job, name, *counts = sys.argv[1:]
-    measured = JOBS[job](CASES[name](), tuple(map(int, counts)))
-    if COMM.rank == 0:
-        print(json.dumps(measured), flush=True)
+    job = COMM.bcast(pickle.load(sys.stdin.buffer) if COMM.rank == 0 else None)
+    case = job.case.shortened()
+    perform(Job(job.run, case, case.warm_up, Rule(runs=1), checked=False))
+    answer = {}
+    while True:
+        if COMM.rank == 0:
+            print(ANSWER.decode() + json.dumps(answer), flush=True)
+        if not COMM.bcast(COMM.rank == 0 and sys.stdin.buffer.readline()):
+            return
+        answer = perform(job)
+
+
+@contextmanager
+def worker(job, checkout=ROOT):
+    """Start a process with the package of a checkout. Give a function that measures the job."""
+    program = (
+        f"import sys; sys.path.insert(0, {str(checkout)!r}); import dolfinx_hmr; "
+        f"sys.path[0] = {str(ROOT)!r}; from benchmarks.measure import serve; serve()"
+    )
+    command = [sys.executable, "-c", program]
+    if job.ranks > 1:
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        command = [shutil.which("mpiexec", path=path) or "mpiexec", "-n", str(job.ranks), *command]
+    env = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+    def ask(message):
+        process.stdin.write(message)
+        process.stdin.flush()
+        for line in process.stdout:
+            if line.startswith(ANSWER):
+                return json.loads(line.removeprefix(ANSWER))
+            sys.stderr.write(line.decode(errors="replace"))
+        if process.wait() == -signal.SIGALRM:
+            return {"seconds": math.inf}
+        raise ChildProcessError(f"the exit code is {process.returncode} for {job}")
+
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=env
+    ) as process:
+        ask(pickle.dumps(job))
+        yield lambda: ask(b"\n")
+
+
+def measure_anew(job, checkout=ROOT):
+    with worker(job, checkout) as again:
+        return again()
+
+
+measure = cache(measure_anew)  # rows that share a job share its measurement
+
+
+def alternate(job, checkout, alternations):
+    """Return the least times of a job with this package and with that of another checkout."""
+    # A short budget keeps the two sides close in time, and so at the same speed of the machine.
+    summary = min if job.rule.summary is statistics.median else job.rule.summary
+    job = replace(job, rule=replace(job.rule, summary=summary, budget=0.5), checked=False)
+    if job.ranks > 1:  # waiting ranks spin, and would slow the other side
+        sides = [partial(measure_anew, job, path) for path in (ROOT, checkout)]
+        return _least(sides, alternations)
+    with worker(job) as here, worker(job, checkout) as there:
+        return _least([here, there], alternations)
+
+
+def _least(sides, alternations):
+    times = [[side()["seconds"] for side in sides] for _ in range(alternations)]
+    return [min(column) for column in zip(*times, strict=True)]

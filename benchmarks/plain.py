@@ -40,7 +40,7 @@ class Plain:
         self.solver, self.ksp = solver, None
 
     def solve(self, L=None):
-        """Assemble and solve. Later calls keep the matrix and its factorisation."""
+        """Assemble, solve and return self. Later calls keep the matrix and its factorisation."""
         if self.ksp is None:
             self.form = fem.form(self.a)
             matrix = assemble_matrix(self.form, bcs=self.bcs)
@@ -58,18 +58,19 @@ class Plain:
         self.b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         set_bc(self.b, self.bcs)
         self.u = fem.Function(self.V)
-        return self._solve()
+        self._solve()
+        return self
 
     def _solve(self):
         self.ksp.solve(self.b, self.u.x.petsc_vec)
         if self.ksp.getConvergedReason() <= 0:
             raise RuntimeError(f"the peer's {self.solver} solver did not converge")
         self.u.x.scatter_forward()
-        return self.u
 
     def error_of(self, other):
         """Return the relative energy error of a function, against a fully converged solve."""
         self.ksp.setTolerances(rtol=1e-10)
+        self.ksp.setInitialGuessNonzero(self.solver == "gamg")  # CG goes on from where it stopped
         self._solve()
         other.x.array[:] -= self.u.x.array
         error, norm = (

@@ -1,6 +1,8 @@
-"""The benchmark problems, each for dolfinx_hmr and for a plain DOLFINx script."""
+"""The steady problems, each for dolfinx_hmr and for a plain DOLFINx script."""
 
-import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  (before DOLFINx)
 
@@ -11,11 +13,13 @@ from dolfinx import fem
 
 import dolfinx_hmr as hmr
 
+from .measure import Case
 
-class Boxes:
+
+class Boxes(Case):
     """Case 2's box sources alone, with zero boundary values."""
 
-    size, tol, head, ends_only = (2.0, 1.1), 1e-3, None, False
+    size, head, ends_only = (2.0, 1.1), None, False
 
     def source(self, x):
         return hmr.cases.box_source(x)
@@ -44,6 +48,9 @@ class Variable(Boxes):
 
 
 class SeparableBoxes(Boxes):
+    def twin(self):
+        return Boxes(self.tol)  # the peers have one way to give the boxes
+
     def problem(self, cells):
         return hmr.Problem(
             self.space(cells), boundary=hmr.Dirichlet(0), source=hmr.cases.box_source()
@@ -53,7 +60,7 @@ class SeparableBoxes(Boxes):
 class Auto(Boxes):
     """Case 1 with the front located from the data."""
 
-    size, tol, lifting = (2.0, 1.0), 1e-2, "auto"
+    size, lifting = (2.0, 1.0), "auto"
 
     def source(self, x):
         return -ufl.div(ufl.grad(hmr.cases.exact_solution(1, x)))
@@ -96,20 +103,23 @@ class Layer(Boxes):
         )
 
 
+@dataclass(frozen=True)
 class Permeability(Boxes):
-    """Flow through the raster in the file BENCHMARK_RASTER, or through a generated one."""
+    """Flow through the raster in a file, or through a generated one."""
 
-    size, tol, ends_only = (2500.0, 50.0), 1e-2, True
+    path: Path | None = None
+    size, ends_only = (2500.0, 50.0), True
 
-    def __init__(self):
-        if path := os.environ.get("BENCHMARK_RASTER"):
-            values = np.loadtxt(path)
+    @cached_property
+    def raster(self):
+        if self.path:
+            values = np.loadtxt(self.path)
         else:
             noise = scipy.ndimage.gaussian_filter(
                 np.random.default_rng(0).normal(size=(20, 100)), (0.5, 3)
             )
             values = np.exp(2.5 * noise / noise.std())
-        self.raster = hmr.Raster(values, (0, self.size[0]), (0, self.size[1]))
+        return hmr.Raster(values, (0, self.size[0]), (0, self.size[1]))
 
     def head(self, p):
         return 1 - p[0] / self.size[0]
@@ -127,22 +137,6 @@ class Permeability(Boxes):
         return hmr.Problem(self.space(cells), boundary=boundary, diffusion=self.raster)
 
 
-class DefaultPermeability(Permeability):
-    tol = 1e-3
-
-
 def well(position, library=np):
     """Return the two factors of a Gaussian source."""
     return [lambda t, c=centre: library.exp(-200 * (t - c) ** 2) for centre in position]
-
-
-CASES = {
-    "boxes": Boxes,
-    "variable": Variable,
-    "separable": SeparableBoxes,
-    "auto": Auto,
-    "blend": Blend,
-    "layer": Layer,
-    "raster": Permeability,
-    "default_raster": DefaultPermeability,
-}

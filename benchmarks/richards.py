@@ -1,109 +1,97 @@
-"""Richards' equation: convergence to Tracy's solution, and the runs of Vauclin's experiment.
+"""Vauclin's experiment: reduced runs of Richards' equation beside the reference."""
 
-Each timed run goes from nothing to its last state, with the forms compiled beforehand. Times are
-CPU seconds of rank 0.
-"""
-
-import argparse
-import sys
 import time
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.cases import tracy, tracy_solution, vauclin
+from demos.measurements import read_water_tables
 
-sys.path.append(str(Path(__file__).parents[1] / "demos"))
-from common import report
-from measurements import read_water_tables
+from .measure import Case, Rule
+from .tables import Peer, Row, ratio, seconds, small
 
-RUNS = [
-    (None, {"tol": 1e-3, "modes": 20}),
-    ("boussinesq", {"tol": 1e-3, "modes": 20}),
-    (None, {"modes": 6}),
-    ("boussinesq", {"modes": 6}),
-]
-
-
-def row(*cells):
-    report("| " + " | ".join(map(str, cells)) + " |")
+RUNS = {
+    "`tol=1e-3, modes=20`": (None, 20, True),
+    "`tol=1e-3, modes=20`, lifting": ("boussinesq", 20, True),
+    "`modes=6`": (None, 6, False),
+    "`modes=6`, lifting": ("boussinesq", 6, False),
+}  # the lifting, the modes, and whether `tol` holds too
 
 
-def header(*names):
-    report()
-    row(*names)
-    row(*["---"] * len(names))
+@dataclass(frozen=True)
+class Vauclin(Case):
+    run: str = "Reference"
+    measured: Path | None = None
+    hours: float = 8
+    warm_up = (3, 4)
+
+    def twin(self):
+        return replace(self, run="Reference")
+
+    def shortened(self):
+        return replace(self, hours=1e-3)
+
+    def points(self):
+        """Return the measured hours, positions and heights, shape (3, points)."""
+        points = read_water_tables(self.measured) if self.measured else np.empty((3, 0))
+        return points[:, points[0] <= self.hours]
+
+    def states(self, cells):
+        times = np.union1d(np.arange(0, self.hours, 0.25), [self.hours, *self.points()[0]])
+        if self.run not in RUNS:
+            return list(hmr.cases.vauclin(cells, None).evolve_reference(times))[1:]
+        lifting, modes, with_tol = RUNS[self.run]
+        problem = hmr.cases.vauclin(cells, lifting)
+        return list(problem.evolve(times, tol=self.tol if with_tol else None, modes=modes))[1:]
 
 
-def tracy_errors(n):
-    """Return the RMS errors of the reference: steady for degrees 1 and 2, and in time."""
-    pairs = [(tracy((n, n), degree).steady_reference(), tracy_solution()) for degree in (1, 2)]
-    problem = tracy((n, n)).replace(initial=tracy_solution(0.2))
-    *_, state = problem.evolve_reference([0.2, 0.5], step_tol=None, max_step=9.6 / n**2)
-    pairs.append((state, tracy_solution(0.5)))
-    return np.array([hmr.error(state, exact, "l2") / 15.24 for state, exact in pairs])
+def describe(states, reference, points, cells):
+    """Return the columns that say how good a run is. Distances are in centimetres."""
+    at, x = {state.time: state for state in states}, np.linspace(0, 3, cells[0] + 1)
+    misses = [at[hour].water_table(position) - height for hour, position, height in points.T]
+    pairs = list(zip(states, reference, strict=True))
+    table = max(np.abs(a.water_table(x) - b.water_table(x)).max() for a, b in pairs)
+    head = max(hmr.error(a, b, "l2") for a, b in pairs) / np.sqrt(3 * 2)  # the slab's area
+    modes = [state.num_modes or 0 for state in states]
+    return {
+        "Modes: mean, most": f"{np.mean(modes):.1f}, {max(modes)}" if any(modes) else "",
+        "Steps": states[-1].steps,
+        "To measurements": f"{100 * np.sqrt(np.mean(np.square(misses))):.2f}" if misses else "",
+        "Water table": f"{100 * table:.2f}",
+        "Head": f"{100 * head:.2f}",
+        "Mass balance": small(max(state.mass_balance.error for state in states)),
+    }
 
 
-def converge(sizes):
-    header("cells", "steady, degree 1", "steady, degree 2", "from 0.2 to 0.5 days, degree 1")
-    before = None
-    for n in sizes:
-        errors = tracy_errors(n)
-        orders = [""] * 3 if before is None else [f" ({p:.2f})" for p in np.log2(before / errors)]
-        row(f"{n} x {n}", *(f"{e:.2e}{p}" for e, p in zip(errors, orders, strict=True)))
-        before = errors
+def reduced(watch, case, cells):
+    watch.lap(case.states, cells)
+    return {}
 
 
-def timed(cells, times, lifting=None, request=None):
-    start = time.process_time()
-    problem = vauclin(cells, lifting)
-    run = problem.evolve(times, **request) if request else problem.evolve_reference(times)
-    return list(run)[1:], time.process_time() - start
+def full(watch, case, cells):
+    """Time the reference, and then compare all runs with it."""
+    reference = watch.lap(case.states, cells)
+    runs = {name: replace(case, run=name).states(cells) for name in RUNS if watch.checked}
+    runs["Reference"] = reference
+    return {name: describe(run, reference, case.points(), cells) for name, run in runs.items()}
 
 
-def recharge(cells, points):
-    hours, x_measured, measured = points
-    times, x = np.union1d(np.arange(33) / 4, hours), np.linspace(0, 3, cells[0] + 1)
-    timed((3, 4), [0, 1e-3], "boussinesq", {"modes": 3})
-    timed((3, 4), [0, 1e-3])
-    reference, reference_seconds = timed(cells, times)
-
-    def describe(name, states, seconds):
-        at = {state.time: state for state in states}
-        computed = [at[t].water_table(p) for t, p in zip(hours, x_measured, strict=True)]
-        pairs = list(zip(states, reference, strict=True))
-        table = max(np.abs(a.water_table(x) - b.water_table(x)).max() for a, b in pairs)
-        head = max(hmr.error(a, b, "l2") for a, b in pairs) / np.sqrt(6)
-        modes = [state.num_modes or 0 for state in states]
-        row(
-            name,
-            f"{np.mean(modes):.1f} / {max(modes)}" if any(modes) else "",
-            states[-1].steps,
-            f"{100 * np.sqrt(np.mean((computed - measured) ** 2)):.2f}" if hours.size else "",
-            f"{100 * table:.2f}",
-            f"{100 * head:.2f}",
-            f"{max(state.mass_balance.error for state in states):.0e}",
-            f"{seconds:.1f} ({seconds / reference_seconds:.2f})",
-        )
-
-    errors = "to measurements (cm)", "water table (cm)", "head (cm)", "mass balance"
-    header("run", "modes, mean / most", "steps", *errors, "seconds (ratio)")
-    describe("reference", reference, reference_seconds)
-    for lifting, request in RUNS:
-        name = ", ".join(f"{key}={value:g}" for key, value in request.items())
-        describe(f"`{name}`" + ", lifting" * bool(lifting), *timed(cells, times, lifting, request))
+def rows(options):
+    sides = reduced, (Peer("Reference", full),), Rule(time.process_time)
+    return [
+        Row(name, Vauclin(run=name, measured=options.measured), (120, 80), *sides) for name in RUNS
+    ]
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("measured", nargs="?", help="a CSV file as demos/vauclin.py takes it")
-    parser.add_argument("--cells", type=int, nargs=2, default=(120, 80), help="in the experiment")
-    parser.add_argument("--only", choices=("tracy", "vauclin"))
-    args = parser.parse_args()
-    hmr.show_progress(False)
-    points = read_water_tables(args.measured) if args.measured else np.empty((3, 0))
-    if args.only != "vauclin":
-        converge([16, 32, 64, 128])
-    if args.only != "tracy":
-        recharge(args.cells, points)
+def lines(rows, options):
+    reference = rows[0].theirs()["Reference"]
+
+    def line(name, figures):
+        times = {"Time": seconds(figures), "Ratio": ratio(reference, figures)}
+        return {"Run": name} | reference[name] | times
+
+    yield line("Reference", reference)
+    for row in rows:
+        yield line(row.label, row.ours())

@@ -1,12 +1,7 @@
-"""Time a run of the heat equation beside a plain DOLFINx script that reuses its factorisation.
+"""The heat equation with a moving source, beside a script that reuses its factorisation."""
 
-A separable source moves through (0, 2) x (0, 1). Both take BDF2 steps on one thread, from nothing
-to the last solution; the reduced run includes its bounds. Measuring the true error is not
-timed.
-"""
-
-import argparse
 import time
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -15,9 +10,31 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from threadpoolctl import threadpool_limits
 
 import dolfinx_hmr as hmr
+
+from .measure import Case, Rule
+from .tables import Peer, Row, ratio, seconds, small
+
+
+@dataclass(frozen=True)
+class Heat(Case):
+    steps: int = 200
+    solver: str = "petsc"  # the peer's package for Cholesky
+    warm_up = (8, 4)
+
+    @property
+    def times(self):
+        return np.linspace(0, 1, self.steps + 1)
+
+    def shortened(self):
+        return replace(self, steps=3)
+
+    def states(self, cells):
+        source = hmr.TimeDependent(lambda t: hmr.Separable(factors(t, np.exp, np.sin)))
+        space = hmr.TensorSpace((0, 2), (0, 1), cells, comm=MPI.COMM_SELF)
+        problem = hmr.TransientProblem(space, boundary=hmr.Dirichlet(0.0), source=source)
+        return list(hmr.evolve(problem, self.times, tol=self.tol))[1:]
 
 
 def factors(t, exp, sin):
@@ -30,13 +47,6 @@ def factors(t, exp, sin):
         (bump(0.3 + 1.4 * t, 0.1), bump(0.3, 0.08)),
         (lambda x: sin(9 * t) * bump(1.2, 0.2)(x), bump(0.7, 0.05)),
     ]
-
-
-def reduced(cells, times, tol):
-    source = hmr.TimeDependent(lambda t: hmr.Separable(factors(t, np.exp, np.sin)))
-    space = hmr.TensorSpace((0, 2), (0, 1), cells, comm=MPI.COMM_SELF)
-    problem = hmr.TransientProblem(space, boundary=hmr.Dirichlet(0.0), source=source)
-    return list(hmr.evolve(problem, times, tol=tol))[1:]
 
 
 def plain(cells, times, load, solver):
@@ -93,52 +103,52 @@ def plain(cells, times, load, solver):
         yield now, stiffness
 
 
-def compare(states, cells, times, load, solver):
-    """Return the CPU time of the plain script, and the accumulated error against it."""
-    seconds, square, order, run = 0.0, 0.0, None, plain(cells, times, load, solver)
+def reduced(watch, case, cells):
+    states = watch.lap(case.states, cells)
+    bound = states[-1].accumulated_bound / states[-1].accumulated_norm
+    return {"modes": max(state.num_modes for state in states), "bound": bound}
+
+
+def assembled(watch, case, cells):
+    """Time the script, and between its steps add up our error against it."""
+    states, script = case.states(cells), plain(cells, case.times, "assembled", case.solver)
+    square, order = 0.0, None
     for state in states:
-        start = time.process_time()
-        u, stiffness = next(run)
-        seconds += time.process_time() - start
+        u, stiffness = watch.lap(next, script)
         if order is None:
             x, y, _ = u.function_space.tabulate_dof_coordinates().T
             order = np.rint(x / 2 * cells[0]).astype(int), np.rint(y * cells[1]).astype(int)
             error, image = stiffness.createVecs()
         error.array[:] = (state.coefficients @ state.basis.values.T)[order] - u.x.array
         stiffness.mult(error, image)
-        square += times[1] * image.dot(error)
-    return seconds, np.sqrt(square)
+        square += image.dot(error) / case.steps
+    return {"error": np.sqrt(square) / states[-1].accumulated_norm}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, nargs=2, default=(800, 400))
-    parser.add_argument("--steps", type=int, default=200)
-    parser.add_argument("--tol", type=float, default=1e-3)
-    parser.add_argument("--solver", default="petsc", help="PETSc's package for Cholesky")
-    args = parser.parse_args()
-    cells, times = tuple(args.cells), np.linspace(0, 1, args.steps + 1)
-    hmr.show_progress(False)
-
-    small = (8, 4), times[:3]
-    compare(reduced(*small, args.tol), *small, "assembled", args.solver)  # fills the JIT cache
-    start = time.process_time()
-    states = reduced(cells, times, args.tol)
-    ours, norm = time.process_time() - start, states[-1].accumulated_norm
-    print(f"{args.steps} steps on {cells[0]} x {cells[1]} cells, tol = {args.tol:g}, CPU time")
-    print(
-        f"dolfinx_hmr: {ours:.2f} s, at most {max(state.num_modes for state in states)} modes, "
-        f"relative accumulated bound {states[-1].accumulated_bound / norm:.2e}"
-    )
-    for load in ("assembled", "interpolated"):
-        theirs, error = compare(states, cells, times, load, args.solver)
-        # An interpolated source gives another discrete problem, for which the bound does not hold.
-        print(
-            f"DOLFINx, source {load}: {theirs:.2f} s, ratio {theirs / ours:.1f}"
-            + (f", true relative error {error / norm:.2e}" if load == "assembled" else "")
-        )
+def interpolated(watch, case, cells):
+    """This is another discrete problem, so the bound does not hold against it."""
+    script = plain(cells, case.times, "interpolated", case.solver)
+    for _ in range(case.steps):
+        watch.lap(next, script)
+    return {}
 
 
-if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+def rows(options):
+    peers = Peer("integrated in each step", assembled), Peer("interpolated", interpolated)
+    case, rule = Heat(steps=options.steps, solver=options.solver), Rule(time.process_time, sum)
+    return [Row("The heat equation", case, (800, 400), reduced, peers, rule)]
+
+
+def lines(rows, options):
+    for row in rows:
+        ours = row.ours()
+        for name, peer in row.theirs().items():
+            yield {
+                "The peer's source is": name,
+                "Most modes": ours["modes"],
+                "Bound": small(ours["bound"]),
+                "Error": small(peer.get("error")),
+                "Ours": seconds(ours),
+                "Peer": seconds(peer),
+                "Ratio": f"**{ratio(peer, ours)}**",
+            }
