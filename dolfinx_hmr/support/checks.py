@@ -1,19 +1,19 @@
 """Checks of plain arguments. Each returns the value in its working type."""
 
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
 
-from .types import Array
+from .types import Array, ArrayFunction
 
 T = TypeVar("T")
 
 
-def integer(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+def integer(value: object, name: str, least: int = 1, most: int | None = None) -> int:
     """Return a whole number between ``least`` and ``most``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
@@ -24,7 +24,7 @@ def integer(value: Any, name: str, least: int = 1, most: int | None = None) -> i
     return number
 
 
-def positive(value: Any, name: str) -> float:
+def positive(value: object, name: str) -> float:
     """Return a finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
@@ -33,7 +33,7 @@ def positive(value: Any, name: str) -> float:
     return float(value)
 
 
-def instance(value: Any, name: str, kind: type[T]) -> T:
+def instance(value: object, name: str, kind: type[T]) -> T:
     """Return an object of one of the package's classes."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}")
@@ -54,7 +54,7 @@ def options(value: object, name: str) -> dict[str, Any] | None:
     return None if value is None else dict(value)
 
 
-def choice(value: Any, name: str, allowed: Collection[Any]) -> Any:
+def choice(value: object, name: str, allowed: Collection[str | None]) -> Any:
     """Return one of the allowed values, which are strings or None."""
     if not (value is None or isinstance(value, str)) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
@@ -74,7 +74,7 @@ def real_array(value: Any, name: str) -> Array:
     return np.where(np.ma.getmask(value), np.nan, array) if np.ma.is_masked(value) else array
 
 
-def finite_array(value: Any, name: str) -> Array:
+def finite_array(value: object, name: str) -> Array:
     """Return a read-only copy in doubles that holds neither NaN nor infinity."""
     array = real_array(value, name).copy()
     if not np.isfinite(array).all():
@@ -85,7 +85,7 @@ def finite_array(value: Any, name: str) -> Array:
     return array
 
 
-def interval(value: Any, name: str) -> tuple[float, float]:
+def interval(value: object, name: str) -> tuple[float, float]:
     """Return the two ends of an interval that is neither empty nor reversed."""
     ends = finite_array(value, name)
     if ends.shape != (2,):
@@ -95,7 +95,7 @@ def interval(value: Any, name: str) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def call(function: Any, argument: Array, name: str) -> Any:
+def call(function: Callable[[Array], T], argument: Array, name: str) -> T:
     """Call a user's function, and name it in whatever it raises."""
     try:
         with np.errstate(all="ignore"):  # NaN and infinity are reported with their position
@@ -106,7 +106,7 @@ def call(function: Any, argument: Array, name: str) -> Any:
         raise ValueError(f"{name} raised {type(error).__name__}: {error}") from error
 
 
-def call_1d(function: Any, points: Array, name: str, variable: str = "x") -> Array:
+def call_1d(function: ArrayFunction, points: Array, name: str, variable: str = "x") -> Array:
     """Evaluate a user's function of one coordinate: one finite value per point."""
     flat = np.array(points, dtype=np.float64).ravel()
     values = real_array(call(function, flat.copy(), name), f"the result of {name}")

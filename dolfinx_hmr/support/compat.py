@@ -1,16 +1,16 @@
 """The differences between DOLFINx 0.9 and 0.11."""
 
 import inspect
-from typing import Any
 
 from mpi4py import MPI
 
+import ufl
 from dolfinx import mesh as dmesh
 
 from .types import Array
 
 
-def create_mesh(comm: MPI.Comm, cells: Array, nodes: Array, domain: Any) -> Any:
+def create_mesh(comm: MPI.Comm, cells: Array, nodes: Array, domain: ufl.Mesh) -> dmesh.Mesh:
     """Create a mesh with ghost cells across facets, as ``create_rectangle`` does."""
     partitioner = None
     if comm.size > 1:
@@ -20,7 +20,7 @@ def create_mesh(comm: MPI.Comm, cells: Array, nodes: Array, domain: Any) -> Any:
     return dmesh.create_mesh(comm, cells, x=nodes, e=domain, partitioner=partitioner)
 
 
-def geometry_dofmap(mesh: Any) -> Array:
+def geometry_dofmap(mesh: dmesh.Mesh) -> Array:
     """Return the geometry nodes of each cell, shape (cells, nodes per cell)."""
     geometry = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap

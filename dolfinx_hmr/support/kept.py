@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from . import checks, parallel
 from .snapshot import Snapshot
-from .types import Array
+from .types import Array, ArrayFunction
 
 _SPREAD = np.arange(12) * (np.sqrt(5) - 1) / 2 % 1
 """Where in a call's points the witnesses are taken: irregularly, so not along one grid line."""
 
-_MOST_WITNESSES = 256
+_MOST_WITNESSES = 256  # all are asked again in each turn
 _AXIS = range(_MOST_WITNESSES, 1 << 12)
 """The sizes at which the first call of a function of one coordinate is kept whole."""
 
@@ -41,7 +40,11 @@ class Kept:
     """
 
     def __init__(
-        self, function: Any, name: str, evaluate: Callable[[Any, Array], Array], copy: Any = None
+        self,
+        function: ArrayFunction,
+        name: str,
+        evaluate: Callable[[ArrayFunction, Array], Array],
+        copy: ArrayFunction | None = None,
     ) -> None:
         self._name, self._copy = name, Snapshot(function).function if copy is None else copy
         self._original, self._evaluate = function, evaluate
@@ -58,25 +61,20 @@ class Kept:
             self._learn(points, values)
         return values
 
-    def _unchanged(self) -> Any:
+    def _unchanged(self) -> ArrayFunction:
         """Return a function that still gives the values of the witnesses."""
+        if self._witnesses is None:
+            return self._copy
+        points, values = self._witnesses
         for function in self._copy, self._original:
-            if self._agrees(function):
-                return function
+            with suppress(ValueError, TypeError):
+                if same_values(values, self._evaluate(function, points.copy())):
+                    return function
         raise ValueError(
             f"{self._name} has changed since it was read, and what was made from it needs the old "
             f"values. The function draws random numbers, or reads something that cannot be copied, "
             f"such as a file or a very large array: give each case a function with its own data"
         )
-
-    def _agrees(self, function: Any) -> bool:
-        if self._witnesses is None:
-            return True
-        points, values = self._witnesses
-        try:
-            return same_values(values, self._evaluate(function, points.copy()))
-        except (ValueError, TypeError):
-            return False
 
     def _learn(self, points: Array, values: Array) -> None:
         """Take witnesses from ever fewer calls, and from those that find much larger values."""
@@ -104,7 +102,13 @@ class Kept:
 class KeptOfCoordinate(Kept):
     """A function of one coordinate, which is called on arrays of any shape."""
 
-    def __init__(self, function: Any, name: str, variable: str = "x", copy: Any = None) -> None:
+    def __init__(
+        self,
+        function: ArrayFunction,
+        name: str,
+        variable: str = "x",
+        copy: ArrayFunction | None = None,
+    ) -> None:
         evaluate = partial(checks.call_1d, name=name, variable=variable)
         super().__init__(function, name, evaluate, copy)
 
@@ -114,8 +118,12 @@ class KeptOfCoordinate(Kept):
 
 def same_values(old: Array, new: Array) -> bool:
     """Tell whether two evaluations of a function differ by no more than noise."""
-    if old.shape != new.shape or np.array_equal(old, new):
-        return old.shape == new.shape
-    finite = old[np.isfinite(old)]
-    slack = _NOISE * np.ptp(finite) + 4 * np.spacing(np.abs(finite).max()) if finite.size else 0.0
-    return np.allclose(old, new, rtol=0, atol=slack, equal_nan=True)
+    return old.shape == new.shape and (
+        np.array_equal(old, new) or np.allclose(old, new, 0, noise(old, _NOISE), equal_nan=True)
+    )
+
+
+def noise(values: Array, part: float) -> float:
+    """Return a part of the range of the finite values, plus their rounding."""
+    finite = values[np.isfinite(values)]
+    return part * np.ptp(finite) + 4 * np.spacing(np.abs(finite).max()) if finite.size else 0.0

@@ -6,11 +6,7 @@ ranks meet that report at their next checkpoint and raise the same error. Call `
 before any collective call of DOLFINx or PETSc that follows work which can fail on one rank.
 """
 
-import dataclasses
 import functools
-import hashlib
-import itertools
-import numbers
 import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -22,28 +18,19 @@ from mpi4py import MPI
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from . import comparison
 from .errors import naming_exhaustion
-from .types import Array
+from .types import Array, ArrayLike
 
 _SHARED = "_raised_on_all_ranks"
 
-_LAST_BITS = 64 * np.finfo(float).eps
-"""The part of its largest entry by which an array may differ among ranks, as libraries round."""
-
-
-@dataclasses.dataclass
-class _Entry:
-    comm: MPI.Comm
-    turn: object = dataclasses.field(default_factory=object)
-
-
-_entry: ContextVar[_Entry | None] = ContextVar("entry", default=None)
+_comm: ContextVar[MPI.Comm] = ContextVar("comm", default=MPI.COMM_SELF)
+_turn: ContextVar[object] = ContextVar("turn", default=None)
 
 
 def current() -> MPI.Comm:
     """Return the ranks that are inside the present entry point together."""
-    entry = _entry.get()
-    return entry.comm if entry else MPI.COMM_SELF
+    return _comm.get()
 
 
 def turn() -> object | None:
@@ -51,14 +38,13 @@ def turn() -> object | None:
 
     That is within one entry point, up to :func:`end_turn`. Outside of all there is none.
     """
-    entry = _entry.get()
-    return entry and entry.turn
+    return _turn.get()
 
 
 def end_turn() -> None:
     """Note that data may change inside an entry point, as they do when the time is set."""
-    if entry := _entry.get():
-        entry.turn = object()
+    if turn() is not None:
+        _turn.set(object())
 
 
 def checkpoint(comm: MPI.Comm, error: Exception | None = None) -> None:
@@ -70,7 +56,7 @@ def checkpoint(comm: MPI.Comm, error: Exception | None = None) -> None:
 
 
 def _meet(
-    comm: MPI.Comm, error: Exception | None = None, subject: str = "", item: Any = None
+    comm: MPI.Comm, error: Exception | None = None, subject: str = "", item: object = None
 ) -> list[Any]:
     """Return the items of all ranks, unless one has failed or has come about another subject."""
     reports = comm.allgather((None if error is None else _portable(error), subject, item))
@@ -94,77 +80,26 @@ def _disagreement(name: str, detail: str) -> ValueError:
     )
 
 
-def require_same(comm: MPI.Comm, named: Mapping[str, Any]) -> None:
+def require_same(comm: MPI.Comm, named: Mapping[str, object]) -> None:
     """Raise a ValueError on all ranks, with its name, if a value differs between them.
 
-    Values are numbers, strings, None, arrays, and lists, dicts and dataclasses of these; of other
-    objects only the class counts. Differences in the last bits pass, since machines round ``exp``
-    differently. Where all is the same, this costs one exchange of hashes.
+    See :mod:`comparison` for what counts. Where all is the same, this costs one exchange of hashes.
     """
     if comm.size == 1:
         return
-    flat = {name: _flatten(value) for name, value in named.items()}
-    hashes = _meet(comm, None, ", ".join(flat), [_hash(parts) for parts in flat.values()])
+    flat = {name: comparison.flatten(value) for name, value in named.items()}
+    hashes = _meet(comm, None, ", ".join(flat), list(map(comparison.digest, flat.values())))
     for (name, parts), column in zip(flat.items(), zip(*hashes, strict=True), strict=True):
         if len(set(column)) > 1:
-            detail = _difference(comm.bcast(parts), parts, comm.rank)
+            detail = comparison.difference(comm.bcast(parts), parts, comm.rank)
             if detail := next(filter(None, comm.allgather(detail)), None):
                 checkpoint(comm, _disagreement(name, detail))
 
 
-def identical(comm: MPI.Comm, value: Any) -> bool:
+def identical(comm: MPI.Comm, value: object) -> bool:
     """Tell whether a value, as in :func:`require_same`, has the same bits on all ranks."""
-    return comm.size == 1 or len(set(_meet(comm, item=_hash(_flatten(value))))) == 1
-
-
-def _flatten(value: Any) -> list[str | Array]:
-    if dataclasses.is_dataclass(value):
-        value = (
-            type(value).__name__,
-            {f.name: getattr(value, f.name) for f in dataclasses.fields(value)},
-        )
-    if isinstance(value, Mapping):
-        value = sorted(value.items(), key=lambda item: str(item[0]))
-    if isinstance(value, list | tuple):
-        return [part for item in value for part in _flatten(item)]
-    if isinstance(value, numbers.Integral):  # exact, however large: it may be a seed
-        return [str(int(value))]
-    if isinstance(value, str | None):
-        return [repr(value)]
-    if isinstance(value, numbers.Real) or hasattr(value, "__array__"):
-        array = np.asarray(value)
-        if array.dtype.kind in "biuf":
-            return [array.astype(np.float64, copy=False)]
-    return [f"a {type(value).__name__}"]
-
-
-def _hash(parts: list[str | Array]) -> bytes:
-    digest = hashlib.sha1(usedforsecurity=False)
-    for part in parts:
-        digest.update(f"{_describe(part)};".encode())
-        if not isinstance(part, str):
-            digest.update(part.tobytes())
-    return digest.digest()
-
-
-def _describe(part: str | Array) -> str:
-    if isinstance(part, str):
-        return part
-    return f"values of shape {part.shape}" if part.ndim else repr(float(part))
-
-
-def _difference(first: list[str | Array], own: list[str | Array], rank: int) -> str | None:
-    """Describe the first difference from rank 0 that is more than rounding."""
-    for a, b in itertools.zip_longest(first, own, fillvalue="nothing"):
-        if not (isinstance(a, str) or isinstance(b, str)) and a.shape == b.shape:
-            slack = _LAST_BITS * np.abs(a[np.isfinite(a)]).max(initial=0)
-            apart = ~np.isclose(a, b, rtol=0, atol=slack, equal_nan=True)
-            if not apart.any():
-                continue
-            a, b = a[apart][0], b[apart][0]
-        if _describe(a) != _describe(b):
-            return f"where rank 0 has {_describe(a)}, rank {rank} has {_describe(b)}"
-    return None
+    digest = comparison.digest(comparison.flatten(value))
+    return len(set(_meet(comm, item=digest))) == 1
 
 
 def _portable(error: Exception) -> Exception:
@@ -187,7 +122,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     The matrices here are small, and the several OpenBLAS copies in one process would each start
     a thread per core.
     """
-    token = _entry.set(_Entry(comm))
+    outer_comm, outer_turn = _comm.set(comm), _turn.set(object())
     try:
         with _thread_pools().limit(limits=1, user_api="blas"), naming_exhaustion():
             yield
@@ -196,7 +131,8 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
             raise
         checkpoint(comm, error)
     finally:
-        _entry.reset(token)
+        _comm.reset(outer_comm)
+        _turn.reset(outer_turn)
     checkpoint(comm)
 
 
@@ -210,7 +146,7 @@ def share(count: int, comm: MPI.Comm) -> slice:
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
-def reduce(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Array:
+def reduce(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
     """Combine an array (or a number) of doubles over the ranks."""
     if comm.size == 1:
         return np.asarray(local, dtype=np.float64)
@@ -220,7 +156,7 @@ def reduce(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Array:
     return result
 
 
-def gather(comm: MPI.Comm, item: Any) -> list[Any]:
+def gather(comm: MPI.Comm, item: object) -> list[Any]:
     """Return the items of all ranks, in rank order."""
     checkpoint(comm)
     return comm.allgather(item) if comm.size > 1 else [item]

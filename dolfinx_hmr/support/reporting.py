@@ -4,7 +4,6 @@ import inspect
 import logging
 import sys
 import warnings
-from typing import Any
 
 from mpi4py import MPI
 
@@ -15,7 +14,7 @@ _logger = logging.getLogger(_PACKAGE)
 _settings: dict[str, bool] = {}
 
 
-def log(comm: MPI.Comm, message: str, *arguments: Any, level: int = logging.INFO) -> None:
+def log(comm: MPI.Comm, message: str, *arguments: object, level: int = logging.INFO) -> None:
     """Write to the logger ``dolfinx_hmr``."""
     if comm.rank == 0:
         _logger.log(level, message, *arguments, stacklevel=2)
@@ -40,7 +39,7 @@ def _is_watched() -> bool:
     return in_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
 
 
-def progress(comm: MPI.Comm, description: str, total: float, enabled: bool = True) -> Any:
+def progress(comm: MPI.Comm, description: str, total: float, enabled: bool = True) -> tqdm:
     """Return a tqdm bar, to be used as a context manager."""
     shown = enabled and comm.rank == 0 and _settings.get("progress", _is_watched())
     # Passing disable=False would override TQDM_DISABLE.

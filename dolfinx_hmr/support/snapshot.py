@@ -19,7 +19,7 @@ import types
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -27,11 +27,13 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
+T = TypeVar("T")
+
 _MOST_OBJECTS = 20_000
 _MOST_BYTES = 1 << 26
 """What one snapshot copies. The rest is shared, since a run reads its data in each step."""
 
-_WORTH_REUSING = 1 << 16  # bytes
+_WORTH_REUSING = 1 << 16  # bytes of an array, from which snapshots share one copy
 
 _PACKAGE = __name__.partition(".")[0]
 _OPEN = {"numpy", "scipy", "argparse", "collections", "functools", "types"}
@@ -46,48 +48,26 @@ _NOT_FOR_VALUES = {"__repr__", "__str__", "__eq__", "__hash__"}
 _large_copies: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
-class Snapshot:
-    """A function as it is now.
-
-    Attributes:
-        function: The copy, or the function itself if it allows none.
-        state: The numbers, strings, arrays and shared objects that it reads, in a fixed order.
-    """
-
-    def __init__(self, function: Any) -> None:
-        copier = _Copier()
-        try:
-            self.function = copier.complete(function)
-        except Exception:  # a foreign object may resist in any way
-            self.function, copier.blind = function, True
-        self.state, self._copier = copier.state, copier
-
-    def may_read(self, constant: Any) -> bool:
-        """Tell whether the original reads a ``fem.Constant``, or something that could hide it."""
-        return self._copier.may_read(constant)
-
-    def matches(self, other: Snapshot) -> bool:
-        """Tell whether two snapshots read the same."""
-        return len(self.state) == len(other.state) and all(map(_same, self.state, other.state))
+def variables_in(expression: ufl.core.expr.Expr) -> list[fem.Constant | fem.Function]:
+    """Return the parts of a UFL expression whose values a user can change."""
+    terminals = traverse_unique_terminals(expression)
+    return [each for each in terminals if isinstance(each, fem.Constant | fem.Function)]
 
 
 def _same(first: Any, second: Any) -> bool:
     if first is second or type(first) is not type(second):
         return first is second
     if isinstance(first, np.ndarray):
-        return np.array_equal(first, second) or np.array_equal(first, second, _has_nan(first))
+        floats = first.dtype.kind == second.dtype.kind == "f"
+        return np.array_equal(first, second) or (floats and np.array_equal(first, second, True))
     return isinstance(first, _PLAIN) and bool(first == second)
 
 
-def _is_plain(key: Any) -> bool:
+def _is_plain(key: object) -> bool:
     return isinstance(key, _PLAIN) or (type(key) is tuple and all(map(_is_plain, key)))
 
 
-def _has_nan(array: np.ndarray) -> bool:
-    return array.dtype.kind == "f" and bool(np.isnan(array).any())
-
-
-def _is_users(namespace: Mapping[str, Any]) -> bool:
+def _is_users(namespace: Mapping[str, object]) -> bool:
     """Tell a script's module from a library's, whose globals are taken to be constant."""
     package, path = str(namespace.get("__name__")).partition(".")[0], str(namespace.get("__file__"))
     if package == "__main__":
@@ -97,10 +77,8 @@ def _is_users(namespace: Mapping[str, Any]) -> bool:
 
 
 def _is_users_class(kind: type) -> bool:
-    module = sys.modules.get(kind.__module__)
-    if module is None:  # a script that was run by exec, or a file imported by its path
-        return True
-    return _is_users(vars(module))
+    module = sys.modules.get(kind.__module__)  # none if run by exec, or imported by its path
+    return module is None or _is_users(vars(module))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -117,7 +95,7 @@ def _names(code: types.CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
     return tuple(dict.fromkeys(variables)), frozenset(names)
 
 
-def _attributes(item: Any) -> dict[str, Any]:
+def _attributes(item: object) -> dict[str, object]:
     """Return what an object holds in its dict and its slots."""
     found = dict(getattr(item, "__dict__", {}))
     for kind in type(item).__mro__:
@@ -128,7 +106,7 @@ def _attributes(item: Any) -> dict[str, Any]:
     return found
 
 
-def _assign(item: Any, name: str, value: Any) -> None:
+def _assign(item: object, name: str, value: object) -> None:
     """Store an attribute, past any property of that name."""
     if isinstance(getattr(type(item), name, None), types.MemberDescriptorType):
         object.__setattr__(item, name, value)
@@ -136,65 +114,77 @@ def _assign(item: Any, name: str, value: Any) -> None:
         vars(item)[name] = value
 
 
-class _Copier:
-    """One walk through what a function reads.
+class Snapshot:
+    """A function as it is now, from one walk through what it reads.
 
     Of a user's modules, classes and objects only the attributes are copied that the code met so
     far names. The method of a model therefore does not drag along the model's results.
+
+    Attributes:
+        function: The copy, or the function itself if it allows none.
+        state: The numbers, strings, arrays and shared objects that it reads, in a fixed order.
     """
 
-    def __init__(self) -> None:
-        self.state: list[Any] = []
-        self.blind = False  # whether something was met that it cannot see into
-        self._copies: dict[int, tuple[Any, Any]] = {}  # with the original, which holds its id
+    def __init__(self, function: object) -> None:
+        self.state: list[object] = []
+        self._blind = False  # whether something was met that it cannot see into
+        self._copies: dict[int, tuple[object, Any]] = {}  # with the original, which holds its id
         self._bytes = 0
         self._named: set[str] = set()
-        self._waiting: list[tuple[dict[str, Any], Callable[[str, Any], None]]] = []
-        self._hashed: list[tuple[Any, list[tuple[Any, Any]]]] = []
+        self._waiting: list[tuple[dict[str, object], Callable[[str, object], None]]] = []
+        self._hashed: list[tuple[Any, list[tuple[object, object]]]] = []
+        try:
+            self.function = self._complete(function)
+        except Exception:  # a foreign object may resist in any way
+            self.function, self._blind = function, True
 
-    def may_read(self, constant: Any) -> bool:
-        """Tell whether a Constant or its array was met, or cannot be ruled out."""
-        return self.blind or any(
+    def matches(self, other: Snapshot) -> bool:
+        """Tell whether two snapshots read the same."""
+        return len(self.state) == len(other.state) and all(map(_same, self.state, other.state))
+
+    def may_read(self, constant: fem.Constant) -> bool:
+        """Tell whether the original reads a Constant or its array, or what could hide them."""
+        return self._blind or any(
             item is constant
             or (isinstance(item, np.ndarray) and np.may_share_memory(item, constant.value))
             for item, _ in self._copies.values()
         )
 
-    def complete(self, item: Any) -> Any:
+    def _complete(self, item: object) -> Any:
         """Return the copy, with the attributes that it turns out to need."""
-        result, busy = self.copy(item), True
+        result, busy = self._copy(item), True
         while busy:
             busy = False
             for attributes, assign in self._waiting:
                 every = not self._named.isdisjoint(_READS_ANY_ATTRIBUTE)
                 for name in [name for name in attributes if every or name in self._named]:
-                    assign(name, self.copy(attributes.pop(name)))
+                    assign(name, self._copy(attributes.pop(name)))
                     busy = True
         for twin, pairs in self._hashed:  # only now are the keys whole
             twin.clear()
             twin.update(dict(pairs))
         return result
 
-    def copy(self, item: Any) -> Any:
+    def _copy(self, item: object) -> Any:
         if isinstance(item, _PLAIN):
             return self._share(item)
         if id(item) in self._copies:
             return self._copies[id(item)][1]
         if len(self._copies) > _MOST_OBJECTS:
-            self.blind = True
+            self._blind = True
             return self._share(item)
         return self._note(item, self._new(item))
 
-    def _note(self, item: Any, twin: Any) -> Any:
+    def _note(self, item: object, twin: T) -> T:
         """Record a copy; before it is filled, if its parts may refer back to it."""
         self._copies[id(item)] = item, twin
         return twin
 
-    def _share(self, item: Any) -> Any:
+    def _share(self, item: T) -> T:
         self.state.append(item)
         return item
 
-    def _new(self, item: Any) -> Any:
+    def _new(self, item: Any) -> object:
         match item:
             case np.ndarray():
                 return self._array(item)
@@ -203,19 +193,19 @@ class _Copier:
             case types.CellType():
                 cell = self._note(item, types.CellType())
                 with suppress(ValueError):  # a variable that has no value yet
-                    cell.cell_contents = self.copy(item.cell_contents)
+                    cell.cell_contents = self._copy(item.cell_contents)
                 return cell
             case types.MethodType():
-                return types.MethodType(self.copy(item.__func__), self.copy(item.__self__))
+                return types.MethodType(self._copy(item.__func__), self._copy(item.__self__))
             case types.BuiltinMethodType() if isinstance(item.__self__, np.ndarray | dict | list):
-                return getattr(self.copy(item.__self__), item.__name__)
+                return getattr(self._copy(item.__self__), item.__name__)
             case functools.partial():
-                function, arguments, keywords = self.copy((item.func, item.args, item.keywords))
+                function, arguments, keywords = self._copy((item.func, item.args, item.keywords))
                 return functools.partial(function, *arguments, **keywords)
             case staticmethod() | classmethod():
-                return type(item)(self.copy(item.__func__))
+                return type(item)(self._copy(item.__func__))
             case property():
-                return property(*self.copy((item.fget, item.fset, item.fdel)))
+                return property(*self._copy((item.fget, item.fset, item.fdel)))
             case types.ModuleType() if _is_users(vars(item)):
                 module = types.ModuleType(item.__name__)
                 names = {k: v for k, v in vars(item).items() if not k.startswith("__")}
@@ -232,9 +222,8 @@ class _Copier:
                 self.state.append(function.x.array)
                 return function
             case ufl.classes.Operator():
-                kinds = fem.Constant | fem.Function
-                given = [t for t in traverse_unique_terminals(item) if isinstance(t, kinds)]
-                return ufl.replace(item, {t: self.copy(t) for t in given}) if given else item
+                copies = {variable: self._copy(variable) for variable in variables_in(item)}
+                return ufl.replace(item, copies) if copies else item
         return self._object(item)
 
     def _has_room(self, array: np.ndarray) -> bool:
@@ -248,7 +237,7 @@ class _Copier:
         if array.dtype == object:
             twin = self._note(array, array.copy())
             for index in np.ndindex(array.shape):
-                twin[index] = self.copy(array[index])
+                twin[index] = self._copy(array[index])
             return twin
         if array.nbytes < _WORTH_REUSING or type(array) is not np.ndarray:
             return self._share(array.copy("K"))
@@ -264,20 +253,20 @@ class _Copier:
             return self._share(function)
         variables, names = _names(function.__code__) if own else ((), frozenset())
         self._named |= names
-        self.blind |= "__import__" in names or not _READS_ANYTHING.isdisjoint(variables)
+        self._blind |= "__import__" in names or not _READS_ANYTHING.isdisjoint(variables)
         if own:
             if id(scope) not in self._copies:
                 basics = ("__builtins__", "__name__", "__package__")
                 self._note(scope, {name: scope[name] for name in basics if name in scope})
             scope = self._copies[id(scope)][1]
-        cells = tuple(map(self.copy, function.__closure__ or ()))
+        cells = tuple(map(self._copy, function.__closure__ or ()))
         twin = self._note(function, types.FunctionType(function.__code__, scope, closure=cells))
-        twin.__defaults__ = self.copy(function.__defaults__)
-        twin.__kwdefaults__ = self.copy(function.__kwdefaults__)
+        twin.__defaults__ = self._copy(function.__defaults__)
+        twin.__kwdefaults__ = self._copy(function.__kwdefaults__)
         self._waiting.append((dict(vars(function)), functools.partial(setattr, twin)))
         for name in variables:
             if name in function.__globals__:
-                scope[name] = self.copy(function.__globals__[name])
+                scope[name] = self._copy(function.__globals__[name])
         return twin
 
     def _class(self, kind: type) -> type:
@@ -290,7 +279,7 @@ class _Copier:
         members.pop("_abc_impl", None)
         layout = {"__slots__": members["__slots__"]} if "__slots__" in members else {}
         metaclass: Any = type(kind)
-        twin = self._note(kind, metaclass(kind.__name__, self.copy(kind.__bases__), layout))
+        twin = self._note(kind, metaclass(kind.__name__, self._copy(kind.__bases__), layout))
         for name, member in members.items():  # afterwards, so that no descriptor changes its owner
             setattr(twin, name, member)
         special = {name for name in members if name.startswith("__")}
@@ -299,28 +288,28 @@ class _Copier:
         self._waiting.append((wanted, functools.partial(setattr, twin)))
         return twin
 
-    def _container(self, items: Any) -> Any:
+    def _container(self, items: Any) -> object:
         if len(items) > _MOST_OBJECTS:
             return copy.copy(items)
         if isinstance(items, dict | set) and not all(map(_is_plain, items)):
             self._named.add("vars")  # a key's hash may need any of its attributes
             twin = self._note(items, copy.copy(items))
             pairs = items.items() if isinstance(items, dict) else zip(items, items, strict=True)
-            self._hashed.append((twin, [(self.copy(k), self.copy(v)) for k, v in pairs]))
+            self._hashed.append((twin, [(self._copy(k), self._copy(v)) for k, v in pairs]))
             return twin
         if isinstance(items, set):
             return copy.copy(items)
         if isinstance(items, tuple):
             if type(items) is not tuple and not hasattr(items, "_fields"):
                 return self._share(items)
-            kind = tuple if type(items) is tuple else self.copy(type(items))
-            return tuple.__new__(kind, [self.copy(item) for item in items])
+            kind = tuple if type(items) is tuple else self._copy(type(items))
+            return tuple.__new__(kind, [self._copy(item) for item in items])
         twin = self._note(items, copy.copy(items))
         for key, item in items.items() if isinstance(items, dict) else enumerate(items):
-            twin[key] = self.copy(item)
+            twin[key] = self._copy(item)
         return twin
 
-    def _object(self, item: Any) -> Any:
+    def _object(self, item: object) -> object:
         kind = type(item)
         package = kind.__module__.partition(".")[0]
         if package in _CLOSED:  # of ours, only Separable and the like hold a user's function
@@ -328,10 +317,10 @@ class _Copier:
         else:
             wanted = package in _OPEN or callable(item) or _is_users_class(kind)
         if not wanted or hasattr(kind, "__del__"):  # two owners would free one resource
-            self.blind |= not (package in _CLOSED or package == "builtins")
+            self._blind |= not (package in _CLOSED or package == "builtins")
             return self._share(item)
         try:
-            twin = kind() if kind is types.SimpleNamespace else object.__new__(self.copy(kind))
+            twin = kind() if kind is types.SimpleNamespace else object.__new__(self._copy(kind))
         except TypeError:  # it is written in C
             return self._share(item)
         attributes, assign = _attributes(item), functools.partial(_assign, twin)
@@ -343,7 +332,7 @@ class _Copier:
         foreign = set(type(twin).__mro__) & set(kind.__mro__) - {object, abc.ABC}
         if foreign and kind is not types.SimpleNamespace:  # its code has not been read
             for name, value in attributes.items():
-                assign(name, self.copy(value))
+                assign(name, self._copy(value))
         else:
             self._waiting.append((attributes, assign))
         return twin

@@ -20,6 +20,9 @@ LinearMap = Callable[[Array], Array]
 Data: TypeAlias = Any
 """A datum as a user gives it, of any kind that :class:`Problem` lists. ``data/`` checks it."""
 
+ArrayFunction = Callable[[Array], object]
+"""A user's function of points or of one coordinate, whose result is yet to be checked."""
+
 Options = Mapping[str, Any]
 """Options for PETSc, or for DOLFINx's compiler."""
 
