@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import ufl
@@ -16,7 +15,7 @@ from ..spaces.grid import Grid, SideGrid
 from ..spaces.lattice import SIDES, Lattice
 from ..support import parallel
 from ..support.snapshot import Snapshot
-from ..support.types import Array
+from ..support.types import Array, Data
 from .fields import Field
 from .structured import Raster
 
@@ -24,7 +23,7 @@ _PROBE = 32  # points per direction
 _SLAB = 1 << 18  # points
 
 
-def require_same_datum(data: Any, fields: Array, name: str, lattice: Lattice) -> None:
+def require_same_datum(data: Data, fields: Array, name: str, lattice: Lattice) -> None:
     """Compare a single datum, and the array of fields that was made of it, among the ranks.
 
     Sampling it everywhere on every rank would undo the sharing of that work. So a coarse grid is
@@ -58,11 +57,11 @@ def _values(fields: list[Field], x: Array, y: Array) -> list[Array]:
         return [np.empty(0) for _ in fields]
 
 
-def _numbers_behind(data: Any) -> list[Any]:
+def _numbers_behind(data: Data) -> list[object]:
     if not isinstance(data, ufl.core.expr.Expr):
         state = Snapshot(data).state
         return [item for item in state if isinstance(item, numbers.Real | np.ndarray | str)]
-    found = []
+    found: list[object] = []
     for terminal in traverse_unique_terminals(data):
         if isinstance(terminal, fem.Constant):
             found.append(terminal.value)

@@ -2,77 +2,72 @@
 
 from __future__ import annotations
 
+import math
 import operator
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import ufl
 
 from ..spaces.lattice import Lattice
 from ..support import checks
-from ..support.kept import Kept
-from ..support.types import Array
+from ..support.kept import Kept, noise
+from ..support.types import Array, ArrayFunction, Data
 from .agreement import require_same_datum
 from .fields import Constant, Field, Formula, field_of, has_field
 from .structured import Layered, LayeredField
 from .symbolic.expression import expression_fields
 
+_MOST_COMPONENTS = 4  # of a datum, which a tensor has
 _FEW = 16  # points, which are too few to be split for a check
-_ITERATED = (
-    1e-6  # of its range: a function with an iteration inside may stop sooner on fewer points
-)
+_ITERATED = 1e-6  # of the range: an iteration inside a function may stop sooner on fewer points
 
 
-def as_scalar(data: Any, name: str, lattice: Lattice) -> Field:
+def as_scalar(data: Data, name: str, lattice: Lattice) -> Field:
     """Return the field of scalar data."""
-    return _fields(data, name, lattice, ())[()]
+    return _fields(data, name, lattice, ()).item()
 
 
-def as_vector(data: Any, name: str, lattice: Lattice) -> tuple[Field, Field]:
+def as_vector(data: Data, name: str, lattice: Lattice) -> tuple[Field, Field]:
     """Return the two components of vector data."""
     x, y = _fields(data, name, lattice, (2,))
     return x, y
 
 
-def as_tensor(data: Any, name: str, lattice: Lattice) -> Array:
+def as_tensor(data: Data, name: str, lattice: Lattice) -> Array:
     """Return the 2 x 2 fields of tensor data. A scalar stands for a multiple of the identity."""
     return _fields(data, name, lattice, (2, 2))
 
 
-def _fields(data: Any, name: str, lattice: Lattice, shape: tuple[int, ...]) -> Any:
+def _fields(data: Data, name: str, lattice: Lattice, shape: tuple[int, ...]) -> Array:
     if isinstance(data, Layered):
         return _layered(data, name, lattice, shape)
     fields = _convert(data, name, lattice)
     if shape == (2, 2) and fields.shape == ():
         zero = Constant(0.0, name, lattice)
         return _array([[fields[()], zero], [zero, fields[()]]])
-    if (
-        shape == (2, 2) and fields.shape == (4,) and callable(data)
-    ):  # as Function.interpolate has it
-        return fields.reshape(2, 2)
+    if shape == (2, 2) and fields.shape == (4,) and callable(data):
+        return fields.reshape(2, 2)  # as Function.interpolate has it
     if fields.shape != shape:
         wanted = {(): "a scalar", (2,): "a pair", (2, 2): "a scalar or a 2 x 2 tensor"}[shape]
         raise ValueError(f"{name} must be {wanted}, but has shape {fields.shape}")
     return fields
 
 
-def _array(fields: Any) -> Array:
+def _array(fields: object) -> Array:
     return np.array(fields, dtype=object)
 
 
-def _convert(data: Any, name: str, lattice: Lattice) -> Array:
+def _convert(data: Data, name: str, lattice: Lattice) -> Array:
     """Return an array of fields in the shape that the data have."""
     if isinstance(data, Field):
         return _array(data)
+    if isinstance(data, Layered):  # one component of a vector or tensor
+        return _layered(data, name, lattice, ())
     if isinstance(data, np.ndarray) and data.dtype == object:
         return _convert(data.tolist(), name, lattice)
     if isinstance(data, list | tuple):
-        parts = [
-            _layered(p, name, lattice, ()) if isinstance(p, Layered) else _convert(p, name, lattice)
-            for p in data
-        ]
+        parts = [_convert(part, name, lattice) for part in data]
         if len({part.shape for part in parts}) != 1:
             raise ValueError(
                 f"{name} has a wrong shape: it is empty, or its parts differ in length"
@@ -83,7 +78,7 @@ def _convert(data: Any, name: str, lattice: Lattice) -> Array:
     return fields
 
 
-def _single(data: Any, name: str, lattice: Lattice) -> Array:
+def _single(data: Data, name: str, lattice: Lattice) -> Array:
     if has_field(data):
         return _array(field_of(data, name, lattice))
     if isinstance(data, ufl.core.expr.Expr):
@@ -91,14 +86,14 @@ def _single(data: Any, name: str, lattice: Lattice) -> Array:
     if callable(data):
         return _function_of_points(data, name, lattice)
     values = checks.finite_array(data, name)
-    if values.size > 4:
+    if values.size > _MOST_COMPONENTS:
         raise ValueError(
             f"{name} is an array of shape {values.shape}: give cell values as a Raster"
         )
     return _array([Constant(value, name, lattice) for value in values.flat]).reshape(values.shape)
 
 
-def _layered(data: Layered, name: str, lattice: Lattice, shape: tuple[int, ...]) -> Any:
+def _layered(data: Layered, name: str, lattice: Lattice, shape: tuple[int, ...]) -> Array:
     layers = lattice.map.layers if lattice.map else 1
     if len(data.values) != layers:
         raise ValueError(
@@ -108,16 +103,12 @@ def _layered(data: Layered, name: str, lattice: Lattice, shape: tuple[int, ...])
         _fields(value, f"{name} in layer {i}", lattice, shape)
         for i, value in enumerate(data.values)
     ]
-    fields, shared = np.empty(shape, dtype=object), {}
-    for index in np.ndindex(shape):
-        key = tuple(part[index] for part in parts)
-        if key not in shared:
-            shared[key] = LayeredField(key, name, lattice)
-        fields[index] = shared[key]
-    return fields
+    stacks = list(zip(*(part.flat for part in parts), strict=True))
+    fields = {stack: LayeredField(stack, name, lattice) for stack in stacks}  # equal ones are one
+    return _array([fields[stack] for stack in stacks]).reshape(shape)
 
 
-def _function_of_points(function: Callable[[Array], Any], name: str, lattice: Lattice) -> Array:
+def _function_of_points(function: ArrayFunction, name: str, lattice: Lattice) -> Array:
     """Wrap a function as ``Function.interpolate`` takes it; a trial call tells its shape."""
     kept = Kept(function, name, partial(values_at, name=name))
     unchecked = True
@@ -133,27 +124,26 @@ def _function_of_points(function: Callable[[Array], Any], name: str, lattice: La
             _require_pointwise(kept, points.reshape(3, -1), values, name)
         return values
 
+    def wrong_shape(values: Array, count: int) -> ValueError:
+        return ValueError(f"{name} returned the wrong shape {values.shape} for {count} points")
+
     x = lattice.x.origin + lattice.x.length * np.arange(1, 8) / 8
     trial = call(x, lattice.outline(x).mean(axis=0))
     shape = trial.shape[:-1] if trial.shape[-1:] == x.shape else trial.shape
     shape = () if shape == (1,) else shape
     if shape not in [(), (2,), (4,), (2, 2)]:
-        raise ValueError(f"{name} returned the wrong shape {trial.shape} for {len(x)} points")
+        raise wrong_shape(trial, len(x))
 
-    def component(index: tuple[int, ...]) -> Field:
-        def formula(x: Array, y: Array) -> Array:
-            grid, values = np.broadcast_shapes(np.shape(x), np.shape(y)), call(x, y)
-            if values.shape in (shape, shape or (1,)):
-                return values.reshape(shape)[index]
-            if values.size != np.prod(shape + grid) or values.shape[-1] != np.prod(grid):
-                raise ValueError(
-                    f"{name} returned the wrong shape {values.shape} for {np.prod(grid)} points"
-                )
-            return values.reshape(shape + grid)[index]
+    def component(index: tuple[int, ...], x: Array, y: Array) -> Array:
+        grid, values = np.broadcast_shapes(np.shape(x), np.shape(y)), call(x, y)
+        if values.shape in (shape, shape or (1,)):
+            return values.reshape(shape)[index]
+        if values.size != math.prod(shape + grid) or values.shape[-1] != math.prod(grid):
+            raise wrong_shape(values, math.prod(grid))
+        return values.reshape(shape + grid)[index]
 
-        return Formula(formula, name, lattice)
-
-    return _array([component(index) for index in np.ndindex(shape)]).reshape(shape)
+    fields = [Formula(partial(component, index), name, lattice) for index in np.ndindex(shape)]
+    return _array(fields).reshape(shape)
 
 
 def _require_pointwise(function: Kept, points: Array, values: Array, name: str) -> None:
@@ -161,12 +151,10 @@ def _require_pointwise(function: Kept, points: Array, values: Array, name: str) 
     count = points.shape[1]
     if values.shape[-1:] != (count,) or not np.isfinite(values).all():
         return
-    slack = _ITERATED * np.ptp(values) + 4 * np.spacing(np.abs(values).max())
+    slack = noise(values, _ITERATED)
     for part in np.s_[: count // 3], np.s_[count - 1 : count // 2 : -1]:
-        again = function(points[:, part].copy())
-        if again.shape == values[..., part].shape and not np.allclose(
-            again, values[..., part], 0, slack
-        ):
+        before, again = values[..., part], function(points[:, part].copy())
+        if again.shape == before.shape and not np.allclose(again, before, 0, slack):
             if not np.array_equal(again, function(points[:, part].copy()), equal_nan=True):
                 return  # it draws random numbers, which may serve once
             raise ValueError(
@@ -176,20 +164,20 @@ def _require_pointwise(function: Kept, points: Array, values: Array, name: str) 
             )
 
 
-def values_at(function: Callable[[Array], Any], points: Array, name: str) -> Array:
+def values_at(function: ArrayFunction, points: Array, name: str) -> Array:
     """Call a user's function on points of shape (3, n)."""
     result = checks.call(function, points, name)
-    if isinstance(result, list | tuple) and points.shape[1] > 4:  # a short list is then a row
-        rows = [len(part) for part in result[:4] if isinstance(part, list | tuple)]
-        lengths = {operator.length_hint(part) for part in result[:4]}
-        if min(rows, default=5) <= 4 and len(lengths) > 1:
+    if isinstance(result, list | tuple) and points.shape[1] > _MOST_COMPONENTS:
+        parts = result[:_MOST_COMPONENTS]  # a list as short as that is a row of a tensor
+        has_row = any(isinstance(p, list | tuple) and len(p) <= _MOST_COMPONENTS for p in parts)
+        if has_row and len(set(map(operator.length_hint, parts))) > 1:
             raise ValueError(f"{name} returned a wrong shape: its rows differ in length")
     return _as_array(result, name)
 
 
-def _as_array(result: Any, name: str) -> Array:
+def _as_array(result: object, name: str) -> Array:
     """Return what a function gave as an array; ``(x[1], 0)`` mixes arrays and numbers."""
-    if isinstance(result, list | tuple) and 0 < len(result) <= 4:
+    if isinstance(result, list | tuple) and 0 < len(result) <= _MOST_COMPONENTS:
         parts = [_as_array(part, name) for part in result]
         # Where one part has an axis for the points, the others get one, last.
         depth = max(part.ndim for part in parts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
@@ -50,17 +51,7 @@ class Field(ABC):
         shape = np.broadcast_shapes(np.shape(x), np.shape(y))
         if 0 in shape:
             return np.zeros(shape)
-        return self._checked(self.evaluate(x, y), x, y)
-
-    def _checked(self, values: Array, x: Array, y: Array) -> Array:
-        shape = np.broadcast_shapes(np.shape(x), np.shape(y))
-        values = np.asarray(values, dtype=np.float64)
-        if not np.isfinite(values).all():
-            bad = ~np.isfinite(np.broadcast_to(values, shape))
-            raise ValueError(
-                f"{self.name} must be finite, but is NaN or infinite {place(bad, x, y)}"
-            )
-        return np.broadcast_to(values, shape)
+        return checked(self.evaluate(x, y), x, y, self.name)
 
     def on(self, grid: Grid) -> Array:
         """Return the values at every point of a grid."""
@@ -89,8 +80,8 @@ class Field(ABC):
 
     def clone(self) -> Self:
         """Return a twin for a derivative to refer to, which keeps them out of a reference cycle."""
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, _derivatives={})
+        twin = copy.copy(self)
+        twin._derivatives = {}
         return twin
 
 
@@ -121,59 +112,40 @@ class Formula(Field):
         return self.formula(x, y)
 
 
-class _Estimates:
-    """A derivative of a field with its errors, which are computed together."""
+class Quotient(Field):
+    """A derivative by difference quotients. A ``cellwise`` field is a polynomial on cells.
 
-    def __init__(self, field: Field, order: Order, cellwise: bool) -> None:
+    Its uncertainty is a twin that reads the errors of the same estimates.
+    """
+
+    def __init__(self, field: Field, order: Order, name: str, cellwise: bool = False) -> None:
+        super().__init__(name, field.lattice)
         self.field, self.order, self.cellwise = field, order, cellwise
         self._known: WeakKeyDictionary[Grid, Estimate] = WeakKeyDictionary()
+        self._part = 0  # of an Estimate
+        self.uncertainty = twin = self.clone()
+        twin._part = 1
 
     @cached_property
     def _spread(self) -> float:
         """The range of the values, against which the noise in a flat tail is nothing."""
         with suppress(ValueError):  # the datum of a layer need not exist elsewhere
-            return float(np.ptp(self.field(*self.field.lattice.spread(_PROBES))))
+            return float(np.ptp(self.field(*self.lattice.spread(_PROBES))))
         return 0.0
 
-    def at(self, x: Array, y: Array) -> Estimate:
-        field = self.field
+    def _estimate(self, x: Array, y: Array) -> Estimate:
+        function, values = self.field.evaluate, self.field(x, y)
         return partial_derivative(
-            field.evaluate,
-            x,
-            y,
-            field(x, y),
-            self.order,
-            field.lattice,
-            self._spread,
-            self.cellwise,
+            function, x, y, values, self.order, self.lattice, self._spread, self.cellwise
         )
 
-    def on(self, grid: Grid) -> Estimate:
-        if grid not in self._known:
-            self._known[grid] = self.at(*grid.points)
-        return self._known[grid]
-
-
-class _Estimated(Field):
-    """The values (part 0) or the errors (part 1) of estimates."""
-
-    def __init__(self, estimates: _Estimates, part: int, name: str) -> None:
-        super().__init__(name, estimates.field.lattice)
-        self.estimates, self.part = estimates, part
-
     def evaluate(self, x: Array, y: Array) -> Array:
-        return self.estimates.at(x, y)[self.part]
+        return self._estimate(x, y)[self._part]
 
     def on(self, grid: Grid) -> Array:
-        return self._checked(self.estimates.on(grid)[self.part], *grid.points)
-
-
-class Quotient(_Estimated):
-    """A derivative by difference quotients. A ``cellwise`` field is a polynomial on cells."""
-
-    def __init__(self, field: Field, order: Order, name: str, cellwise: bool = False) -> None:
-        super().__init__(_Estimates(field, order, cellwise), 0, name)
-        self.uncertainty = _Estimated(self.estimates, 1, name)
+        if grid not in self._known:
+            self._known[grid] = self._estimate(*grid.points)
+        return checked(self._known[grid][self._part], *grid.points, self.name)
 
 
 class FieldWithGradient(Field):
@@ -198,6 +170,14 @@ def field_of(data: object, name: str, lattice: Lattice) -> Field:
 def has_field(data: object) -> bool:
     """Tell whether :func:`field_of` knows the class of a datum."""
     return field_of.dispatch(type(data)) is not field_of.dispatch(object)
+
+
+def checked(values: Array, x: Array, y: Array, name: str) -> Array:
+    """Return values in the broadcast shape of their points, if all are finite."""
+    values = np.asarray(values, dtype=np.float64)
+    if not (finite := np.isfinite(values)).all():
+        raise ValueError(f"{name} must be finite, but is NaN or infinite {place(~finite, x, y)}")
+    return np.broadcast_to(values, np.broadcast_shapes(np.shape(x), np.shape(y)))
 
 
 def place(where: Array, x: Array, y: Array) -> str:

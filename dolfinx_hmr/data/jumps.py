@@ -7,7 +7,7 @@ most are followed into ever shorter intervals, where only a jump keeps its size.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -18,7 +18,7 @@ from ..spaces.axis import Axis, gauss_points, reference_nodes
 from ..spaces.grid import Grid, require_room_to_sample
 from ..spaces.lattice import Lattice
 from ..support import parallel
-from ..support.types import Array
+from ..support.types import Array, Sparse
 from .fields import Field
 
 _LEAST_POINTS = 96  # on a line, however coarse the mesh
@@ -26,6 +26,11 @@ _AFFORDABLE = 1 << 17  # points, up to which the lines run through the Gauss poi
 _PIECE = 32  # points on a line, of which one place is followed
 _PARTS = 17  # of an interval that is followed; prime, so that no raster keeps step with them
 _FOLLOWED = 64  # intervals at least, in each slab; beyond that the largest quarter goes on
+_LEAST_ROUNDS = 2  # of narrowing: it takes two sizes to see one dwindle
+_STEADY, _LAST_ROUNDS = 0.4, 4  # a jump keeps this part of its size; a root's singularity does not
+_THINNEST = 1e3  # fronts per cell, up to which the steps from rounded coordinates are no jumps
+_FINEST = 64  # roundings of a coordinate, below which no interval is narrowed
+_VALUE_ULPS = 16  # roundings of the largest value, which are no jump
 
 
 class Jumps(NamedTuple):
@@ -52,24 +57,23 @@ def find_jumps(
     x, t = (_stations(axis, lattice.points if gauss else 0) for axis in lattice.axes)
     blur = np.spacing(np.abs(lattice.box).max(axis=1)) / [axis.length for axis in lattice.axes]
     # Rounded coordinates make steps in any function, which are high in a thin front.
-    least += 1e3 * (blur * [axis.cells for axis in lattice.axes]).max()
-    rounds = int(np.log(max(resolution, 64 * blur.max()) * _LEAST_POINTS) / np.log(3 / _PARTS))
+    least += _THINNEST * (blur * [axis.cells for axis in lattice.axes]).max()
+    width = max(resolution, _FINEST * blur.max())
+    rounds = max(int(np.log(width * _LEAST_POINTS) / np.log(3 / _PARTS)), _LEAST_ROUNDS)
 
     def floor(low: float, high: float) -> float:
-        return least * (high - low) + 16 * float(np.spacing(max(high, -low)))
+        return least * (high - low) + _VALUE_ULPS * float(np.spacing(max(high, -low)))
 
     found: list[Array] = [np.empty((3, 0))]
     low, high = np.inf, -np.inf
     for rows, columns, directions in _panels(field, x, t):
         values = _values(field, rows[:, None], columns[None])
-        low, high = (
-            f.reduce(values, None, initial=v) for f, v in ((np.fmin, low), (np.fmax, high))
-        )
+        low = np.fmin.reduce(values, None, initial=low)
+        high = np.fmax.reduce(values, None, initial=high)
         ends = [_suspects(values, (rows, columns), axis, floor(low, high)) for axis in directions]
-        found.append(_follow(field, np.concatenate(ends, 2), floor(low, high), max(rounds, 2)))
-    jumps, lows, highs = zip(
-        *parallel.gather(lattice.comm, (np.hstack(found), low, high)), strict=True
-    )
+        found.append(_follow(field, np.concatenate(ends, 2), floor(low, high), rounds))
+    reports = parallel.gather(lattice.comm, (np.hstack(found), low, high))
+    jumps, lows, highs = zip(*reports, strict=True)
     joined, low, high = np.hstack(jumps), min(lows), max(highs)
     joined = joined[:, joined[2] > floor(low, high)]
     x, t, sizes = joined[:, np.argsort(-joined[2], kind="stable")]
@@ -80,10 +84,7 @@ def find_jumps(
 def _stations(axis: Axis, points: int) -> Array:
     """Return the offsets of the nodes and of this many Gauss points a cell, or of more."""
     parts = -(-_LEAST_POINTS // axis.cells)
-    local: list[Any] = [
-        reference_nodes(axis.degree)[:-1],
-        gauss_points(points)[0] if points else [],
-    ]
+    local = [reference_nodes(axis.degree)[:-1], gauss_points(points)[0] if points else np.empty(0)]
     if parts > axis.degree + points:
         local.append(np.arange(parts) / parts)
     offsets = axis.vertices[:-1, None] + np.outer(axis.widths, np.unique(np.hstack(local).round(9)))
@@ -126,7 +127,7 @@ def _values(field: Field, x: Array, t: Array) -> Array:
     return np.broadcast_to(values, np.broadcast_shapes(x.shape, t.shape))
 
 
-def _third_differences(at: Array) -> Any:
+def _third_differences(at: Array) -> Sparse:
     """Return the matrix of divided differences, scaled so that a jump gives at most its size."""
     columns = np.arange(len(at) - 3)[:, None] + np.arange(4)
     nodes = (at[columns] - at[:-3, None]) / (at[3:] - at[:-3])[:, None]
@@ -165,6 +166,5 @@ def _follow(field: Field, ends: Array, floor: float, rounds: int) -> Array:
         kept = np.argsort(-size)[: min(max(len(size) // 4, _FOLLOWED), (size > floor).sum())]
         ends = np.array([at[:, kept, first[kept] + step] for step in (0, 3)])
         history = np.column_stack([history, size])[kept]
-    # A root's singularity is still there, but dwindles.
-    steady = history[:, -1] > 0.4 * history[:, -min(rounds, 4)]
+    steady = history[:, -1] > _STEADY * history[:, -min(rounds, _LAST_ROUNDS)]
     return np.vstack([ends.mean(axis=0), history[:, -1]])[:, steady]

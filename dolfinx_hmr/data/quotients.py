@@ -30,6 +30,10 @@ _NOISE = 1e-7  # of the range: rougher values hold a feature, which a narrower w
 _CLASH = 4  # times their errors: quotients that differ by more cannot both be right
 _SURE = 1e-3  # a relative error that noise does not reach by chance
 _ODD = 181 / 128  # few bits, so that steps add exactly, and in step with no mesh
+_LEAST_PARTS, _PARTS_PER_CELL = 512, 4  # first steps across the box, and across a cell at least
+_LEAST_STEP = 512  # roundings of a coordinate
+_ROUNDED, _NOISY = 4, 16  # roundings of a value: the roughness of exact values, and of noisy ones
+_DIFFERENCE_SCALE = 32  # over which a seventh difference is about twice the noise in the values
 
 
 class Estimate(NamedTuple):
@@ -60,8 +64,7 @@ def partial_derivative(
 
     def along(direction: Array) -> Array:
         line = _Search(function, points, values.ravel(), direction, sum(order), lattice, spread)
-        layers = functools.partial(_layers, lattice) if lattice.map else None
-        return line.run(_WIDER if cellwise else _NARROWER, layers)
+        return line.run(_WIDER if cellwise else _NARROWER, layered=lattice.map is not None)
 
     if order != DXY:
         axis = int(order[0] == 0)
@@ -99,14 +102,14 @@ def rounding_unit(values: Array) -> float:
 
 def _first_step(lattice: Lattice, axis: int, order: int, cellwise: bool = False) -> float:
     """Return a step that suits a function which the mesh resolves."""
-    parts = max(512, 4 * lattice.axes[axis].cells) / _RATIO ** (order - 1)
+    parts = max(_LEAST_PARTS, _PARTS_PER_CELL * lattice.axes[axis].cells) / _RATIO ** (order - 1)
     parts *= _WINDOW - 1 if cellwise else 1  # a whole window then fits into a cell
     step = max(np.ptp(lattice.box[axis]) / parts, _least_steps(lattice.box)[axis])
     return _ODD * 2.0 ** math.ceil(math.log2(step / _ODD) - 0.5)
 
 
 def _least_steps(box: Array) -> Array:
-    return 512 * np.spacing(np.abs(box).max(axis=1))
+    return _LEAST_STEP * np.spacing(np.abs(box).max(axis=1))
 
 
 def _layers(lattice: Lattice, points: Array) -> Array:
@@ -125,8 +128,7 @@ def _weights(place: int, order: int) -> Array:
         for other in set(offsets) - {node}:
             series = np.convolve(series, np.array([-other, 1])) / (node - other)
         quotient.append(float(series[order] * math.factorial(order)))
-    # Scaled so, they are about twice the noise in the values.
-    return np.vstack([quotient, np.diff(np.eye(_WINDOW), _WINDOW - 2, axis=0) / 32])
+    return np.vstack([quotient, np.diff(np.eye(_WINDOW), _WINDOW - 2, axis=0) / _DIFFERENCE_SCALE])
 
 
 class _Search:
@@ -156,24 +158,24 @@ class _Search:
         self.least = (_least_steps(box)[step > 0] / step[step > 0]).max() / 2
         self.typical = spread * (step / np.diff(box)[:, 0]).max() ** order
         self.ulps = rounding_unit(values) * np.abs(values)
-        self.rounding = 4 * (self.ulps + 4 * _EPS * spread)
-        self.noise = _NOISE * spread + 16 * self.ulps
+        self.rounding = _ROUNDED * (self.ulps + _ROUNDED * _EPS * spread)
+        self.noise = _NOISE * spread + _NOISY * self.ulps
         # Error bounds allow for more rounding on a fine mesh anyway.
         self.goal = max(_GOALS[order], _EPS * (lattice.x.size**2 + lattice.y.size**2) / 2)
         self.quotients = np.full(values.shape, np.nan)
         self.errors, self.roughness, self.central = np.full((3, *values.shape), np.inf)
-        self.layers: Callable[[Array], Array] | None = None
+        self.lattice, self.layered = lattice, False
 
-    def run(self, depth: int, layers: Callable[[Array], Array] | None = None) -> Array:
+    def run(self, depth: int, layered: bool = False) -> Array:
         """Return the quotients and their errors, after narrowing the step up to ``depth`` times.
 
-        Windows keep to one value of ``layers``.
+        If ``layered``, windows keep to the layer of their point wherever it has room.
         """
         for part in slabs(slice(0, len(self.values)), _WINDOW):
-            which, self.layers = np.arange(part.start, part.stop), layers
+            which, self.layered = np.arange(part.start, part.stop), layered
             self._search(which, depth)
-            if layers is not None:
-                self.layers = None
+            if layered:
+                self.layered = False
                 self._search(which[np.isinf(self.errors[which])], depth)
         return np.array([self.quotients, self.errors])
 
@@ -261,8 +263,8 @@ class _Search:
             for end in ends if step[0] else ():
                 reached = at[which] + end * step[which]
                 room &= (reached >= low) & (reached <= high)
-        if self.layers is not None and room.any():
+        if self.layered and room.any():
             points, direction = self.points[:, which[room]], self.direction[:, which[room]]
-            own, start, stop = (self.layers(points + end * direction) for end in (0.0, *ends))
+            own, start, stop = (_layers(self.lattice, points + e * direction) for e in (0.0, *ends))
             room[room] = (start == own) & (stop == own)
         return room

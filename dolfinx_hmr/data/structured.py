@@ -5,23 +5,25 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..algebra.two_way import Factored, product, total
-from ..spaces.grid import Grid
+from ..algebra.two_way import Factored
+from ..spaces.grid import Grid, short_rank
 from ..spaces.lattice import Lattice
 from ..support import checks
 from ..support.kept import KeptOfCoordinate
 from ..support.snapshot import Snapshot
-from ..support.types import Array, Order
+from ..support.types import Array, ArrayFunction, Data, Order
 from .fields import Constant, Field, field_of, place
 from .quotients import ordinary_derivative
 from .time_dependent import Container, TimeDependent
 
+_Factor = Callable[[Array], Array]
+
+_SLACK = 1e-7  # of its size, by which a Raster may fall short of the domain
 _VARY_IN_SPACE = ufl.classes.GeometricQuantity, ufl.Coefficient
 
 
@@ -51,30 +53,51 @@ class Raster:
 
     def __call__(self, x: Array) -> Array:
         """Return the values at the points ``x[0], x[1]``, as ``Function.interpolate`` wants."""
-        return self._lookup(np.asarray(x[0]), np.asarray(x[1]), "the Raster")
-
-    def _indices(self, x: Array, y: Array, name: str) -> list[Array]:
-        """Return the column of each x and the row of each y."""
-        indices = []
-        for at, (low, high), count in zip(
-            (x, y), (self.x, self.y), self.values.shape[::-1], strict=True
-        ):
-            slack = 1e-7 * (high - low) + 4 * np.spacing(max(abs(low), abs(high)))
-            outside = ~((at >= low - slack) & (at <= high + slack))
-            if outside.any():
-                raise ValueError(
-                    f"{name} does not cover the domain: its box x = {self.x}, y = {self.y} "
-                    f"has no value {place(outside, x, y)}"
-                )
-            indices.append(np.clip(((at - low) / (high - low) * count).astype(int), 0, count - 1))
-        return indices
-
-    def _lookup(self, x: Array, y: Array, name: str) -> Array:
-        columns, rows = self._indices(x, y, name)
-        return self.values[rows, columns]
+        return self.values[_pixels(self, np.asarray(x[0]), np.asarray(x[1]), "the Raster")]
 
     def __repr__(self) -> str:
         return f"Raster(shape={self.values.shape}, x={self.x}, y={self.y})"
+
+
+def _pixels(raster: Raster, x: Array, y: Array, name: str) -> tuple[Array, Array]:
+    """Return the row of each y and the column of each x."""
+
+    def index(at: Array, low: float, high: float, count: int) -> Array:
+        slack = _SLACK * (high - low) + 4 * np.spacing(max(abs(low), abs(high)))
+        outside = ~((at >= low - slack) & (at <= high + slack))
+        if outside.any():
+            raise ValueError(
+                f"{name} does not cover the domain: its box x = {raster.x}, y = {raster.y} "
+                f"has no value {place(outside, x, y)}"
+            )
+        return np.clip(((at - low) / (high - low) * count).astype(int), 0, count - 1)
+
+    columns = index(x, *raster.x, raster.values.shape[1])
+    return index(y, *raster.y, raster.values.shape[0]), columns
+
+
+@field_of.register(Raster)
+class RasterField(Field):
+    """A :class:`Raster` on a lattice."""
+
+    def __init__(self, raster: Raster, name: str, lattice: Lattice) -> None:
+        super().__init__(name, lattice)
+        self.raster, self.continuous = raster, bool(np.ptp(raster.values) == 0)
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return self.raster.values[_pixels(self.raster, x, y, self.name)]
+
+    def factored(self, grid: Grid) -> Factored | None:
+        values = self.raster.values
+        if grid.lattice.map is not None or min(values.shape) > short_rank(grid.lattice):
+            return None
+        rows, columns = map(np.ravel, _pixels(self.raster, *grid.points, self.name))
+        if values.shape[0] <= values.shape[1]:
+            return Factored(values.T[columns], np.eye(values.shape[0])[rows]).pruned()
+        return Factored(np.eye(values.shape[1])[columns], values[rows]).pruned()
+
+    def differentiate(self, order: Order, name: str) -> Field:
+        return Constant(0.0, name, self.lattice)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +109,7 @@ class Separable(Container):
             ``fem.Constant`` or an expression of such. In a run it may be :class:`TimeDependent`.
     """
 
-    terms: Sequence[tuple[Any, Any]]
+    terms: Sequence[tuple[Data, Data]]
 
     def __post_init__(self) -> None:
         try:
@@ -105,18 +128,15 @@ class Separable(Container):
         name = "the Separable"
         products = (
             checks.call_1d(fx, x[0], name) * checks.call_1d(fy, x[1], name, "y")
-            for fx, fy in self._functions(name)
+            for fx, fy in _functions(self, name)
         )
         return sum(products, np.zeros(np.shape(x[0])))
-
-    def _functions(self, name: str) -> list[tuple[Callable[[Array], Array], ...]]:
-        return [tuple(_as_function(factor, name) for factor in term) for term in self.terms]
 
 
 @field_of.register(Separable)
 def _separable_field(data: Separable, name: str, lattice: Lattice) -> Field:
     """Return the field with the factors as they are now."""
-    functions = data._functions(name)
+    functions = _functions(data, name)
     terms = [
         [KeptOfCoordinate(fx, name, "x", copies[0]), KeptOfCoordinate(fy, name, "y", copies[1])]
         for (fx, fy), copies in zip(functions, Snapshot(functions).function, strict=True)
@@ -124,7 +144,11 @@ def _separable_field(data: Separable, name: str, lattice: Lattice) -> Field:
     return SeparableField(terms, name, lattice)
 
 
-def _as_function(factor: Any, name: str) -> Callable[[Array], Any]:
+def _functions(data: Separable, name: str) -> list[tuple[ArrayFunction, ArrayFunction]]:
+    return [(_as_function(fx, name), _as_function(fy, name)) for fx, fy in data.terms]
+
+
+def _as_function(factor: Data, name: str) -> ArrayFunction:
     if isinstance(factor, TimeDependent):
         raise TypeError(f"{name} has a TimeDependent factor, but there is no time here")
     if isinstance(factor, ufl.core.expr.Expr):
@@ -138,66 +162,10 @@ def _as_function(factor: Any, name: str) -> Callable[[Array], Any]:
     return factor if callable(factor) else lambda _: factor
 
 
-@dataclass(frozen=True, eq=False)
-class Layered:
-    """One datum for each layer between the interfaces of the space, from the bottom up.
-
-    Args:
-        values: Data of any kind. Each is evaluated in its own layer only.
-    """
-
-    values: Sequence[Any]
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.values, Iterable):
-            raise TypeError("Layered takes a list with one datum for each layer")
-        object.__setattr__(self, "values", tuple(frozen(value) for value in self.values))
-
-
-def frozen(data: Any) -> Any:
-    """Return data with its lists and arrays replaced by copies that cannot be changed."""
-    if isinstance(data, list | tuple):
-        return tuple(frozen(item) for item in data)
-    if isinstance(data, np.ndarray):
-        data = data.copy()
-        data.flags.writeable = False
-    return data
-
-
-@field_of.register(Raster)
-class RasterField(Field):
-    """A :class:`Raster` on a lattice."""
-
-    def __init__(self, raster: Raster, name: str, lattice: Lattice) -> None:
-        super().__init__(name, lattice)
-        self.raster = raster
-        if np.ptp(raster.values) == 0:
-            self.continuous = True
-
-    def evaluate(self, x: Array, y: Array) -> Array:
-        return self.raster._lookup(x, y, self.name)
-
-    def factored(self, grid: Grid) -> Factored | None:
-        values = self.raster.values
-        if grid.lattice.map is not None or min(values.shape) > max(
-            min(grid.lattice.shape) // 16, 8
-        ):
-            return None
-        columns, rows = (index.ravel() for index in self.raster._indices(*grid.points, self.name))
-        if values.shape[0] <= values.shape[1]:
-            return Factored(values.T[columns], np.eye(values.shape[0])[rows]).pruned()
-        return Factored(np.eye(values.shape[1])[columns], values[rows]).pruned()
-
-    def differentiate(self, order: Order, name: str) -> Field:
-        return Constant(0.0, name, self.lattice)
-
-
 class SeparableField(Field):
     """A sum of products of checked functions of x and of y."""
 
-    def __init__(
-        self, terms: Sequence[Sequence[Callable[[Array], Array]]], name: str, lattice: Lattice
-    ) -> None:
+    def __init__(self, terms: Sequence[Sequence[_Factor]], name: str, lattice: Lattice) -> None:
         super().__init__(name, lattice)
         self.terms = terms
 
@@ -216,7 +184,7 @@ class SeparableField(Field):
         return Factored(left, right).pruned()
 
     def differentiate(self, order: Order, name: str) -> Field:
-        def part(function: Callable[[Array], Array], axis: int, errors: bool) -> Any:
+        def part(function: _Factor, axis: int, errors: bool) -> _Factor:
             if not order[axis]:
                 return (lambda at: np.abs(function(at))) if errors else function
             return lambda at: ordinary_derivative(function, at, order[axis], lattice, axis)[errors]
@@ -228,6 +196,22 @@ class SeparableField(Field):
         )
         field.uncertainty = errors
         return field
+
+
+@dataclass(frozen=True, eq=False)
+class Layered:
+    """One datum for each layer between the interfaces of the space, from the bottom up.
+
+    Args:
+        values: Data of any kind. Each is evaluated in its own layer only.
+    """
+
+    values: Sequence[Data]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.values, Iterable):
+            raise TypeError("Layered takes a list with one datum for each layer")
+        object.__setattr__(self, "values", tuple(frozen(value) for value in self.values))
 
 
 class LayeredField(Field):
@@ -251,15 +235,11 @@ class LayeredField(Field):
     def factored(self, grid: Grid) -> float | Factored | None:
         if self.constant is not None or grid.lattice.map is None:
             return self.parts[0].factored(grid)
-        layer, terms = grid.lattice.map.layer_of(grid.y), []
-        for i, part in enumerate(self.parts):
-            if part.constant is None:
-                return None
-            inside = Factored(np.ones((grid.shape[0], 1)), (layer == i)[:, None].astype(float))
-            terms.append(product(part.constant, inside))
-        values = total(terms)
-        assert not isinstance(values, np.ndarray)
-        return values
+        constants = [part.constant for part in self.parts]
+        if None in constants:
+            return None
+        inside = np.eye(len(constants))[grid.lattice.map.layer_of(grid.y)]
+        return Factored(np.full((grid.shape[0], len(constants)), constants), inside).pruned()
 
     def differentiate(self, order: Order, name: str) -> Field:
         parts = [part.derivative(order) for part in self.parts]
@@ -268,3 +248,13 @@ class LayeredField(Field):
             errors = [part.uncertainty or zero for part in parts]
             field.uncertainty = LayeredField(errors, name, self.lattice)
         return field
+
+
+def frozen(data: Data) -> Data:
+    """Return data with its lists and arrays replaced by copies that cannot be changed."""
+    if isinstance(data, list | tuple):
+        return tuple(frozen(item) for item in data)
+    if isinstance(data, np.ndarray):
+        data = data.copy()
+        data.flags.writeable = False
+    return data

@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.corealg.traversal import traverse_unique_terminals
+from dolfinx import fem
 
 from ..support import parallel
-from ..support.snapshot import Snapshot
+from ..support.snapshot import Snapshot, variables_in
+from ..support.types import Data
 
 
 @dataclass(frozen=True, eq=False)
 class TimeDependent:
     """Data that vary in time: ``function(t)`` returns the data, of any kind, at the time t."""
 
-    function: Callable[[Any], Any]
+    function: Callable[[Any], Data]
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -30,7 +31,7 @@ class Container:
     """A base for the dataclasses that hold data and are called like a function."""
 
 
-def _parts(data: Any) -> Mapping[Any, Any]:
+def _parts(data: Data) -> Mapping[object, Data]:
     """Return what a list, an array of objects, a dict or a condition, Layered or such holds."""
     if isinstance(data, list | tuple):
         return dict(enumerate(data))
@@ -44,7 +45,7 @@ def _parts(data: Any) -> Mapping[Any, Any]:
     return {}
 
 
-def _with_parts(data: Any, parts: dict[Any, Any]) -> Any:
+def _with_parts(data: Data, parts: dict[Any, Data]) -> Data:
     if isinstance(data, list | tuple):
         return tuple(parts.values())
     if isinstance(data, np.ndarray):
@@ -52,7 +53,7 @@ def _with_parts(data: Any, parts: dict[Any, Any]) -> Any:
     return parts if isinstance(data, Mapping) else dataclasses.replace(data, **parts)
 
 
-def leaves(data: Any, whole: type | tuple[type, ...] = ()) -> Iterator[Any]:
+def leaves(data: Data, whole: type | tuple[()] = ()) -> Iterator[Data]:
     """Yield the single data in containers of any depth, and those of the class ``whole``."""
     parts = {} if isinstance(data, whole) else _parts(data)
     if not parts:
@@ -61,12 +62,12 @@ def leaves(data: Any, whole: type | tuple[type, ...] = ()) -> Iterator[Any]:
         yield from leaves(part, whole)
 
 
-def varies(data: Any, clock: Any = None) -> bool:
+def varies(data: Data, clock: fem.Constant | None = None) -> bool:
     """Tell whether data hold, at any depth, a TimeDependent or the Constant ``clock``."""
 
-    def reads_clock(leaf: Any) -> bool:
+    def reads_clock(leaf: Data) -> bool:
         if isinstance(leaf, ufl.core.expr.Expr):
-            return any(terminal is clock for terminal in traverse_unique_terminals(leaf))
+            return any(variable is clock for variable in variables_in(leaf))
         return callable(leaf) and Snapshot(leaf).may_read(clock)
 
     return any(
@@ -75,7 +76,7 @@ def varies(data: Any, clock: Any = None) -> bool:
     )
 
 
-def at_time(data: Any, time: float, name: str) -> Any:
+def at_time(data: Data, time: float, name: str) -> Data:
     """Return the data with each TimeDependent in them evaluated, also those that one returns.
 
     Data that hold none are returned as they are.

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import cache, partial
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..spaces.lattice import Lattice
 from ..support import checks
 from ..support.kept import same_values
 from ..support.reporting import warn
-from ..support.snapshot import Snapshot
-from ..support.types import Array
+from ..support.snapshot import Snapshot, variables_in
+from ..support.types import Array, ArrayFunction, Data
 from .conversion import values_at
 from .fields import Field, has_field
 from .structured import Separable
@@ -33,11 +31,11 @@ class Watch:
     Neither communicates.
     """
 
-    def __init__(self, lattice: Lattice, clock: Any = None) -> None:
+    def __init__(self, lattice: Lattice, clock: fem.Constant | None = None) -> None:
         self._lattice, self._clock = lattice, clock
         self._watched: dict[tuple[int, int | None], tuple[list[str], Callable[[], bool]]] = {}
 
-    def add(self, data: Any, name: str, *, of_x: bool = False) -> None:
+    def add(self, data: Data, name: str, *, of_x: bool = False) -> None:
         """Watch the Constants, Functions and Python functions in data, unless the data vary.
 
         Python functions take points, or with ``of_x`` an array of x.
@@ -52,15 +50,14 @@ class Watch:
             else:
                 self._add(leaf, name, 0 if of_x else None)
 
-    def _add(self, datum: Any, name: str, axis: int | None) -> None:
+    def _add(self, datum: Data, name: str, axis: int | None) -> None:
         if isinstance(datum, ufl.core.expr.Expr):
-            for terminal in traverse_unique_terminals(datum):
-                if isinstance(terminal, fem.Constant | fem.Function):
-                    kind = "Constant" if isinstance(terminal, fem.Constant) else "Function"
-                    changed = partial(_differs, terminal, _numbers(terminal).copy())
-                    self._note((id(terminal), None), f"a {kind} in {name}", changed)
+            for variable in variables_in(datum):
+                kind = "Constant" if isinstance(variable, fem.Constant) else "Function"
+                changed = partial(_differs, variable, _numbers(variable).copy())
+                self._note((id(variable), None), f"a {kind} in {name}", changed)
         elif callable(datum) and not (isinstance(datum, Field) or has_field(datum)):
-            function = _Function(datum, self._lattice, axis)
+            function = _WatchedFunction(datum, self._lattice, axis)
             self._note((id(datum), axis), f"the function of {name}", function.has_changed)
 
     def _note(self, key: tuple[int, int | None], name: str, changed: Callable[[], bool]) -> None:
@@ -80,47 +77,43 @@ class Watch:
             )
 
 
-def _numbers(terminal: Any) -> Array:
-    return terminal.value if isinstance(terminal, fem.Constant) else terminal.x.array
+def _numbers(variable: fem.Constant | fem.Function) -> Array:
+    return variable.value if isinstance(variable, fem.Constant) else variable.x.array
 
 
-def _differs(terminal: Any, old: Array) -> bool:
-    return not np.array_equal(_numbers(terminal), old, equal_nan=True)
+def _differs(variable: fem.Constant | fem.Function, old: Array) -> bool:
+    return not np.array_equal(_numbers(variable), old, equal_nan=True)
 
 
-class _Function:
+def _points(lattice: Lattice, axis: int | None, count: int) -> Array:
+    x, y = lattice.spread(count)
+    return np.array([x, y, np.zeros(len(x))]) if axis is None else np.unique((x, y)[axis])
+
+
+class _WatchedFunction:
     """A Python function. Its values decide, since it may also count its calls or keep a log."""
 
-    def __init__(self, function: Any, lattice: Lattice, axis: int | None) -> None:
-        self.function, self.lattice, self.axis = function, lattice, axis
-        self.points: dict[int, Array] = {}
+    def __init__(self, function: ArrayFunction, lattice: Lattice, axis: int | None) -> None:
+        self.function, self.points = function, cache(partial(_points, lattice, axis))
         self.values = {_FEW: self._sample(function, _FEW)}
         self.first = self.last = Snapshot(function)
 
-    def _points(self, count: int) -> Array:
-        x, y = self.lattice.spread(count)
-        if self.axis is not None:
-            return np.unique((x, y)[self.axis])
-        return np.array([x, y, np.zeros(len(x))])
-
-    def _sample(self, function: Any, count: int) -> Array:
-        if count not in self.points:
-            self.points[count] = self._points(count)
+    def _sample(self, function: ArrayFunction, count: int) -> Array:
+        points = self.points(count).copy()
         try:
-            points = self.points[count].copy()
-            if self.axis is None:
+            if points.ndim == 2:
                 return values_at(function, points, "the function").copy()
             return checks.real_array(checks.call(function, points, ""), "").copy()
         except (ValueError, TypeError):  # it need not have values everywhere
             return np.empty(0)
 
     def has_changed(self) -> bool:
-        counts = [_FEW] if self.last.matches(Snapshot(self.function)) else [_FEW, _MANY]
-        if _MANY in counts and _MANY not in self.values:
+        suspect = not self.last.matches(Snapshot(self.function))
+        if suspect and _MANY not in self.values:
             self.values[_MANY] = self._sample(self.first.function, _MANY)
-        known = [count for count in counts if self.values[count].size]
+        known = [n for n in ([_FEW, _MANY] if suspect else [_FEW]) if self.values[n].size]
         same = all(same_values(self.values[n], self._sample(self.function, n)) for n in known)
-        if _MANY in counts:
+        if suspect:
             self.last = Snapshot(self.function)
         # Of a function that has no values on the whole grid, the variables must tell.
-        return not same if known else _MANY in counts
+        return not same if known else suspect

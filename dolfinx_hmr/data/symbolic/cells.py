@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import basix
 import numpy as np
-import scipy.spatial
+from basix.finite_element import FiniteElement
+from dolfinx.mesh import Mesh
+from scipy.spatial import cKDTree
 
 from ...algebra.two_way import slabs
 from ...support import compat, parallel
@@ -20,10 +22,11 @@ REACH = 0.25
 _INSIDE = 1e-10
 """The round-off of reference coordinates."""
 
-_NEWTON_STEPS = 30
+_NEWTON_STEPS = 30  # after which a start has failed; a good one takes a handful
 _NEWTON_TOLERANCE = 1e-8  # of the last step, whose square is the error
+_FLAT = 4  # roundings of the largest coordinate, by which z may vary in a plane mesh
 _FAR = 100  # cell widths, which no iterate need exceed
-_POINTS_PER_SEARCH = 1 << 12
+_POINTS_PER_SEARCH = 1 << 12  # at a time, since each has many candidate cells
 
 
 class Location(NamedTuple):
@@ -34,7 +37,7 @@ class Location(NamedTuple):
     excess: Array
 
 
-def in_doubles(element: Any) -> Any:
+def in_doubles(element: FiniteElement) -> FiniteElement:
     """Return a Basix element in double precision, if Basix can make it anew."""
     if element.dtype == np.float64 or element.family == basix.ElementFamily.custom:
         return element
@@ -60,12 +63,12 @@ class Cells:
         precision: The relative round-off of the mesh's coordinates.
     """
 
-    def __init__(self, mesh: Any, name: str) -> None:
+    def __init__(self, mesh: Mesh, name: str) -> None:
         owned = mesh.topology.index_map(2).size_local
         nodes = mesh.geometry.x[compat.geometry_dofmap(mesh)[:owned]]
         nodes = parallel.stack(mesh.comm, nodes.astype(float))
         self.precision = float(np.finfo(mesh.geometry.x.dtype).eps)
-        if np.ptp(nodes[..., 2]) > 4 * self.precision * np.abs(nodes).max():
+        if np.ptp(nodes[..., 2]) > _FLAT * self.precision * np.abs(nodes).max():
             raise ValueError(f"the mesh of {name} must lie in a plane z = const")
         self.origins, self.nodes = nodes[:, 0, :2].copy(), nodes[..., :2] - nodes[:, :1, :2]
         self.element = in_doubles(mesh.ufl_domain().ufl_coordinate_element().basix_element)
@@ -73,9 +76,7 @@ class Cells:
         self._centre = np.full(2, 1 / 3 if self.simplex else 1 / 2)
         self.unit = np.median(np.ptp(self.nodes, axis=1), axis=0)
         # Distances count in typical cell widths, so that flat cells are found as fast as any.
-        self._midpoints = scipy.spatial.cKDTree(
-            (self.origins + self.nodes.mean(axis=1)) / self.unit
-        )
+        self._midpoints = cKDTree((self.origins + self.nodes.mean(axis=1)) / self.unit)
 
     def box(self, cells: Array) -> Array:
         """Return the least and the largest coordinates of the nodes, shape (2, cells, 2)."""
@@ -175,9 +176,8 @@ class Cells:
         levels = [_padded(self.box(self._midpoints.indices))]
         while (count := levels[0].shape[1]) > 1:
             (low, high), pairs = levels[0], np.arange(0, count, 2)
-            levels.insert(
-                0, np.array([np.minimum.reduceat(low, pairs), np.maximum.reduceat(high, pairs)])
-            )
+            parents = np.minimum.reduceat(low, pairs), np.maximum.reduceat(high, pairs)
+            levels.insert(0, np.array(parents))
         return levels
 
     @cached_property

@@ -5,11 +5,11 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...algebra.two_way import Factored
@@ -21,12 +21,14 @@ from ..fields import Constant, Field
 from . import lowering
 from .factoring import factorise, separable_steps
 from .function import FunctionCopy
-from .program import Input, Program
+from .program import Input, Program, Reader
+
+_Values = dict[int, FunctionCopy | Array]  # by the count of the symbol
 
 _CACHED_EXPRESSIONS = 32
 
 
-def expression_fields(expression: Any, name: str, lattice: Lattice) -> Array:
+def expression_fields(expression: Expr, name: str, lattice: Lattice) -> Array:
     """Return a field for each component, with the present values of Constants and Functions."""
     if isinstance(expression, ufl.classes.Condition):
         raise TypeError(f"{name} is a UFL condition: put it into ufl.conditional")
@@ -48,7 +50,7 @@ def expression_fields(expression: Any, name: str, lattice: Lattice) -> Array:
     return fields
 
 
-def _value(terminal: Any, name: str, lattice: Lattice) -> FunctionCopy | Array:
+def _value(terminal: Expr, name: str, lattice: Lattice) -> FunctionCopy | Array:
     if isinstance(terminal, fem.Function):
         return FunctionCopy(terminal, name, lattice)
     if not isinstance(terminal, fem.Constant):
@@ -59,7 +61,7 @@ def _value(terminal: Any, name: str, lattice: Lattice) -> FunctionCopy | Array:
     return value
 
 
-def _symbol(terminal: Any, number: int) -> Any:
+def _symbol(terminal: Expr, number: int) -> Expr:
     """Return what stands for a Constant or Function: it holds neither a value nor a mesh."""
     (dimension,) = terminal.ufl_domains()[0].ufl_coordinate_element().reference_value_shape
     if isinstance(terminal, ufl.Constant):
@@ -67,7 +69,7 @@ def _symbol(terminal: Any, number: int) -> Any:
     return lowering.function(number, terminal.ufl_shape, dimension, terminal.is_cellwise_constant())
 
 
-def _coordinate(terminal: Any, lattice: Lattice) -> dict[Any, Any]:
+def _coordinate(terminal: Expr, lattice: Lattice) -> dict[Expr, Expr]:
     """Return the replacement for the coordinate of a DOLFINx mesh, and refuse other geometry."""
     if not isinstance(terminal, ufl.SpatialCoordinate):
         raise lowering.refusal(terminal)
@@ -80,7 +82,7 @@ def _coordinate(terminal: Any, lattice: Lattice) -> dict[Any, Any]:
 
 
 @functools.lru_cache(maxsize=_CACHED_EXPRESSIONS)
-def _programs(expression: Any) -> dict[lowering.Component, Program]:
+def _programs(expression: Expr) -> dict[lowering.Component, Program]:
     """Lowering can take as long as a small solve, and every solve reads its data anew."""
     return {index: Program(scalar) for index, scalar in np.ndenumerate(lowering.lower(expression))}
 
@@ -95,7 +97,7 @@ def _naming(name: str) -> Iterator[None]:
         raise kind(f"{name} cannot be evaluated: {error}") from error
 
 
-def _field(program: Program, values: dict[int, Any], name: str, lattice: Lattice) -> Field:
+def _field(program: Program, values: _Values, name: str, lattice: Lattice) -> Field:
     field = Expression(program, values, name, lattice)
     return field if program.axes else Constant(float(field(*lattice.box[:, 0])), name, lattice)
 
@@ -103,15 +105,13 @@ def _field(program: Program, values: dict[int, Any], name: str, lattice: Lattice
 class Expression(Field):
     """A program with the values of its Constants and Functions."""
 
-    def __init__(
-        self, program: Program, values: dict[int, Any], name: str, lattice: Lattice
-    ) -> None:
+    def __init__(self, program: Program, values: _Values, name: str, lattice: Lattice) -> None:
         super().__init__(name, lattice)
         self.program, self.values, self.continuous = program, values, not program.may_jump
         self.inputs = {item: self._reader(item) for item in program.inputs}
         self._separable = separable_steps(program)
 
-    def _reader(self, item: Input) -> Any:
+    def _reader(self, item: Input) -> Reader:
         value = self.values[item.number]
         if isinstance(value, FunctionCopy):
             return functools.partial(value.sample, item.component, item.order)

@@ -8,29 +8,32 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import basix
 import numpy as np
 import ufl
+from basix.finite_element import FiniteElement
+from dolfinx import fem
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
+from ufl.finiteelement import AbstractFiniteElement as Element
 
 from ...algebra.two_way import slabs
 from ...spaces.lattice import Lattice
 from ...support import parallel
 from ...support.types import VALUE, Array, Order
-from ..fields import place
+from ..fields import checked, place
 from . import lowering
 from .cells import Cells, Location, in_doubles
 from .program import Input, Program
 
 _FUNCTION, _GEOMETRY = 0, 1  # the numbers of the inputs of a push-forward
 
-_POINTS_PER_TABLE = 1 << 14
-_POINTS_PER_ARC = 9
+_POINTS_PER_TABLE = 1 << 14  # which bounds the memory of Basix's tables
+_POINTS_PER_ARC = 9  # at which a curve is compared with its chord
 
 _SLACK = 1e-6
 """By what fraction of the domain a mesh may fall short of it, as one from a text file does."""
@@ -42,7 +45,7 @@ _AT_A_POINT = 1e-5
 class _Part(NamedTuple):
     """A component of the reference value: ``coefficients[cell] @ basis[:, component]``."""
 
-    element: Any
+    element: FiniteElement | Array
     component: int
     coefficients: Array
 
@@ -54,7 +57,7 @@ class FunctionCopy:
     could not answer. The copy also keeps a solution from changing with its data.
     """
 
-    def __init__(self, function: Any, name: str, lattice: Lattice) -> None:
+    def __init__(self, function: fem.Function, name: str, lattice: Lattice) -> None:
         space = function.function_space
         mesh, dofs = space.mesh, space.dofmap
         if mesh.topology.dim != 2:
@@ -83,10 +86,8 @@ class FunctionCopy:
         program, values = _push_forward(*self._elements, component, order), np.empty(x.size)
         for part in slabs(slice(0, x.size), 1, _POINTS_PER_TABLE):
             values[part] = self._evaluate(program, cells[part], local[part])
-        if not np.isfinite(values).all():  # a condition or a max_value would hide it
-            where = place(~np.isfinite(values), x.ravel(), y.ravel())
-            raise ValueError(f"{self.name} must be finite, but is NaN or infinite {where}")
-        return values.reshape(x.shape)
+        # A condition or a max_value would hide a NaN.
+        return checked(values.reshape(x.shape), x, y, self.name)
 
     def _locate(self, points: Array) -> Location:
         """Return where points of shape (n, 2) are, and refuse those that the mesh misses.
@@ -139,11 +140,11 @@ class FunctionCopy:
         return values[np.arange(len(values)), distances.argmin(axis=1)]
 
 
-def _is_lagrange(element: Any) -> bool:
+def _is_lagrange(element: FiniteElement) -> bool:
     return element.family == basix.ElementFamily.P and element.interpolation_is_identity
 
 
-def _parts(element: Any, values: Array, orientations: Array) -> Iterator[_Part]:
+def _parts(element: Element, values: Array, orientations: Array) -> Iterator[_Part]:
     """Split the degrees of freedom, shape (cells, n), by the components of the reference value.
 
     A quadrature element has no basis, and its points stand for it.
@@ -166,7 +167,7 @@ def _parts(element: Any, values: Array, orientations: Array) -> Iterator[_Part]:
         yield _Part(basis, i % columns, blocks[i // columns % block])
 
 
-def _oriented(basis: Any, values: Array, orientations: Array) -> Array:
+def _oriented(basis: FiniteElement | Array, values: Array, orientations: Array) -> Array:
     """Return the coefficients in the reference cell's basis, whose edges may run the other way."""
     if isinstance(basis, np.ndarray) or basis.dof_transformations_are_permutations:
         return values  # the dofmap has done it
@@ -180,7 +181,7 @@ def _oriented(basis: Any, values: Array, orientations: Array) -> Array:
 
 @functools.lru_cache(maxsize=128)
 def _push_forward(
-    geometry: Any, element: Any, component: lowering.Component, order: Order
+    geometry: Element, element: Element, component: lowering.Component, order: Order
 ) -> Program:
     """Return a physical derivative of a component as a program of reference derivatives."""
     value = ufl.Coefficient(ufl.FunctionSpace(ufl.Mesh(geometry), element))[component]
@@ -190,7 +191,7 @@ def _push_forward(
     for _ in range(1 + sum(order)):  # each derivative brings in a new inverse Jacobian
         value = apply_derivatives(apply_geometry_lowering(value))
 
-    def symbol(node: Any, index: lowering.Component) -> Any:
+    def symbol(node: ufl.core.expr.Expr, index: lowering.Component) -> ufl.core.expr.Expr:
         if isinstance(node, ufl.classes.CellOrientation):  # of a mesh in 3D; FFCx takes 1 too
             return ufl.as_ufl(1)
         if isinstance(node, ufl.SpatialCoordinate):

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -16,6 +15,7 @@ import ufl
 import ufl.classes as nodes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_post_traversal
@@ -29,23 +29,23 @@ _TANH_IS_FLAT = 100
 
 
 @functools.cache
-def _domain(dimension: int) -> Any:
+def _domain(dimension: int) -> ufl.Mesh:
     cell = "interval" if dimension == 1 else "triangle"
     return ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
 
 
-def coordinate(dimension: int = 2) -> Any:
+def coordinate(dimension: int = 2) -> Expr:
     """Return a coordinate that belongs to no DOLFINx mesh."""
     return ufl.SpatialCoordinate(_domain(dimension))
 
 
-def constant(number: int, shape: Component, dimension: int = 2) -> Any:
+def constant(number: int, shape: Component, dimension: int = 2) -> Expr:
     """Return a symbol for a Constant, with ``number`` as its count."""
     return ufl.Constant(_domain(dimension), shape, count=number)
 
 
 @functools.lru_cache(maxsize=256)
-def function(number: int, shape: Component, dimension: int = 2, flat: bool = False) -> Any:
+def function(number: int, shape: Component, dimension: int = 2, flat: bool = False) -> Expr:
     """Return a symbol for a Function, with ``number`` as its count. If ``flat`` it has no slope."""
     domain = _domain(dimension)
     cell = domain.ufl_coordinate_element().cell_type
@@ -53,7 +53,7 @@ def function(number: int, shape: Component, dimension: int = 2, flat: bool = Fal
     return ufl.Coefficient(ufl.FunctionSpace(domain, element), count=number)
 
 
-def refusal(node: Any) -> TypeError:
+def refusal(node: Expr) -> TypeError:
     """Return the error for a part of UFL that has no value at a point."""
     return TypeError(
         f"a UFL expression may hold the coordinates x and y, real numbers, Constants and "
@@ -64,14 +64,12 @@ def refusal(node: Any) -> TypeError:
 class _FlattenTanh(MultiFunction):
     expr = MultiFunction.reuse_if_untouched
 
-    def tanh(self, _: Any, argument: Any) -> Any:
-        flat = ufl.gt(abs(argument), _TANH_IS_FLAT)
-        return ufl.conditional(
-            flat, ufl.conditional(ufl.gt(argument, 0), 1, -1), ufl.tanh(argument)
-        )
+    def tanh(self, _: Expr, argument: Expr) -> Expr:
+        sign = ufl.conditional(ufl.gt(argument, 0), 1, -1)
+        return ufl.conditional(ufl.gt(abs(argument), _TANH_IS_FLAT), sign, ufl.tanh(argument))
 
 
-def lower(expression: Any) -> Array:
+def lower(expression: Expr) -> Array:
     """Return the components of an expression of the symbols above, all of them in the plane."""
     expression = apply_algebra_lowering(expression)
     if any(isinstance(node, nodes.Derivative) for node in unique_post_traversal(expression)):
@@ -79,7 +77,7 @@ def lower(expression: Any) -> Array:
     return components(expression, _in_the_plane)
 
 
-def _in_the_plane(terminal: Any, component: Component) -> Any:
+def _in_the_plane(terminal: Expr, component: Component) -> Expr:
     if isinstance(terminal, nodes.SpatialCoordinate):
         if component == (2,):
             raise TypeError("the domain has no coordinate x[2]")
@@ -92,22 +90,22 @@ def _in_the_plane(terminal: Any, component: Component) -> Any:
     raise refusal(terminal)
 
 
-def components(expression: Any, symbol: Callable[[Any, Component], Any]) -> Array:
+def components(expression: Expr, symbol: Callable[[Expr, Component], Expr]) -> Array:
     """Write out the indices of an expression in which only terminals are differentiated.
 
     ``symbol`` gives the component that takes the place of a terminal's. UFL's ``expand_indices``
     would confuse the components of a variable, and visit a shared part once for each use.
     """
-    known: dict[tuple[Any, Component, Component], Any] = {}
+    known: dict[tuple[Expr, Component, Component], Expr] = {}
 
-    def entry(node: Any, component: Component, indices: dict[int, int]) -> Any:
+    def entry(node: Expr, component: Component, indices: dict[int, int]) -> Expr:
         free = () if isinstance(node, nodes.Condition) else node.ufl_free_indices
         key = node, component, tuple(indices[i] for i in free)
         if key not in known:
             known[key] = expand(node, component, indices)
         return known[key]
 
-    def expand(node: Any, component: Component, indices: dict[int, int]) -> Any:
+    def expand(node: Expr, component: Component, indices: dict[int, int]) -> Expr:
         operands = node.ufl_operands
         if isinstance(node, nodes.Zero):
             return nodes.Zero()
@@ -145,7 +143,7 @@ def components(expression: Any, symbol: Callable[[Any, Component], Any]) -> Arra
     return result
 
 
-def _slope(entry: Any, axis: int) -> Any:
+def _slope(entry: Expr, axis: int) -> Expr:
     """Differentiate a component of a Function, or of its gradient. Nothing varies with z."""
     if axis == 2 or isinstance(entry, nodes.Zero):
         return nodes.Zero()

@@ -21,7 +21,7 @@ from ufl.corealg.traversal import cutoff_unique_post_traversal
 from ...support.types import Array, Order
 from .lowering import Component, lower, refusal
 
-_OPERATIONS: dict[type, Callable[..., Any]] = {
+_OPERATIONS: dict[type, Callable[..., Array]] = {
     nodes.Sum: np.add,
     nodes.Product: np.multiply,
     nodes.Division: np.divide,
@@ -74,11 +74,13 @@ class Input(NamedTuple):
     order: Order
 
 
-Inputs = Mapping[Input, Callable[[Array, Array], Any]]
+Reader = Callable[[Array, Array], Array]
+Inputs = Mapping[Input, Reader]
+_Known = dict[int, Array]  # the values of steps
 
 
-class Step(NamedTuple):
-    """A NumPy function of earlier steps, an input, a number, or "x" or "y".
+class Instruction(NamedTuple):
+    """A step: a NumPy function of earlier steps, an input, a number, or "x" or "y".
 
     Attributes:
         axes: The coordinates that it depends on.
@@ -97,7 +99,7 @@ class Step(NamedTuple):
 class Program:
     """The steps that evaluate a component of a lowered expression; the last one is the result."""
 
-    def __init__(self, scalar: Any) -> None:
+    def __init__(self, scalar: nodes.Expr) -> None:
         self.expression, self.steps = scalar, _steps(scalar)
         self.inputs = [step.action for step in self.steps if isinstance(step.action, Input)]
         self.axes = self.steps[-1].axes
@@ -120,7 +122,7 @@ class Program:
     def may_jump(self) -> bool:
         """Whether the expression has a part that can be discontinuous, as atan(1 / x) has."""
 
-        def may_jump(step: Step) -> bool:
+        def may_jump(step: Instruction) -> bool:
             if step.action is np.divide:
                 return bool(self.steps[step.operands[1]].axes)
             if step.action is operator.pow:
@@ -130,33 +132,28 @@ class Program:
 
         return any(may_jump(step) for step in self.steps if step.axes)
 
-    def __call__(self, x: Array, y: Array, inputs: Inputs, step: int = -1) -> Any:
+    def __call__(self, x: Array, y: Array, inputs: Inputs, step: int = -1) -> Array:
         """Return the values of the result, or of a step, at points that broadcast."""
         with np.errstate(all="ignore"):  # a conditional may evaluate the branch it does not take
             return self._evaluate(step % len(self.steps), np.asarray(x), np.asarray(y), inputs, {})
 
-    def _evaluate(
-        self, target: int, x: Array, y: Array, inputs: Inputs, known: dict[int, Any]
-    ) -> Any:
+    def _evaluate(self, target: int, x: Array, y: Array, inputs: Inputs, known: _Known) -> Array:
         """Return the values of a step, and leave those that have several uses in ``known``."""
-        steps, shared = self.steps, self._shared
         for index, owner in self._plan(target):
             if owner in known:
                 continue
-            action, operands, _, _, _ = steps[index]
+            action, operands = self.steps[index][:2]
             if action is np.where:
                 known[index] = self._choose(operands, x, y, inputs, known)
             elif operands:
-                known[index] = _shortcut(
-                    action, [known[i] if i in shared else known.pop(i) for i in operands]
-                )
+                known[index] = _shortcut(action, [self._take(i, known) for i in operands])
             elif isinstance(action, Input):
                 known[index] = inputs[action](x, y)
             else:
                 known[index] = (x if action == "x" else y) if isinstance(action, str) else action
         return self._take(target, known)
 
-    def _take(self, index: int, known: dict[int, Any]) -> Any:
+    def _take(self, index: int, known: _Known) -> Array:
         return known[index] if index in self._shared else known.pop(index)
 
     def _plan(self, target: int) -> list[tuple[int, int]]:
@@ -174,8 +171,8 @@ class Program:
         return self._plans[target]
 
     def _choose(
-        self, operands: tuple[int, ...], x: Array, y: Array, inputs: Inputs, known: dict[int, Any]
-    ) -> Any:
+        self, operands: tuple[int, ...], x: Array, y: Array, inputs: Inputs, known: _Known
+    ) -> Array:
         """Evaluate a conditional, and each branch only on the columns that take it.
 
         A branch that reads a Function sees exactly its own points, for the Function's mesh need
@@ -192,9 +189,8 @@ class Program:
         for branch, taken in zip(branches, (condition, ~condition), strict=True):
             part = taken if exactly else _columns(taken)
             within = {index: _cut(values, part, shape) for index, values in known.items()}
-            values = self._evaluate(
-                branch, _cut(x, part, shape), _cut(y, part, shape), inputs, within
-            )
+            points = _cut(x, part, shape), _cut(y, part, shape)
+            values = self._evaluate(branch, *points, inputs, within)
             if isinstance(part, slice):
                 np.copyto(result[..., part], values, where=taken[..., part])
             else:
@@ -207,7 +203,7 @@ def _columns(taken: Array) -> slice:
     return slice(columns[0], columns[-1] + 1)
 
 
-def _cut(values: Any, part: slice | Array, shape: tuple[int, ...]) -> Any:
+def _cut(values: Array, part: slice | Array, shape: tuple[int, ...]) -> Array:
     """Restrict values that broadcast to ``shape`` to some columns, or to the points of a mask."""
     if values.ndim == 0:
         return values
@@ -216,10 +212,10 @@ def _cut(values: Any, part: slice | Array, shape: tuple[int, ...]) -> Any:
     return np.broadcast_to(values, shape)[part]
 
 
-def _shortcut(action: Any, values: list[Any]) -> Any:
+def _shortcut(action: Callable[..., Array], values: list[Array]) -> Array:
     """Apply a function, but form no 2D array where one operand already decides the result."""
     if action is np.logical_and and not all(value.any() for value in values):
-        return np.False_
+        return np.asarray(False)
     if action is np.add:
         for value, other in values, values[::-1]:
             if value.ndim == 0 and value == 0:
@@ -227,10 +223,10 @@ def _shortcut(action: Any, values: list[Any]) -> Any:
     return action(*values)
 
 
-def _steps(scalar: Any) -> list[Step]:
+def _steps(scalar: nodes.Expr) -> list[Instruction]:
     """Return a step for each distinct part of an expression, after those of its operands."""
-    steps: list[Step] = []
-    numbers: dict[Any, int] = {}
+    steps: list[Instruction] = []
+    numbers: dict[nodes.Expr, int] = {}
     depths: list[int] = []
     certain: list[int] = []  # a bit for each step that a step needs at every point
     is_leaf = [kind not in _OPERATIONS for kind in nodes.Expr._ufl_all_classes_]
@@ -247,7 +243,7 @@ def _steps(scalar: Any) -> list[Step]:
                     needs.append(shared.bit_length() - 1)
             for need in needs:
                 below |= certain[need]
-            step = Step(
+            step = Instruction(
                 _OPERATIONS[type(node)],
                 operands,
                 frozenset().union(*(steps[operand].axes for operand in operands)),
@@ -262,7 +258,7 @@ def _steps(scalar: Any) -> list[Step]:
     return steps
 
 
-def _leaf(node: Any) -> Step:
+def _leaf(node: nodes.Expr) -> Instruction:
     index: Component = ()
     if isinstance(node, nodes.Indexed):
         node, index = node.ufl_operands[0], tuple(int(i) for i in node.ufl_operands[1])
@@ -271,12 +267,12 @@ def _leaf(node: Any) -> Step:
         order[index[-1]] += 1
         node, index = node.ufl_operands[0], index[:-1]
     if isinstance(node, nodes.SpatialCoordinate):
-        return Step("xy"[index[0]], axes=frozenset(index))
+        return Instruction("xy"[index[0]], axes=frozenset(index))
     if isinstance(node, nodes.Coefficient):
         item = Input(node.count(), index, (order[0], order[1]))
-        return Step(item, axes=frozenset([0, 1]), reads_function=True)
+        return Instruction(item, axes=frozenset([0, 1]), reads_function=True)
     if isinstance(node, nodes.Constant):
-        return Step(Input(node.count(), index, (0, 0)))
+        return Instruction(Input(node.count(), index, (0, 0)))
     if isinstance(node, nodes.RealValue | nodes.Zero):
-        return Step(np.float64(float(node)))
+        return Instruction(np.float64(float(node)))
     raise refusal(node)
