@@ -15,7 +15,6 @@ from random_expressions import compiled
 import dolfinx_hmr as hmr
 from dolfinx_hmr.data.symbolic import cells, function
 from dolfinx_hmr.data.symbolic.expression import expression_fields
-from dolfinx_hmr.results.solution import result_of
 from dolfinx_hmr.spaces.tensor_space import lattice_of
 from dolfinx_hmr.support import compat
 from dolfinx_hmr.support.types import DX, DXX, DXY, DY, DYY, VALUE
@@ -320,7 +319,7 @@ def test_two_meshes_of_a_curved_side_serve_each_other(counts):
         hmr.TensorSpace((0, 2), (0, lambda x: 1 + np.sin(3 * x) / 3), n) for n in counts
     )
     x = np.linspace(0, 2, 200)
-    y = result_of(second).lattice.outline(x)[1]
+    y = lattice_of(second).outline(x)[1]
     assert ours(linear_on(first.mesh), x, y, space=second)[0] == pytest.approx(1 + x + 2 * y)
 
 
