@@ -28,7 +28,7 @@ _PARTS = 17  # of an interval that is followed; prime, so that no raster keeps s
 _FOLLOWED = 64  # intervals at least, in each slab; beyond that the largest quarter goes on
 _LEAST_ROUNDS = 2  # of narrowing: it takes two sizes to see one dwindle
 _STEADY, _LAST_ROUNDS = 0.4, 4  # a jump keeps this part of its size; a root's singularity does not
-_THINNEST = 1e3  # fronts per cell, up to which the steps from rounded coordinates are no jumps
+_THINNEST = 1e3  # times thinner than a cell a front may be before rounding makes jumps in it
 _FINEST = 64  # roundings of a coordinate, below which no interval is narrowed
 _VALUE_ULPS = 16  # roundings of the largest value, which are no jump
 

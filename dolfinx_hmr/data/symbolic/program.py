@@ -184,7 +184,8 @@ class Program:
         shape = np.broadcast(x, y).shape
         exactly = any(self.steps[b].reads_function and b not in known for b in branches)
         if not exactly and (condition.size < _WORTH_SKIPPING or condition.shape != shape):
-            return np.where(condition, *(self._evaluate(b, x, y, inputs, known) for b in branches))
+            if_true, if_false = (self._evaluate(b, x, y, inputs, known) for b in branches)
+            return np.where(condition, if_true, if_false)
         result, condition = np.empty(shape), np.broadcast_to(condition, shape)
         for branch, taken in zip(branches, (condition, ~condition), strict=True):
             part = taken if exactly else _columns(taken)
