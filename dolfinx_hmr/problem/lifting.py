@@ -40,7 +40,8 @@ class Lifting:
 
         def rest(side: str) -> tuple[Part, Array]:
             part = Part(lattice, side)
-            return part, dirichlet[side](*part.points) - (profile(*part.points) if profile else 0)
+            line = [at[:, None] for at in part.points]  # a side's points come in one call
+            return part, (dirichlet[side](*line) - (profile(*line) if profile else 0)).ravel()
 
         prescribed = Prescribed.on_parts(lattice, map(rest, dirichlet))
         return cls(profile, prescribed.offset, prescribed.blend)
