@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 from .algebra.two_way import Dense, Factored
@@ -79,8 +78,7 @@ def solve_reference(problem: Problem, petsc_options: Options | None = None) -> R
     """
     lattice = problem_lattice(problem)
     with parallel.collective(lattice.comm):
-        if not isinstance(petsc_options, Mapping | None):
-            raise TypeError(f"petsc_options must be a dict, not {type(petsc_options).__name__}")
+        petsc_options = checks.options(petsc_options, "petsc_options")
         parallel.require_same(lattice.comm, {"petsc_options": petsc_options})
         equation = prepare(problem)
         grid = GaussGrid(lattice)

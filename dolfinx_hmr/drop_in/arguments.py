@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import basix
@@ -87,13 +87,6 @@ def conditions(
         if not _numbered_alike(space._cpp_object, bc._cpp_object.function_space):
             raise ValueError(f"bcs[{number}] is on another function space than a")
     return bcs
-
-
-def options(value: Any, name: str) -> dict[str, Any] | None:
-    """Return a copy of a dict of options, since DOLFINx writes into it."""
-    if not isinstance(value, Mapping | None):
-        raise TypeError(f"{name} must be a dict, not {type(value).__name__}")
-    return None if value is None else dict(value)
 
 
 def _require_rank(form: Form, name: str, rank: int) -> None:

@@ -18,7 +18,7 @@ from ..methods.driver import check_request, run
 from ..methods.method import Method
 from ..results.solution import Solution
 from ..spaces.boundary import Prescribed
-from ..support import parallel
+from ..support import checks, parallel
 from ..support.types import Options
 from . import arguments
 from .arguments import Form
@@ -86,12 +86,12 @@ class LinearProblem:
             if isinstance(tol, Mapping):  # in DOLFINx 0.9, petsc_options has this place
                 tol, petsc_options = None, tol
             self._request = check_request(tol, modes, method)
-            arguments.options(petsc_options, "petsc_options")
+            checks.options(petsc_options, "petsc_options")
             options = {
-                "form_compiler_options": arguments.options(
+                "form_compiler_options": checks.options(
                     form_compiler_options, "form_compiler_options"
                 ),
-                "jit_options": arguments.options(jit_options, "jit_options"),
+                "jit_options": checks.options(jit_options, "jit_options"),
                 "entity_maps": entity_maps,
             }
             arguments.require_lagrange(space)

@@ -7,7 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ..storage.paths import as_path
-from ..support import parallel
+from ..support import checks, parallel
 from ..support.types import Array, PathLike
 from .record import Record
 from .result import Result
@@ -32,9 +32,7 @@ def restore(
     path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> tuple[Result, dict[str, Array], dict[str, Any]]:
     """Return the result in a file, and the arrays and the metadata beside it."""
-    if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL:
-        raise TypeError(f"comm must be an MPI communicator that holds this rank, not {comm!r}")
-    with parallel.collective(comm):
+    with parallel.collective(checks.communicator(comm)):
         record = Record.read(as_path(path), comm)
     result = Result(record.function, expansion=record.approximation)
     result.known_norms = record.norms

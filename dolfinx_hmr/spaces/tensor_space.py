@@ -62,9 +62,7 @@ class TensorSpace:
         *,
         layer_cells: Sequence[int] | None = None,
     ) -> None:
-        if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL:
-            raise TypeError(f"comm must be an MPI communicator that holds this rank, not {comm!r}")
-        with parallel.collective(comm):
+        with parallel.collective(checks.communicator(comm)):
             pair = _pair(degree, "degree") if np.iterable(degree) else (degree, degree)
             degrees = [checks.integer(d, "degree", 1, 4) for d in pair]
             exact = 2 * max(degrees) + 1 if quadrature_degree is None else quadrature_degree
