@@ -19,8 +19,8 @@ from .groundwater.conditions import FreeDrainage, Inflow, PressureHead, SeepageF
 from .groundwater.richards.flow_state import FlowState, MassBalance, StepError
 from .groundwater.richards.problem import Richards
 from .groundwater.soils import Gardner, Haverkamp, Soil, VanGenuchten
+from .interface.build import advected_lifting, find_lifting, interface_lifting
 from .interface.lifting import InterfaceLifting
-from .interface.liftings import advected_lifting, find_lifting, interface_lifting
 from .interface.locate import Interface, locate_interfaces
 from .methods.alternating import Alternating
 from .methods.fixed import FixedBasis

@@ -183,7 +183,7 @@ def test_slabs_of_the_search_for_a_lifting(require_cuts):
     solution, x = hmr.solve(problem, tol=1e-2), problem.space.coordinate
     assert solution.num_modes <= 15  # the blend needs 24
     assert hmr.error(solution, hmr.cases.exact_solution(1, x), "l2") < 3e-2
-    require_cuts("interface.coarse_solve", always=True)  # its size is not that of the mesh
+    require_cuts("interface.solved_profile", always=True)  # its size is not that of the mesh
 
 
 # Sampling and factors

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -16,7 +15,7 @@ from ..groundwater.soils import Gardner, Haverkamp
 from ..problem.boundary import Dirichlet
 from ..spaces.tensor_space import TensorSpace
 from ..support import checks
-from ..support.types import Array
+from ..support.types import Array, ArrayLike
 
 _LEVEL, _RECHARGE, _WIDTH = 0.65, 0.148, 0.5
 _SIZE = 15.24
@@ -26,7 +25,10 @@ _TRACY_SOIL = Gardner(
 
 
 def vauclin(
-    cells: Any = (120, 80), lifting: str | None = None, *, comm: MPI.Comm = MPI.COMM_WORLD
+    cells: Sequence[ArrayLike] = (120, 80),
+    lifting: str | None = None,
+    *,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Richards:
     """Return Vauclin's recharge experiment, in metres and hours.
 
@@ -70,7 +72,12 @@ def vauclin(
     )
 
 
-def tracy(cells: Any = (32, 32), degree: Any = 1, *, comm: MPI.Comm = MPI.COMM_WORLD) -> Richards:
+def tracy(
+    cells: Sequence[ArrayLike] = (32, 32),
+    degree: int | tuple[int, int] = 1,
+    *,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Richards:
     """Return Tracy's infiltration into a square of Gardner soil, in metres and days.
 
     The square is 15.24 m wide. Its head is -15.24 m at first, and stays so on three sides; along

@@ -6,17 +6,19 @@ skew to the axes.
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
 import ufl
+from ufl.core.expr import Expr
 
 from ..data.structured import Separable
 from ..problem.boundary import Dirichlet
 from ..problem.problem import Problem
 from ..spaces.tensor_space import TensorSpace
 from ..support import checks
+from ..support.types import Array, ArrayLike
 
 # Case 2's sources: the value, the interval in x, the interval in y.
 _BOXES = [
@@ -32,7 +34,7 @@ _BOXES = [
 
 def paper(
     number: int,
-    cells: Any = None,
+    cells: Sequence[ArrayLike] | None = None,
     lifting: str = "interface",
     reconstruction: str = "weak",
     *,
@@ -71,7 +73,7 @@ def paper(
     )
 
 
-def exact_solution(number: int, x: Any) -> Any:
+def exact_solution(number: int, x: Expr) -> Expr:
     """Return the solution of case 1 or 3 as a UFL expression of the coordinate ``x``."""
     if checks.integer(number, "number", 1, 3) == 2:
         raise ValueError("number must be 1 or 3: case 2 has no solution in closed form")
@@ -83,7 +85,7 @@ def exact_solution(number: int, x: Any) -> Any:
     return along * across + _front(x, bend if number == 3 else 0)
 
 
-def box_source(x: Any = None) -> Any:
+def box_source(x: Expr | None = None) -> Expr | Separable:
     """Return case 2's boxes alone: in UFL for a coordinate ``x``, else as a :class:`Separable`."""
     if x is not None:
         return sum(
@@ -91,17 +93,17 @@ def box_source(x: Any = None) -> Any:
             for value, xs, ys in _BOXES
         )
 
-    def step(value: float, interval: tuple[float, float]) -> Any:
+    def step(value: float, interval: tuple[float, float]) -> Callable[[Array], Array]:
         return lambda t: value * ((interval[0] <= t) & (t < interval[1]))
 
     return Separable([(step(value, xs), step(1.0, ys)) for value, xs, ys in _BOXES])
 
 
-def _within(t: Any, interval: tuple[float, float]) -> Any:
+def _within(t: Expr, interval: tuple[float, float]) -> Expr:
     return ufl.And(ufl.ge(t, interval[0]), ufl.lt(t, interval[1]))
 
 
-def _front(x: Any, bend: Any = 0) -> Any:
+def _front(x: Expr, bend: Expr | float = 0) -> Expr:
     depth = x[1] + (0.4 * x[0] - bend - 0.8)
     wave = 0.55 + 0.45 * ufl.cos(10 * ufl.pi * depth)
     return ufl.conditional(ufl.lt(depth, 0), 1, ufl.conditional(ufl.gt(depth, 0.1), 0.1, wave))

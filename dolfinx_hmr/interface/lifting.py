@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,21 +16,22 @@ from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support import checks
 from ..support.types import DX, DXX, DXY, DY, DYY, VALUE, Array, Order
-from .splines import Spline
+
+_LONG_LINE = 200  # more points on a line pay for summing a band's terms into one spline there
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class FrontCoordinate:
     """The coordinate ``s = (y - curve(x)) / width(x)`` across a front."""
 
-    curve: Spline
-    width: Spline
+    curve: PPoly
+    width: PPoly
 
     def height(self, x: Array, s: Array | float) -> Array:
         """Return the y that belongs to s."""
         return self.curve(x) + s * self.width(x)
 
-    def coordinate(self, x: Array, y: Array, order: int = 0) -> dict[Order, Array]:
+    def __call__(self, x: Array, y: Array, order: int = 0) -> dict[Order, Array]:
         """Return s and its derivatives up to the first or second order; ``s_yy`` is zero."""
         scale = 1 / self.width(x)
         s = {VALUE: (y - self.curve(x)) * scale}
@@ -48,53 +49,46 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """The function ``H(x, s) = sum of amplitudes_r(x) * profiles_r(s)`` in a frame.
+    """The function ``H(x, s) = sum of amplitudes_r(x) * profiles_r(s)`` across a front.
 
     Attributes:
         profiles: One column for each term. Its first and last pieces are constant.
         amplitudes: One column for each term, or None for one term that is the same for all x.
     """
 
-    frame: Frame
-    profiles: Spline
-    amplitudes: Spline | None = None
+    coordinate: FrontCoordinate
+    profiles: PPoly
+    amplitudes: PPoly | None = None
 
     def evaluate(self, x: Array, y: Array, orders: Sequence[Order]) -> list[Array]:
         """Return derivatives at points. On a grid, only the rows that meet the band cost work."""
         shape = np.broadcast_shapes(x.shape, y.shape)
         if not (x.ndim == y.ndim == 2 and x.shape[1] == 1 and y.size):
             return self._derivatives(x, y, orders)
-        edges = [self.frame.height(x, s) for s in self.profiles.x[[1, -2]]]
-        # One level point on each side stays inside, to give its value to all beyond it.
-        start = max(int(np.argmin(y.max(axis=0) < edges[0].min())) - 1, 0)
-        stop = shape[1] - max(int(np.argmin(y.min(axis=0)[::-1] > edges[1].max())) - 1, 0)
+        low, high = (self.coordinate.height(x, s) for s in self.profiles.x[[1, -2]])
+        part = unsettled(y.max(axis=0) < low.min(), y.min(axis=0) > high.max())
         results = []
-        for inner in self._derivatives(x, y[:, start:stop], orders):
+        for inner in self._derivatives(x, y[:, part], orders):
             values = np.empty(shape)
-            values[:, :start], values[:, stop:] = inner[:, :1], inner[:, -1:]
-            values[:, start:stop] = inner
+            values[:, : part.start], values[:, part.stop :] = inner[:, :1], inner[:, -1:]
+            values[:, part] = inner
             results.append(values)
         return results
 
     def _derivatives(self, x: Array, y: Array, orders: Sequence[Order]) -> list[Array]:
-        s = self.frame.coordinate(x, y, max(map(sum, orders)))
-        profiles: dict[int, Array] = {}
+        s = self.coordinate(x, y, max(map(sum, orders)))
+        profiles = cache(partial(self.profiles, s[VALUE]))
 
         @cache
         def h(along: int, across: int) -> Array | float:
-            if self.amplitudes is None and along:
-                return 0.0
-            if self.amplitudes is not None and x.shape[1:] == (1,) and y.shape[-1] > 200:
-                # Long lines pay for summing the terms into one spline each.
+            if self.amplitudes is None:
+                return 0.0 if along else profiles(across)[..., 0]
+            if x.shape[1:] == (1,) and y.shape[-1] > _LONG_LINE:
                 lines = np.moveaxis(self.profiles.c @ self.amplitudes(x[:, 0], along).T, -1, 0)
                 pairs = zip(np.ascontiguousarray(lines), s[VALUE], strict=True)
                 breaks = self.profiles.x
                 return np.array([PPoly.construct_fast(c, breaks)(at, across) for c, at in pairs])
-            if across not in profiles:
-                profiles[across] = self.profiles(s[VALUE], across)
-            if self.amplitudes is None:
-                return profiles[across][..., 0]
-            return np.einsum("...r,...r->...", profiles[across], self.amplitudes(x, along))
+            return np.einsum("...r,...r->...", profiles(across), self.amplitudes(x, along))
 
         chain_rule: dict[Order, Callable[[], Array | float]] = {
             VALUE: lambda: h(0, 0),
@@ -105,6 +99,12 @@ class Band:
             DYY: lambda: h(0, 2) * s[DY] ** 2,
         }
         return [np.asarray(chain_rule[order]()) for order in orders]
+
+
+def unsettled(before: Array, after: Array) -> slice:
+    """Return the points between a level start and end, with one of each to give its value."""
+    first, last = (max(int(np.argmin(level)) - 1, 0) for level in (before, after[::-1]))
+    return slice(first, len(after) - last)
 
 
 class InterfaceLifting:
@@ -120,7 +120,7 @@ class InterfaceLifting:
     @property
     def curves(self) -> tuple[Callable[[Array], Array], ...]:
         """For each front the curve that its profile follows, as a function of an array of x."""
-        return tuple(copy.deepcopy(band.frame.curve) for band in self._bands)
+        return tuple(copy.deepcopy(band.coordinate.curve) for band in self._bands)
 
     def __call__(self, x: Array) -> Array:
         """Return the values at points of shape (2 or 3, ...)."""
@@ -146,24 +146,15 @@ def _coordinates(x: Array) -> tuple[Array, Array]:
 
 
 @field_of.register(InterfaceLifting)
-def _lifting_field(lifting: InterfaceLifting, name: str, lattice: Lattice) -> Field:
-    return _LiftingField(lifting, name, lattice, VALUE, WeakKeyDictionary())
-
-
 class _LiftingField(Field):
-    """A derivative of a lifting. The derivatives of one order are computed together."""
+    """A derivative of a lifting. Those of one order are computed together, and kept for all."""
 
     def __init__(
-        self,
-        lifting: InterfaceLifting,
-        name: str,
-        lattice: Lattice,
-        order: Order,
-        known: WeakKeyDictionary[Grid, dict[Order, Array]],
+        self, lifting: InterfaceLifting, name: str, lattice: Lattice, order: Order = VALUE
     ) -> None:
         super().__init__(name, lattice)
-        self.lifting, self.order, self.known = lifting, order, known
-        self.continuous = order == VALUE
+        self.lifting, self.order, self.continuous = lifting, order, order == VALUE
+        self.known: WeakKeyDictionary[Grid, dict[Order, Array]] = WeakKeyDictionary()
 
     def evaluate(self, x: Array, y: Array) -> Array:
         return self.lifting._evaluate(x, y, [self.order])[0]
@@ -179,4 +170,6 @@ class _LiftingField(Field):
         total = self.order[0] + order[0], self.order[1] + order[1]
         if sum(total) > 2:
             return super().differentiate(order, name)
-        return _LiftingField(self.lifting, name, self.lattice, total, self.known)
+        derivative = _LiftingField(self.lifting, name, self.lattice, total)
+        derivative.known = self.known
+        return derivative

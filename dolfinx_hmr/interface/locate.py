@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
 from ..data.conversion import as_tensor
 from ..problem.problem import Problem
-from ..spaces.lattice import Lattice
 from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
 from ..support.memory import require_memory
 from ..support.reporting import log
-from ..support.types import Array
+from ..support.types import Array, Data
 from . import splines
-from .scan import Scanner
-from .sources import LINES, scanner_of, transposed
+from .scan import LINES, Scanner, scanner_of
 from .tracks import Track, find_tracks, group
 
-_SIGNS = {"steepest": (1, -1), "largest": (1,), "smallest": (-1,), "both": (1, -1)}
+# The signs of the peaks that compete with each other, in one search or in two.
+_SIGNS = {"steepest": [[1, -1]], "largest": [[1]], "smallest": [[-1]], "both": [[1], [-1]]}
+_RIVAL = 0.6  # an edge this steep, relative to the steepest, belongs to the front as well
 
 
 class Interface:
@@ -34,7 +33,7 @@ class Interface:
     """
 
     def __init__(
-        self, x: Array, y: Array, spline: splines.Spline, rise: float, front: Sequence[Track] = ()
+        self, x: Array, y: Array, spline: PPoly, rise: float, front: Sequence[Track] = ()
     ) -> None:
         self.points = checks.finite_array(np.column_stack([x, y]), "points")
         self.rise = rise
@@ -49,9 +48,14 @@ class Interface:
         return f"Interface(from ({x0:.6g}, {y0:.6g}) to ({x1:.6g}, {y1:.6g}), rise={self.rise:.3g})"
 
 
+def tracks_of(curve: object) -> tuple[Track, ...]:
+    """Return the tracks of the front that a curve was located in, if it has any."""
+    return curve._front if isinstance(curve, Interface) else ()
+
+
 def locate_interfaces(
     problem: Problem | TensorSpace,
-    data: Any = None,
+    data: Data = None,
     *,
     cells: tuple[int, int] | None = None,
     derivative: str = "steepest",
@@ -90,10 +94,13 @@ def locate_interfaces(
         options = {"cells": (lines, fine), "derivative": derivative, "direction": direction}
         parallel.require_same(lattice.comm, options | {"edges": edges, "refine": refine})
         for name, datum in _named_data(problem, data):
-            scanner = _scanner(datum, name, lattice, fine, refine)
-            scanner = scanner if direction == "y" else transposed(scanner)
-            find = _refined if refine else _midpoints
-            found = find(scanner, lines, derivative, edges, direction == "x")
+            tensor = as_tensor(datum, name, lattice)
+            scanner = scanner_of([tensor[0, 0], tensor[1, 1]], name == "diffusion", fine, refine)
+            find = _tracked if refine else _midpoints
+            if direction == "y":
+                found = find(scanner, lines, derivative, edges)
+            else:
+                found = _turned(find(scanner.transposed(), lines, derivative, edges), refine)
             if found:
                 log(lattice.comm, "located in the %s: %s", name, found)
                 return found
@@ -101,7 +108,7 @@ def locate_interfaces(
         return []
 
 
-def _grid(cells: Any, direction: str) -> tuple[int, int | None]:
+def _grid(cells: tuple[int, int] | None, direction: str) -> tuple[int, int | None]:
     """Return the numbers of coarse and of fine cells."""
     if cells is None:
         return LINES, None
@@ -112,7 +119,7 @@ def _grid(cells: Any, direction: str) -> tuple[int, int | None]:
     return coarse, fine
 
 
-def _named_data(problem: Problem | TensorSpace, data: Any) -> list[tuple[str, Any]]:
+def _named_data(problem: Problem | TensorSpace, data: Data) -> list[tuple[str, Data]]:
     if data is not None and not isinstance(data, str):
         return [("data", data)]
     if not isinstance(problem, Problem):
@@ -122,84 +129,69 @@ def _named_data(problem: Problem | TensorSpace, data: Any) -> list[tuple[str, An
     return [(name, getattr(problem, name)) for name in names if data in (None, name)]
 
 
-def _scanner(data: Any, name: str, lattice: Lattice, cells: int | None, refine: bool) -> Scanner:
-    fields = as_tensor(data, name, lattice)
-    return scanner_of([fields[0, 0], fields[1, 1]], name == "diffusion", cells, refine)
-
-
-def _refined(
-    scanner: Scanner, lines: int, derivative: str, edges: int | None, swapped: bool
-) -> list[Interface]:
+def _tracked(scanner: Scanner, lines: int, derivative: str, edges: int | None) -> list[Interface]:
+    """Follow the peaks from line to line, and return the steepest tracks below the cell size."""
     tracks = find_tracks(scanner, lines)
     fronts = group(tracks)
     chosen: list[Track] = []
-    for signs in [(1,), (-1,)] if derivative == "both" else [_SIGNS[derivative]]:
+    for signs in _SIGNS[derivative]:
         for front in fronts if edges is None else [tracks]:
             front = [track for track in front if np.sign(track.rise) in signs]
             front.sort(key=lambda track: -track.steepness)
             chosen += front[:edges] if edges else _as_steep(front)
     front_of = {track: front for front in fronts for track in front}
-    found = [_interface(track, front_of[track], swapped) for track in tracks if track in chosen]
-    return _ordered([interface for interface in found if interface is not None], swapped)
+    points = {t: t.resolved(1e-9 * scanner.size[1]) for t in tracks if t in chosen}
+    return [Interface(x, y, t.joined(x, y), t.rise, front_of[t]) for t, (x, y) in points.items()]
 
 
 def _as_steep(front: list[Track]) -> list[Track]:
     """Return all jumps of a front, or if it has none, its tracks that rival the steepest."""
     jumps = [track for track in front if track.sharp]
-    return jumps or [track for track in front if track.steepness > 0.6 * front[0].steepness]
+    return jumps or [track for track in front if track.steepness > _RIVAL * front[0].steepness]
 
 
-def _interface(track: Track, front: list[Track], swapped: bool) -> Interface | None:
-    x, y = track.resolved(1e-9 * track.scanner.size[1])
-    if not swapped:
-        return Interface(x, y, track.joined(x, y), track.rise, front)
-    return _turned(x, track.joined(x, y)(x), track.rise, CubicSpline)
-
-
-def _turned(y: Array, x: Array, rise: float, join: Callable[..., Any]) -> Interface | None:
-    """Return the curve through points found in x, if it is a function of x."""
-    if not ((np.diff(x) >= 0).all() or (np.diff(x) <= 0).all()):
-        return None
-    x, group_of = np.unique(x, return_inverse=True)
-    y = np.bincount(group_of, y) / np.bincount(group_of)
-    return Interface(x, y, join(x, y), rise) if len(x) > 2 else None
-
-
-def _ordered(found: list[Interface], swapped: bool) -> list[Interface]:
-    if not swapped or not found:
-        return found
-    x = np.concatenate([interface.points[:, 0] for interface in found])
-    return sorted(found, key=lambda interface: interface(x).mean())
-
-
-def _midpoints(
-    scanner: Scanner, lines: int, derivative: str, edges: int | None, swapped: bool
-) -> list[Interface]:
+def _midpoints(scanner: Scanner, lines: int, derivative: str, edges: int | None) -> list[Interface]:
     """Pick the extreme difference quotients on each line, and join them in their order."""
     x = scanner.lines(lines)
     peaks = scanner.peaks(x)
     height = np.abs(peaks["rise"]) / (peaks["below"] + peaks["above"])
     found = []
-    for signs in [(1,), (-1,)] if derivative == "both" else [_SIGNS[derivative]]:
+    for signs in _SIGNS[derivative]:
         wanted = np.isin(np.sign(peaks["rise"]), signs)
         # A line that the front does not cross has extrema too, but far lower ones.
         wanted &= height > 0.1 * height[wanted].max(initial=0)
         by_line = [np.flatnonzero(wanted & (peaks["line"] == i)) for i in range(len(x))]
         by_line = [line[np.argsort(-height[line])] for line in by_line if len(line)]
-        rivals = [int((height[line] > 0.6 * height[line[0]]).sum()) for line in by_line]
+        rivals = [int((height[line] > _RIVAL * height[line[0]]).sum()) for line in by_line]
         count = edges or int(np.median(rivals or [0]))
         by_line = [line[:count] for line in by_line if len(line) >= count]
         # Where an edge has left the domain, something lower takes its place.
         least = 0.5 * np.median([height[line[-1]] for line in by_line] or [0])
         picks = [np.sort(peaks[line], order="y") for line in by_line if height[line[-1]] > least]
         for edge in np.transpose(picks) if len(picks) > 2 else []:
-            rise = float(np.median(edge["rise"]))
-            if swapped:
-                found.append(_turned(edge["x"], edge["y"], rise, _polygon))
-            else:
-                found.append(Interface(edge["x"], edge["y"], _polygon(edge["x"], edge["y"]), rise))
-    return _ordered([interface for interface in found if interface is not None], True)
+            points = edge["x"], edge["y"]
+            found.append(Interface(*points, _polygon(*points), float(np.median(edge["rise"]))))
+    return _by_height(found)
 
 
-def _polygon(x: Array, y: Array) -> splines.Spline:
+def _turned(curves: list[Interface], smooth: bool) -> list[Interface]:
+    """Return those of some curves x(y) that are functions of x, as such."""
+    found, join = [], CubicSpline if smooth else _polygon
+    for curve in curves:
+        y, x = curve.points.T
+        x = curve(y) if smooth else x
+        if (np.diff(x) >= 0).all() or (np.diff(x) <= 0).all():
+            x, place = np.unique(x, return_inverse=True)
+            y = np.bincount(place, y) / np.bincount(place)
+            if len(x) > 2:
+                found.append(Interface(x, y, join(x, y), curve.rise))
+    return _by_height(found)
+
+
+def _by_height(curves: list[Interface]) -> list[Interface]:
+    x = np.array([at for curve in curves for at in curve.points[:, 0]])
+    return sorted(curves, key=lambda curve: curve(x).mean())
+
+
+def _polygon(x: Array, y: Array) -> PPoly:
     return PPoly([np.diff(y) / np.diff(x), y[:-1]], x)

@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import RectBivariateSpline
+from scipy.ndimage import gaussian_filter
 
+from ..data.fields import Field
+from ..data.structured import RasterField
+from ..data.symbolic.expression import Expression
+from ..data.symbolic.function import FunctionCopy
 from ..spaces.lattice import Lattice
 from ..support.types import Array
 
-_WIDEST = 0.12
-"""A peak of the derivative falls to half within this part of the line, or it is no front."""
-
-_MOST_PEAKS = 20
-_ZOOM = np.linspace(0, 1, 19)
+LINES, _CELLS = 64, 1024  # the grid is coarse along a front and fine across it
+STEEPEST = 30  # the largest slope of a front, with the bounding box as a square
+_WIDEST = 0.12  # a peak falls to half within this part of the line, or it is no front
+_FAINT, _ROUNDING = 1e-4, 1e-11  # no peak is below these parts of the largest rise, and value
+_MOST_PEAKS = 20  # on one line, since linking them takes the square of their number
+_JUMP = 0.05  # a jump keeps this part of its rise within a tiny step; smooth data keep nothing
+_ZOOM = np.linspace(0, 1, 19)  # each pass keeps 3 of these 18 steps
+_BLUR = 1.2  # in pixels: enough to merge their steps into one slope
+_FEWEST_PIXELS = 16  # fewer are blocks of material, whose edges are what there is to find
 
 PEAK = np.dtype(
     [
@@ -30,11 +40,11 @@ PEAK = np.dtype(
 )
 
 
-def extent(lattice: Lattice, x: Array) -> tuple[Array, Array]:
-    """Return the bottom and the top of the domain itself, whatever the mesh."""
+def extent(lattice: Lattice, x: Array) -> Array:
+    """Return the bottom and the top of the domain itself, whatever the mesh: (2, *x.shape)."""
     if lattice.map is None:
-        return np.full(np.shape(x), lattice.box[1, 0]), np.full(np.shape(x), lattice.box[1, 1])
-    return lattice.map.curves[0](x), lattice.map.curves[-1](x)
+        return np.multiply.outer(lattice.box[1], np.ones(np.shape(x)))
+    return np.array([lattice.map.curves[0](x), lattice.map.curves[-1](x)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +53,17 @@ class Scanner:
 
     Attributes:
         data: The values at points, given by arrays that broadcast.
-        ends: Where each line starts and ends.
         box: ``[[x0, x1], [y0, y1]]``.
         cells: The number of cells on a line.
+        domain: Its bottom and top end the lines. Without it they cross the box.
         grain: The size in x and y of the data's pixels, below which they tell nothing.
         logarithm: Whether the data are the logarithm of a diffusion.
     """
 
     data: Callable[[Array, Array], Array]
-    ends: Callable[[Array], tuple[Array, Array]]
     box: Array
     cells: int
+    domain: Lattice | None = None
     grain: tuple[float, float] = (0.0, 0.0)
     logarithm: bool = False
 
@@ -64,6 +74,21 @@ class Scanner:
     @property
     def cell(self) -> float:
         return float(self.size[1] / self.cells)
+
+    def ends(self, x: Array) -> Array:
+        """Return where the lines at x start and end."""
+        if self.domain is None:
+            return np.multiply.outer(self.box[1], np.ones(np.shape(x)))
+        return extent(self.domain, x)
+
+    def inside(self, x: Array, y: Array) -> Array:
+        """Return the data at points. Beyond the ends of a line its last values go on."""
+        return self.data(x, np.clip(y, *self.ends(x)))
+
+    def transposed(self) -> Scanner:
+        """Return the scanner of the lines ``y = const``."""
+        box, grain = self.box[::-1], self.grain[::-1]
+        return Scanner(lambda y, x: self.inside(x, y), box, self.cells, grain=grain)
 
     def lines(self, count: int) -> Array:
         """Return the vertices of ``count`` even cells in x; the outer ones lie just inside."""
@@ -80,7 +105,7 @@ class Scanner:
         y, values = self.sample(x)
         rises = np.diff(values)
         size = np.abs(rises)
-        floor = max(1e-4 * size.max(), 1e-11 * np.abs(values).max())
+        floor = max(_FAINT * size.max(), _ROUNDING * np.abs(values).max())
         beside = np.pad(rises, [(0, 0), (1, 1)])
         signs = np.sign(rises)
         extreme = (size >= signs * beside[:, :-2]) & (size > signs * beside[:, 2:]) & (size > floor)
@@ -119,8 +144,7 @@ class Scanner:
         across the last step, which only a jump keeps.
         """
         x, sign, rows = x[:, None], np.reshape(sign, (-1, 1)), np.arange(len(x))
-        bottom, top = self.ends(x[:, 0])
-        low, high = np.clip(y - reach, bottom, top), np.clip(y + reach, bottom, top)
+        low, high = np.clip([y - reach, y + reach], *self.ends(x[:, 0]))
         accuracy = max(accuracy, 2 * np.spacing(np.abs(self.box[1]).max()))
         while True:
             at = low[:, None] + (high - low)[:, None] * _ZOOM
@@ -134,8 +158,8 @@ class Scanner:
     def sharpened(self, peaks: Array) -> Array:
         """Return the peaks with their place below the cell size, their kind and their slope."""
         peaks, x = peaks.copy(), peaks["x"]
-        # A twin line this near has the same peak within a cell, for slopes up to 30 in the box.
-        shift = np.where(x > self.box[0].mean(), -1, 1) * self.size[0] / self.cells / 30
+        # A twin line this near has the same peak within a cell, even on the steepest front.
+        shift = np.where(x > self.box[0].mean(), -1, 1) * self.size[0] / self.cells / STEEPEST
         twice = np.tile(peaks, 2)
         reach = np.repeat([1.5, 2.5], len(peaks)) * self.cell
         y, rise = self.zoom(
@@ -143,7 +167,59 @@ class Scanner:
         )
         (here, there), rise = y.reshape(2, -1), rise[: len(peaks)]
         peaks["y"], peaks["slope"] = here, (there - here) / shift
-        peaks["sharp"] = sharp = rise > 0.05 * np.abs(peaks["rise"])
+        peaks["sharp"] = sharp = rise > _JUMP * np.abs(peaks["rise"])
         peaks["rise"][sharp] = np.copysign(rise, peaks["rise"])[sharp]
         peaks["below"][sharp] = peaks["above"][sharp] = 0
         return peaks
+
+
+def scanner_of(
+    fields: Sequence[Field], logarithm: bool, cells: int | None = None, smooth: bool = True
+) -> Scanner:
+    """Return the scanner of the mean of some fields.
+
+    A diffusion is scanned by its ``logarithm``, so that a jump counts by its contrast. With
+    ``smooth``, pixels are blurred, or each of their edges would be a jump.
+    """
+    fields, lattice = list(dict.fromkeys(fields)), fields[0].lattice
+
+    def data(x: Array, y: Array) -> Array:
+        parts = [np.log(f(x, y).clip(1e-300)) if logarithm else f(x, y) for f in fields]
+        return parts[0] if len(parts) == 1 else np.mean(parts, axis=0)
+
+    scanner = Scanner(data, lattice.box, cells or _CELLS, lattice, logarithm=logarithm)
+    pixels = _pixels(fields[0]) if smooth else None
+    return scanner if pixels is None else _blurred(scanner, pixels)
+
+
+def _pixels(field: Field) -> list[Array] | None:
+    """Return the centres in x and y of the pixels of data that are given cell by cell."""
+    box, values = field.lattice.box, field.values.values() if isinstance(field, Expression) else ()
+    units = [value.unit for value in values if isinstance(value, FunctionCopy)]
+    if isinstance(field, RasterField):
+        spans, counts = np.array([field.raster.x, field.raster.y]), field.raster.values.shape[::-1]
+    elif units:
+        # Evaluating a Function means finding cells, so fewer points are affordable.
+        spans, counts = box, np.rint(np.ptp(box, axis=1) / np.min(units, axis=0)).clip(1, 400)
+    else:
+        return None
+    centres = []
+    for (start, stop), count, (low, high) in zip(spans, counts, box, strict=True):
+        at = start + (stop - start) * (np.arange(count) + 0.5) / count
+        centres.append(at[(at > low) & (at < high)])
+    return centres if min(map(len, centres)) >= _FEWEST_PIXELS else None
+
+
+def _blurred(scanner: Scanner, centres: list[Array]) -> Scanner:
+    """Return the scanner of a smooth surface through the data at the centres of their pixels."""
+    x, y = (at[:: 1 + len(at) // _CELLS] for at in centres)
+    values = scanner.inside(x[:, None], y)
+    grain = float(x[1] - x[0]), float(y[1] - y[0])
+    x, y = (np.r_[at[0] - h, at, at[-1] + h] for at, h in zip((x, y), grain, strict=True))
+    values = np.pad(gaussian_filter(values, _BLUR, mode="nearest"), 1, "edge")
+    surface = RectBivariateSpline(x - x[0], y - y[0], values)
+
+    def data(at: Array, heights: Array) -> Array:
+        return surface.ev(*np.broadcast_arrays(at - x[0], heights - y[0]))
+
+    return replace(scanner, data=data, grain=grain, cells=min(scanner.cells, 3 * len(y)))

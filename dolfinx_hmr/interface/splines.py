@@ -1,19 +1,16 @@
-"""Piecewise polynomials for curves and profiles."""
+"""Piecewise polynomials for curves and profiles. ``spline(x, n)`` is the n-th derivative."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from math import factorial
 
 import numpy as np
 from scipy.interpolate import BSpline, CubicSpline, PPoly, make_lsq_spline
 
 from ..support.types import Array
 
-Spline = Any
-"""SciPy's ``PPoly``: ``spline(x, n)`` is its n-th derivative."""
-
-_MOST_POINTS = 4000
+_MOST_POINTS = 4000  # where refining ends, for data that are rough everywhere
 
 
 def even(span: Array, count: int) -> Array:
@@ -21,16 +18,20 @@ def even(span: Array, count: int) -> Array:
     return np.linspace(span[0], span[1], count)
 
 
-def constant(value: float) -> Spline:
+def constant(value: float) -> PPoly:
     """Return a constant as a spline."""
     return PPoly([[value]], [0.0, 1.0])
 
 
-def piecewise(knots: Array, coefficients: Array, degree: int) -> Spline:
-    """Return a B-spline, which may have several columns, in the form that is fast to evaluate."""
-    spline, breaks = BSpline(knots, coefficients, degree), np.unique(knots[degree:-degree])
-    factorials = np.cumprod([1, *range(1, degree + 1)])
-    return PPoly([spline(breaks[:-1], n) / factorials[n] for n in range(degree, -1, -1)], breaks)
+def piecewise(spline: Callable[[Array, int], Array], breaks: Array, degree: int) -> PPoly:
+    """Return any spline, which may have several columns, in the form that is fast to evaluate."""
+    return PPoly([spline(breaks[:-1], n) / factorial(n) for n in range(degree, -1, -1)], breaks)
+
+
+def of_b_splines(knots: Array, coefficients: Array, degree: int) -> PPoly:
+    """Return a sum of all B-splines on knots whose ends are yet to be repeated."""
+    spline = BSpline(clamped(knots, degree), coefficients, degree)
+    return piecewise(spline, np.unique(knots), degree)
 
 
 def clamped(breaks: Array, degree: int) -> Array:
@@ -38,7 +39,7 @@ def clamped(breaks: Array, degree: int) -> Array:
     return np.pad(breaks, degree, "edge")
 
 
-def continued(spline: Spline, degree: int) -> Spline:
+def continued(spline: PPoly, degree: int) -> PPoly:
     """Continue a spline beyond both ends: as a constant (degree 0) or along its tangent (1)."""
     (start, stop), length = spline.x[[0, -1]], np.ptp(spline.x)
     first, last = np.zeros((2, len(spline.c), 1, *spline.c.shape[2:]))
@@ -75,7 +76,7 @@ def refined(
     return x, y
 
 
-def tabulated(function: Callable[[Array], Array], x: Array, rounds: int = 12) -> Spline:
+def tabulated(function: Callable[[Array], Array], x: Array, rounds: int = 12) -> PPoly:
     """Return a cubic spline that follows a function to nine digits of its range, from points x."""
     y = function(x)
     accuracy = 1e-9 * np.ptp(y) + 16 * np.spacing(np.abs(y).max())
@@ -83,7 +84,7 @@ def tabulated(function: Callable[[Array], Array], x: Array, rounds: int = 12) ->
     return CubicSpline(*refined(lambda at, _: function(at), x, y, accuracy, rounds))
 
 
-def fitted(x: Array, y: Array, accuracy: float, most: int = 48) -> Spline:
+def fitted(x: Array, y: Array, accuracy: float, most: int = 48) -> PPoly:
     """Return a least-squares cubic spline with few knots that passes within ``accuracy``.
 
     Intervals that miss a point are halved, the worst first, while they hold enough points.
@@ -97,5 +98,5 @@ def fitted(x: Array, y: Array, accuracy: float, most: int = 48) -> Spline:
         misses[np.diff(breaks) < 4] = 0
         split = misses > max(accuracy, misses.max() / 4)
         if not split.any() or len(breaks) > most:
-            return piecewise(spline.t, spline.c + y[0], 3)
+            return of_b_splines(x[breaks], spline.c + y[0], 3)
         breaks = np.union1d(breaks, (breaks[:-1] + np.diff(breaks) // 2)[split])

@@ -4,16 +4,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.interpolate import CubicSpline, PPoly
 
+from ..spaces.lattice import Lattice
 from ..support.types import Array
 from . import splines
 from .scan import Scanner
 
-_LONGEST_GAP = 4
-"""A track may be hidden by another feature on one line fewer than this."""
+PIXEL_MISS = 0.6  # a smooth curve passes the steps of pixels within this part of their height
+_LONGEST_GAP = 4  # a track may be hidden by another feature on one line fewer than this
+_ONE_SIDED = 0.1  # a peak that falls so much sooner on one side marks a kink of the data
+_GROWTH = 5  # the rise of one track changes by less than this factor from peak to peak
+_WEAK_JUMP, _WEAK_PEAK = 1e-3, 0.03  # beside the strongest track, these are ripples in the rest
+_FARTHEST = 0.35  # the edges of one front come closer than this part of the height,
+_WIDENING = 6  # their distance varies by less than this factor,
+_ACTIVE = 0.08  # and between them the data are off their usual value by this part of the rise
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,16 +56,16 @@ class Track:
     @property
     def exact(self) -> bool:
         """Whether the data or their derivative jump here. Other terms cannot move such a peak."""
-        return min(self.reach) <= 0.1 * max(self.reach) and not any(self.scanner.grain)
+        return min(self.reach) <= _ONE_SIDED * max(self.reach) and not any(self.scanner.grain)
 
     @property
     def steepness(self) -> float:
         """The size of the difference quotient on the scanner's cells."""
         return abs(self.rise) / max(sum(self.reach), self.scanner.cell / 16)
 
-    @property
-    def level(self) -> bool:
-        return bool(np.ptp(self.y) < self.scanner.cell / 2)
+    def is_skew(self, lattice: Lattice) -> bool:
+        """Tell whether it crosses the lines of the mesh, which on a fitted space are curves."""
+        return bool(np.ptp(lattice.locate(self.x, self.y)[1].offsets) > 2 * self.scanner.cell)
 
     def heights(self, x: Array) -> Array:
         """Return the track's polygon, and NaN beyond its ends."""
@@ -89,11 +98,11 @@ class Track:
             return self.x, self.y
         return splines.refined(measure, self.x[found], y[found], accuracy, 10 if self.sharp else 2)
 
-    def joined(self, x: Array, y: Array) -> splines.Spline:
+    def joined(self, x: Array, y: Array) -> PPoly:
         """Return the spline through points of the track; it smooths the steps of pixels."""
         if not any(self.scanner.grain):
             return CubicSpline(x, y)
-        return splines.fitted(x, y, 0.6 * self.scanner.grain[1])
+        return splines.fitted(x, y, PIXEL_MISS * self.scanner.grain[1])
 
 
 def find_tracks(scanner: Scanner, lines: int) -> list[Track]:
@@ -104,16 +113,18 @@ def find_tracks(scanner: Scanner, lines: int) -> list[Track]:
         return []
     tracks = [Track(scanner, chain) for chain in _chains(scanner, scanner.sharpened(peaks))]
     tracks = [track for track in tracks if _is_long(track, x[1] - x[0])]
-    # Beside a strong track, a weak smooth one is a wave in the rest of the data.
     strongest = max((abs(track.rise) for track in tracks), default=0.0)
-    tracks = [t for t in tracks if abs(t.rise) > (1e-3 if t.sharp else 0.03) * strongest]
-    return sorted(tracks, key=lambda track: _mean_gap(track, tracks))
+    least = {True: _WEAK_JUMP * strongest, False: _WEAK_PEAK * strongest}
+    return _upwards([track for track in tracks if abs(track.rise) > least[track.sharp]])
 
 
-def _mean_gap(track: Track, others: list[Track]) -> tuple[int, float]:
-    """Return a key that orders tracks by height, also those that cover different parts of x."""
-    under = sum(np.nansum(np.sign(track.y - other.heights(track.x))) > 0 for other in others)
-    return int(under), float(track.y.mean())
+def _upwards(tracks: list[Track]) -> list[Track]:
+    """Order tracks by how many lie under each, since they may cover different parts of x."""
+
+    def under(track: Track) -> int:
+        return sum(np.nansum(np.sign(track.y - other.heights(track.x))) > 0 for other in tracks)
+
+    return sorted(tracks, key=lambda track: (under(track), track.y.mean()))
 
 
 def _chains(scanner: Scanner, peaks: Array) -> list[Array]:
@@ -135,7 +146,8 @@ def _chains(scanner: Scanner, peaks: Array) -> list[Array]:
         if any(scanner.grain):
             allowed += scanner.grain[1] * (1 + run / scanner.grain[0] / 4)
         ratio = b["rise"] / a["rise"]
-        fits = (miss <= allowed) & (ratio > 0.2) & (ratio < 5) & (a["sharp"] == b["sharp"])
+        fits = (miss <= allowed) & (ratio > 1 / _GROWTH) & (ratio < _GROWTH)
+        fits &= a["sharp"] == b["sharp"]
         cost = miss + turn + scanner.cell * np.abs(np.log(np.abs(ratio)))
         order = np.flatnonzero(fits)[np.argsort(cost[fits], kind="stable")]
         for tail, head in zip(map(int, tails[order]), map(int, heads[order]), strict=True):
@@ -160,25 +172,21 @@ def _is_long(track: Track, spacing: float) -> bool:
     margin = 2 * scanner.cell + max(track.reach)
     leaves = (beyond != inside) | (heights < bottom + margin) | (heights > top - margin)
     length = np.hypot(np.ptp(track.x) / scanner.size[0], np.ptp(track.y) / scanner.size[1])
-    if len(track.x) < max(3, 0.6 * np.ptp(track.x) / spacing):
+    if len(track.x) < max(3, 0.6 * np.ptp(track.x) / spacing):  # mostly gaps: linked by chance
         return False
-    if track.level:
+    if np.ptp(track.y) < scanner.cell / 2:  # level, as the edge of a box is
         return bool(np.ptp(track.x) > scanner.size[0] - 2.5 * spacing)
+    # The more of its ends leave the domain, the shorter it may be: it can cut off a corner.
     return bool(length > (0.35 if track.sharp else 0.5, 0.3, 0.1)[leaves.sum()])
 
 
 def group(tracks: list[Track]) -> list[list[Track]]:
     """Return the tracks by the front that they belong to, each from the bottom up."""
-    labels = list(range(len(tracks)))
-    for j, upper in enumerate(tracks):
-        for i in range(j):
-            if labels[i] != labels[j] and _share_a_front(tracks[i], upper, tracks):
-                labels = [labels[i] if label == labels[j] else label for label in labels]
-    fronts = [
-        [track for track, label in zip(tracks, labels, strict=True) if label == wanted]
-        for wanted in dict.fromkeys(labels)
-    ]
-    return [sorted(front, key=lambda track: _mean_gap(track, front)) for front in fronts]
+    fronts = DisjointSet(tracks)
+    for pair in combinations(tracks, 2):
+        if not fronts.connected(*pair) and _share_a_front(*pair, tracks):
+            fronts.merge(*pair)
+    return [_upwards([track for track in tracks if track in front]) for front in fronts.subsets()]
 
 
 def _share_a_front(first: Track, second: Track, tracks: list[Track]) -> bool:
@@ -189,7 +197,7 @@ def _share_a_front(first: Track, second: Track, tracks: list[Track]) -> bool:
         return False
     gaps = gaps[common]
     near, far = np.abs(gaps).min(), np.abs(gaps).max()
-    if gaps.min() * gaps.max() <= 0 or far > 6 * near or near > 0.35 * scanner.size[1]:
+    if gaps.min() * gaps.max() <= 0 or far > _WIDENING * near or near > _FARTHEST * scanner.size[1]:
         return False
     if far - near > 0.3 * scanner.size[1] * np.ptp(first.x[common]) / scanner.size[0] + near / 2:
         return False
@@ -199,9 +207,8 @@ def _share_a_front(first: Track, second: Track, tracks: list[Track]) -> bool:
             return False
     some = np.unique(np.linspace(0, len(common) - 1, 7).astype(int))
     x, y = first.x[common[some]], first.y[common[some]]
-    bottom, top = scanner.ends(x[:, None])
     across = y[:, None] + gaps[some, None] * np.linspace(0.02, 0.98, 24)
-    values = scanner.data(x[:, None], np.clip(across, bottom, top))
+    values = scanner.inside(x[:, None], across)
     usual = np.median(scanner.sample(x)[1], axis=1, keepdims=True)
     activity = np.quantile(np.abs(values - usual), 0.25, axis=1)
-    return bool(np.median(activity) > 0.08 * min(abs(first.rise), abs(second.rise)))
+    return bool(np.median(activity) > _ACTIVE * min(abs(first.rise), abs(second.rise)))

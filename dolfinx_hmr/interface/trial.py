@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
@@ -20,12 +18,14 @@ from ..spaces.lattice import Lattice
 from ..support.types import Array
 
 _NODES = 101, 83  # prime, so that no front keeps step with the mesh
+_LONGEST = 300  # the most nodes on an axis of a mesh that is kept: its eigenproblem is dense
+_FRONT_POINTS = 20  # the Gauss points across a front, as far as 4 to 8 in a cell allow
 
 
 class Trial:
     """The full solution of a problem on a small mesh, for one lifting after another.
 
-    It involves no communication. A mesh that is small already is kept as it is.
+    The equation is one rank's own. A mesh that is small already is kept as it is.
 
     Attributes:
         blend: The :meth:`errors` without a profile.
@@ -38,7 +38,7 @@ class Trial:
         self.factors = scipy.sparse.linalg.splu(
             operator.owned_rows().tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}
         )
-        self.eigen = []
+        self.eigen = []  # in the eigenvectors of the two axes, the H1 norm is a weighted sum
         for axis, free in zip(equation.lattice.axes, operator.free, strict=True):
             mass = axis.mass[free][:, free].toarray() / axis.length
             stiffness = axis.stiffness[free][:, free].toarray() * axis.length
@@ -86,8 +86,8 @@ def modes_for(errors: Array, tol: float) -> int:
 
 def _small(lattice: Lattice, thinnest: float) -> Lattice:
     """Return the trial mesh, with a rule that sees a front of the thinnest width."""
-    if lattice.x.size * lattice.y.size <= np.prod(_NODES) and max(lattice.shape) <= 300:
-        return replace(lattice, comm=MPI.COMM_SELF)
+    if lattice.x.size * lattice.y.size <= np.prod(_NODES) and max(lattice.shape) <= _LONGEST:
+        return lattice
     cells = [min(axis.size - 1, most) for axis, most in zip(lattice.axes, _NODES, strict=True)]
-    points = int(np.clip(20 * lattice.y.length / cells[1] / thinnest, 4, 8))
-    return replace(lattice.remeshed((cells[0], cells[1]), 1), points=points, comm=MPI.COMM_SELF)
+    points = int(np.clip(_FRONT_POINTS * lattice.y.length / cells[1] / thinnest, 4, 8))
+    return replace(lattice.remeshed((cells[0], cells[1]), 1), points=points)

@@ -11,7 +11,7 @@ point, however the rule meets a jump of the source or the place where a front le
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -30,61 +30,56 @@ from ..spaces.lattice import SIDES
 from ..support.types import DX, DXX, DXY, DY, VALUE, Array
 from . import splines
 from .fronts import DEGREE, Front
-from .lifting import Band, Frame
+from .lifting import Band, FrontCoordinate
 from .scan import extent
 
-_CELLS = 24
-"""The cells in x, before the fronts add their own knots."""
+_CELLS = 24  # in x, before the fronts add their own knots
+_REST_CELLS = 8  # across the domain, for the rest of the solution
+_PENALTY = 50.0  # Nitsche's, in units of k / size of the domain; his unsymmetric form takes any
+_SMOOTHNESS, _LOCALITY = 0.2, 1e-3  # weights of the regularisation, relative to the energy
+_RANK = 1e-4  # the relative size of the smallest term that a solved profile keeps
 
-_REST_CELLS = 8
-"""The cells across the domain for the rest of the solution."""
+Blocks = dict[tuple[int, int], Array]
+"""Per line, a matrix in the transverse functions, by the x-derivatives of test and trial spline."""
 
-_PENALTY = 50.0
-"""Nitsche's penalty in units of ``k / size of the domain``; his unsymmetric form takes any."""
-
-# Weights of the regularisation, relative to the energy.
-_SMOOTHNESS, _LOCALITY = 0.2, 1e-3
-
-_RANK = 1e-4
-"""The relative size of the smallest term that a solved profile keeps."""
+Terms = tuple[Array, Blocks, list[Array]]
+"""Some lines' x, their blocks, and their loads by the x-derivative of the test spline."""
 
 
 def solved_bands(equation: Equation, fronts: Sequence[Front]) -> list[Band]:
     """Return the part of the solution that belongs to each front."""
     space = _TrialSpace(equation, fronts)
-    system = _System(space)
-    along = space.along
-    x, weights = _gauss(np.unique(along.t), 3)
+    coefficients = _solve(space, _terms(space))
+    return [_compressed(space, f, coefficients[:, f.columns]) for f in space.families[1:]]
+
+
+def _terms(space: _TrialSpace) -> Iterator[Terms]:
+    """Yield the integrals of the Galerkin system, a few lines at a time."""
+    x, weights = _gauss(space.breaks, 3)
     y, across = space.fibres(x)
     for part in slabs(slice(0, len(x)), y.shape[1] * space.size, 1 << 17):
-        system.add(x[part], *_interior(space, x[part], y[part], weights[part, None] * across[part]))
+        yield _interior(space, x[part, None], y[part], weights[part, None] * across[part])
     for side in SIDES:
-        system.add(*_side(space, side, x, weights))
-    for front in fronts:
+        yield _side(space, side, x, weights)
+    for front in space.fronts:
         for s in front.kinks:
-            system.add(x, _flux_jump(space, front.frame, s, x, weights))
-    system.add(x, _regularisation(space, x, weights))
-    coefficients = system.solve()
-    return [
-        _compressed(space, family, coefficients[:, family.columns]) for family in space.families[1:]
-    ]
+            yield _flux_jump(space, front, s, x[:, None], weights)
+    yield x, _regularisation(space, x, weights), []
 
 
 def _gauss(breaks: Array, count: int) -> tuple[Array, Array]:
     """Return Gauss's rule between ascending breaks, along the last axis."""
     (points, weights), widths = gauss_points(count), np.diff(breaks)[..., None]
-    shape = (*breaks.shape[:-1], -1)
-    return (breaks[..., :-1, None] + widths * points).reshape(shape), (widths * weights).reshape(
-        shape
-    )
+    points, shape = breaks[..., :-1, None] + widths * points, (*breaks.shape[:-1], -1)
+    return points.reshape(shape), (widths * weights).reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
 class _Family:
-    """Functions of the coordinate of a frame, and their place among all transverse functions."""
+    """Functions of one coordinate, and their place among all transverse functions."""
 
-    frame: Frame
-    functions: splines.Spline
+    coordinate: FrontCoordinate
+    functions: PPoly
     breaks: Array
     columns: slice
 
@@ -97,12 +92,11 @@ class _Family:
         return values.T @ (weights[:, None] * values)
 
 
-def _steps(knots: Array) -> splines.Spline:
+def _steps(knots: Array) -> PPoly:
     """Return the splines that rise from 0 to 1 within the knots: sums of all B-splines above."""
-    padded = splines.clamped(knots, DEGREE)
-    count = len(padded) - DEGREE - 1
+    count = len(knots) + DEGREE - 1
     sums = np.tri(count)[:, DEGREE : count - DEGREE + 1]
-    return splines.continued(splines.piecewise(padded, sums, DEGREE), 0)
+    return splines.continued(splines.of_b_splines(knots, sums, DEGREE), 0)
 
 
 class _TrialSpace:
@@ -113,21 +107,22 @@ class _TrialSpace:
         (bottom, top), breaks = self.lattice.box[1], np.linspace(0, 1, _REST_CELLS + 1)
         self.height = top - bottom
         self.size = _REST_CELLS + DEGREE
-        rest = splines.piecewise(splines.clamped(breaks, DEGREE), np.eye(self.size), DEGREE)
-        frame = Frame(splines.constant(bottom), splines.constant(self.height))
-        self.families = [_Family(frame, rest, breaks, slice(0, self.size))]
+        rest = splines.of_b_splines(breaks, np.eye(self.size), DEGREE)
+        level = FrontCoordinate(splines.constant(bottom), splines.constant(self.height))
+        self.families = [_Family(level, rest, breaks, slice(0, self.size))]
         for front in fronts:
             steps = _steps(front.across)
             columns = slice(self.size, self.size + steps.c.shape[2])
-            self.families.append(_Family(front.frame, steps, np.unique(front.across), columns))
+            self.families.append(_Family(front.coordinate, steps, np.unique(front.across), columns))
             self.size = columns.stop
-        breaks = self._axial_breaks(fronts)
-        self.along = BSpline(splines.clamped(breaks, 3), np.eye(len(breaks) + 2), 3)
+        self.breaks = self._axial_breaks()
+        self.along = BSpline(splines.clamped(self.breaks, 3), np.eye(len(self.breaks) + 2), 3)
 
-    def _axial_breaks(self, fronts: Sequence[Front]) -> Array:
+    def _axial_breaks(self) -> Array:
+        """Return the fronts' knots in x that do not crowd, and even cells between them."""
         ends, cell = self.lattice.box[0], self.lattice.x.length / _CELLS
         breaks = ends
-        for front in fronts:
+        for front in self.fronts:
             gaps = np.gradient(front.along) if len(front.along) else []
             for x, gap in zip(front.along, gaps, strict=True):
                 if ends[0] < x < ends[1] and np.abs(breaks - x).min() > min(gap, cell) / 3:
@@ -139,70 +134,51 @@ class _TrialSpace:
     def fibres(self, x: Array) -> tuple[Array, Array]:
         """Return Gauss's rule between all knots on the lines at x, shape (lines, points)."""
         bottom, top = extent(self.lattice, x[:, None])
-        knots = np.hstack([f.frame.height(x[:, None], f.breaks) for f in self.families])
+        knots = np.hstack([f.coordinate.height(x[:, None], f.breaks) for f in self.families])
         return _gauss(np.sort(np.clip(knots, bottom, top)), 4)
-
-    def across(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
-        """Return the transverse functions and their gradient, shape (lines, points, functions)."""
-        values, dx, dy = np.empty((3, *y.shape, self.size))
-        for family in self.families:
-            s = family.frame.coordinate(x, y, 1)
-            values[..., family.columns], slopes = (family.functions(s[VALUE], n) for n in (0, 1))
-            dx[..., family.columns] = slopes * s[DX][..., None]
-            dy[..., family.columns] = slopes * s[DY][..., None]
-        return values, dx, dy
 
     def diffusion(self, x: Array, y: Array) -> list[Array]:
         k = self.equation.diffusion
         return [field(x, y) for field in (k.xx, k.xy, k.yy)]
 
 
-Blocks = dict[tuple[int, int], Array]
-"""Per line, a matrix in the transverse functions, by the x-derivatives of test and trial spline."""
-
-
-class _System:
-    """The Galerkin system, summed up line by line."""
-
-    def __init__(self, space: _TrialSpace) -> None:
-        self.along, self.size = space.along, space.size
-        nodes = np.arange(len(self.along.c))
-        self.pattern = IntervalPattern(np.maximum(nodes - 3, 0), np.minimum(nodes + 3, nodes[-1]))
-        self.blocks = np.zeros((len(self.pattern), self.size**2))
-        self.load = np.zeros((len(nodes), self.size))
-
-    def add(self, x: Array, blocks: Blocks, loads: dict[int, Array] | None = None) -> None:
-        values = [self.along(x, n) for n in range(3)]
-        rows, columns = self.pattern.rows, self.pattern.columns
+def _solve(space: _TrialSpace, terms: Iterable[Terms]) -> Array:
+    """Sum up the system and return its solution, shape (splines along x, functions across)."""
+    nodes, size = np.arange(len(space.along.c)), space.size
+    pattern = IntervalPattern(np.maximum(nodes - 3, 0), np.minimum(nodes + 3, nodes[-1]))
+    rows, columns = pattern.rows, pattern.columns
+    matrix, load = np.zeros((len(pattern), size, size)), np.zeros((len(nodes), size))
+    for x, blocks, loads in terms:
+        values = [space.along(x, n) for n in range(3)]
         touched = values[0].any(axis=0) | values[2].any(axis=0)
         entries = np.flatnonzero(touched[rows] & touched[columns])
         for (test, trial), block in blocks.items():
             pairs = values[test][:, rows[entries]] * values[trial][:, columns[entries]]
-            self.blocks[entries] += pairs.T @ block.reshape(len(x), -1)
-        for test, load in (loads or {}).items():
-            self.load += values[test].T @ load
-
-    def solve(self) -> Array:
-        nodes, pattern = np.arange(self.pattern.size), self.pattern
-        blocks = self.blocks.reshape(-1, self.size, self.size)
-        diagonal = np.abs(np.einsum("eii->ei", blocks)[pattern.index(nodes, nodes)])
-        scale = 1 / np.sqrt(diagonal + 1e-14 * diagonal.max())
-        blocks = blocks * scale[pattern.rows, :, None] * scale[pattern.columns, None]
-        solve = block_banded.factorise(
-            pattern, slice(0, len(nodes)), None, blocks, False, MPI.COMM_SELF
-        )
-        return scale * solve(scale * self.load)
+            matrix[entries] += np.tensordot(pairs.T, block, 1)
+        for test, part in enumerate(loads):
+            load += values[test].T @ part
+    diagonal = np.abs(np.einsum("eii->ei", matrix)[pattern.diagonal])
+    scale = 1 / np.sqrt(diagonal + 1e-14 * diagonal.max())
+    scaled = matrix * scale[rows, :, None] * scale[columns, None]
+    solve = block_banded.factorise(pattern, slice(0, len(load)), None, scaled, False, MPI.COMM_SELF)
+    return scale * solve(scale * load)
 
 
-def _products(tests: Array, trials: Array) -> Array:
-    return tests.transpose(0, 2, 1) @ trials
+def _tested(x: Array, tests: list[Array], trials: list[Array], data: Array | None = None) -> Terms:
+    """Sum weighted tests times trials, and times data, over the points of the lines at x.
+
+    Entry n of a list goes with the n-th derivative along x; shape (lines, points, functions).
+    """
+    blocks = {
+        (i, j): v.transpose(0, 2, 1) @ u for i, v in enumerate(tests) for j, u in enumerate(trials)
+    }
+    loads = [] if data is None else [np.einsum("lp,lpn->ln", data, v) for v in tests]
+    return x.ravel(), blocks, loads
 
 
-def _interior(
-    space: _TrialSpace, x: Array, y: Array, weights: Array
-) -> tuple[Blocks, dict[int, Array]]:
+def _interior(space: _TrialSpace, x: Array, y: Array, weights: Array) -> Terms:
     """Return the terms of ``(L u - f) v``, by the product rule for ``u = a(x) * function(s)``."""
-    equation, x = space.equation, x[:, None]
+    equation = space.equation
     k, (xx, xy, yy) = equation.diffusion, space.diffusion(x, y)
     bx, by = (
         b(x, y) - along.derivative(DX)(x, y) - across.derivative(DY)(x, y)
@@ -210,7 +186,7 @@ def _interior(
     )
     values, plain, mixed = np.empty((3, *y.shape, space.size))
     for family in space.families:
-        s = family.frame.coordinate(x, y, 2)
+        s = family.coordinate(x, y, 2)
         values[..., family.columns], first, second = (
             family.functions(s[VALUE], n) for n in range(3)
         )
@@ -223,26 +199,27 @@ def _interior(
         plain += equation.reaction(x, y)[..., None] * values
     if bx.any():
         mixed += bx[..., None] * values
-    tests = weights[..., None] * values
-    trials = plain, mixed, -xx[..., None] * values
-    load = np.einsum("lp,lpn->ln", equation.source(x, y), tests)
-    return {(0, n): _products(tests, trial) for n, trial in enumerate(trials)}, {0: load}
+    trials = [plain, mixed, -xx[..., None] * values]
+    return _tested(x, [weights[..., None] * values], trials, equation.source(x, y))
 
 
 def _conormal(
     space: _TrialSpace, x: Array, y: Array, nx: Array, ny: Array
 ) -> tuple[Array, list[Array], Array]:
     """Return the functions, the factors of a and a' in ``n . k grad u``, and ``n . k n``."""
-    (xx, xy, yy), (values, dx, dy) = space.diffusion(x, y), space.across(x, y)
+    xx, xy, yy = space.diffusion(x, y)
     along, across = nx * xx + ny * xy, nx * xy + ny * yy
-    flux = [along[..., None] * dx + across[..., None] * dy, along[..., None] * values]
-    return values, flux, along * nx + across * ny
+    values, flux = np.empty((2, *y.shape, space.size))
+    for family in space.families:
+        s = family.coordinate(x, y, 1)
+        values[..., family.columns], slopes = (family.functions(s[VALUE], n) for n in (0, 1))
+        dx, dy = slopes * s[DX][..., None], slopes * s[DY][..., None]
+        flux[..., family.columns] = along[..., None] * dx + across[..., None] * dy
+    return values, [flux, along[..., None] * values], along * nx + across * ny
 
 
-def _side(
-    space: _TrialSpace, side: str, x: Array, weights: Array
-) -> tuple[Array, Blocks, dict[int, Array]]:
-    """Return the lines and the terms of the condition on one side."""
+def _side(space: _TrialSpace, side: str, x: Array, weights: Array) -> Terms:
+    """Return the terms of the condition on one side."""
     equation, lattice, (axis, end) = space.equation, space.lattice, SIDES[side]
     sign = 1.0 if end else -1.0
     if axis == 0:
@@ -269,9 +246,7 @@ def _side(
         weights = weights * (outflow * size < 2 * _CELLS * k)
         penalty = _PENALTY * k / size + np.maximum(-outflow, 0)
         tests, trials = [flux[0] + penalty[..., None] * values, flux[1]], [values]
-    tests = [weights[..., None] * test for test in tests]
-    blocks = {(i, j): _products(v, u) for i, v in enumerate(tests) for j, u in enumerate(trials)}
-    return x, blocks, {i: np.einsum("lp,lpn->ln", g, test) for i, test in enumerate(tests)}
+    return _tested(x, [weights[..., None] * test for test in tests], trials, g)
 
 
 def _dirichlet(equation: Equation, side: str, x: Array, y: Array) -> Array:
@@ -286,21 +261,21 @@ def _dirichlet(equation: Equation, side: str, x: Array, y: Array) -> Array:
     values = data(*nodes).ravel()
     node = np.abs(np.diff(values)).argmax()
     closer = data(*points(splines.even(along.nodes[node : node + 2], 65))).ravel()
-    if np.abs(np.diff(closer)).max() <= 0.3 * np.ptp(values):
+    if np.abs(np.diff(closer)).max() <= 0.3 * np.ptp(values):  # only a jump survives a closer look
         return data(x, y)
     return np.interp(np.broadcast_arrays(x, y)[axis], nodes[axis].ravel(), values)
 
 
-def _flux_jump(space: _TrialSpace, frame: Frame, s: float, x: Array, weights: Array) -> Blocks:
+def _flux_jump(space: _TrialSpace, front: Front, s: float, x: Array, weights: Array) -> Terms:
     """Return the jump of the normal flux across a line on which the diffusion jumps."""
-    x = x[:, None]
-    y, slope = frame.height(x, s), frame.curve(x, 1) + s * frame.width(x, 1)
+    coordinate = front.coordinate
+    y, slope = coordinate.height(x, s), coordinate.curve(x, 1) + s * coordinate.width(x, 1)
     bottom, top = extent(space.lattice, x)
     both = np.clip(y + 2e-5 * space.height * np.array([-1, 1]), bottom, top)
     outward = weights[:, None] * ((bottom < y) & (y < top)) * np.array([1.0, -1.0])
     values, flux, _ = _conormal(space, x, both, -outward * slope, outward)
-    tests = values.mean(axis=1, keepdims=True)
-    return {(0, n): _products(tests, f.sum(axis=1, keepdims=True)) for n, f in enumerate(flux)}
+    jumps = [part.sum(axis=1, keepdims=True) for part in flux]
+    return _tested(x, [values.mean(axis=1, keepdims=True)], jumps)
 
 
 def _regularisation(space: _TrialSpace, x: Array, weights: Array) -> Blocks:
@@ -317,7 +292,7 @@ def _regularisation(space: _TrialSpace, x: Array, weights: Array) -> Blocks:
     roughness = rest.gram(4) / (np.pi * _REST_CELLS) ** 6
     plain[:, rest.columns, rest.columns] = _SMOOTHNESS * weights * roughness / space.height
     for family, front in zip(others, space.fronts, strict=True):
-        scale = weights / family.frame.width(x)[:, None, None]
+        scale = weights / family.coordinate.width(x)[:, None, None]
         energy = scale * family.gram(1)
         tails = scale * family.gram(1, front.support or (-np.inf, np.inf))
         plain[:, family.columns, family.columns] = 1e-10 * energy + _LOCALITY * tails
@@ -334,7 +309,7 @@ def _compressed(space: _TrialSpace, family: _Family, coefficients: Array) -> Ban
     rank = max(np.count_nonzero(sizes > _RANK * sizes[0]), 1)
     profiles = scipy.linalg.solve_triangular(factor, right[:rank].T)
     return Band(
-        family.frame,
+        family.coordinate,
         PPoly(family.functions.c @ profiles, family.functions.x),
-        splines.piecewise(knots, left[:, :rank] * sizes[:rank] / lengths, 3),
+        splines.of_b_splines(space.breaks, left[:, :rank] * sizes[:rank] / lengths, 3),
     )

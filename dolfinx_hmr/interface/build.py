@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from ..problem.equation import Equation
 from ..problem.problem import Problem, freeze, problem_lattice
 from ..spaces.curves import as_curve
 from ..spaces.lattice import Lattice
 from ..support import checks, parallel
+from ..support.types import Array, Data
 from .auto import choose_lifting
-from .boundary import boundary_band, given_band
-from .coarse_solve import solved_bands
 from .fronts import Front, front_of_curves, front_of_tracks
+from .given_profile import boundary_band, given_band
 from .inflow import constant_advection, inflow_fronts
 from .lifting import InterfaceLifting
-from .locate import Interface
+from .locate import tracks_of
+from .solved_profile import solved_bands
 
 
 def find_lifting(problem: Problem) -> InterfaceLifting | None:
@@ -30,7 +31,9 @@ def find_lifting(problem: Problem) -> InterfaceLifting | None:
         return choose_lifting(_equation(problem))
 
 
-def interface_lifting(problem: Problem, curves: Any, profile: Any = None) -> InterfaceLifting:
+def interface_lifting(
+    problem: Problem, curves: Data, profile: str | Callable[[Array], Array] | None = None
+) -> InterfaceLifting:
     """Return the lifting that carries a profile along a curve.
 
     Args:
@@ -53,7 +56,8 @@ def interface_lifting(problem: Problem, curves: Any, profile: Any = None) -> Int
             return _given(curves, profile, lattice)
         checks.choice(profile, "profile", (None, "boundary", "solve"))
         parallel.require_same(lattice.comm, {"profile": profile})
-        equation, fronts = _equation(problem), _fronts(curves, lattice)
+        equation, located = _equation(problem), dict.fromkeys(map(tracks_of, curves))
+        fronts = [*map(front_of_tracks, located)] if all(located) else [_front(curves, lattice)]
         if profile != "solve":
             bands = [band for front in fronts if (band := boundary_band(equation, front))]
             if len(bands) == len(fronts):
@@ -88,28 +92,16 @@ def _equation(problem: Problem) -> Equation:
     return freeze(problem).with_profile(None)
 
 
-def _fronts(curves: list[Any], lattice: Lattice) -> list[Front]:
-    if all(isinstance(curve, Interface) and curve._front for curve in curves):
-        fronts = dict.fromkeys(curve._front for curve in curves)
-        return [front_of_tracks(tracks) for tracks in fronts]
-    return [_plain_front(curves, lattice)]
-
-
-def _plain_front(curves: list[Any], lattice: Lattice) -> Front:
-    span = lattice.box[0, 0], lattice.box[0, 1]
-    checked, x = (
-        [as_curve(curve, "curves", span) for curve in curves],
-        lattice.x.origin + lattice.x.nodes,
-    )
+def _front(curves: list[Data], lattice: Lattice) -> Front:
+    checked = [as_curve(curve, "curves", tuple(lattice.box[0])) for curve in curves]
+    x = lattice.x.origin + lattice.x.nodes
     parallel.require_same(lattice.comm, {"curves": [curve(x) for curve in checked]})
     return front_of_curves(checked, lattice)
 
 
-def _given(curves: list[Any], profile: Any, lattice: Lattice) -> InterfaceLifting:
+def _given(curves: list[Data], profile: Callable[..., Array], lattice: Lattice) -> InterfaceLifting:
     if len(curves) > 1:
         raise ValueError(f"a function as profile needs one curve, but curves has {len(curves)}")
     checked = partial(checks.call_1d, profile, name="profile", variable="y - curve(x)")
-    band = given_band(_plain_front(curves, lattice), checked, lattice)
-    if band is None:
-        raise ValueError("profile must be continuous, but it jumps")
+    band = given_band(_front(curves, lattice), checked, lattice)
     return InterfaceLifting([band], "given profile")
