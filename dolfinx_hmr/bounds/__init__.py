@@ -10,7 +10,7 @@ norm or in any smaller one.
 - ``dual_norms``: the choice between the two; ``matrix_norms`` adds the checks of a user's matrix.
 - ``certifier``: from a dual norm to a bound, with the allowance for rounding.
 - ``certificate``: the bound with its causes, the tests of a tolerance, and bounds of truncations.
-- ``ledger``: how the bounds of time steps add up.
+- ``ledger``: how the bounds of time steps add up; ``budget``: what a tolerance asks of a run.
 
 It relies on three enclosures of ``algebra/``: ``Blocks.limits`` of data, ``Pencil.spectrum`` of
 eigenvalues, and the inertia of a Cholesky factorisation.

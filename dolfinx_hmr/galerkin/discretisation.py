@@ -22,11 +22,15 @@ from .system import GalerkinSystem
 
 
 class Discretisation:
-    """The matrices of an equation, which serve any source, boundary data and lifting."""
+    """The matrices of an equation, which serve any source, boundary data and lifting.
 
-    def __init__(self, equation: Equation) -> None:
-        self.equation, self.grid = equation, GaussGrid(equation.lattice, keep=True)
-        require_regular(equation, self.grid)
+    Unless it is ``steady``, the matrix may be singular, and the slabs keep no samples.
+    """
+
+    def __init__(self, equation: Equation, steady: bool = True) -> None:
+        self.equation, self.grid = equation, GaussGrid(equation.lattice, keep=steady)
+        if steady:
+            require_regular(equation, self.grid)
         self.operator = assemble_operator(
             equation, self.grid, equation.bilinear, equation.symmetric
         )

@@ -9,7 +9,7 @@ from functools import partial
 from ..algebra.operator import Operator
 from ..algebra.two_way import merged
 from ..bounds.budget import Budget, upwinding_margin
-from ..bounds.certifier import Certifier, StepCertifier
+from ..bounds.certifier import StepCertifier
 from ..bounds.dual_norms import DualNorms
 from ..bounds.form_minorant import form_minorant
 from ..data.fields import Constant
@@ -17,7 +17,7 @@ from ..galerkin.assembly import assemble_operator
 from ..galerkin.discretisation import Discretisation
 from ..galerkin.system import GalerkinSystem
 from ..problem.equation import Bilinear, Equation
-from ..spaces.grid import GaussGrid, Grid
+from ..spaces.grid import Grid
 from ..stepping.steps import Step
 from .equation import ParabolicEquation
 from .states import History
@@ -33,9 +33,7 @@ class Semidiscretisation(Discretisation):
     """
 
     def __init__(self, parabolic: ParabolicEquation, length: float, budget: Budget) -> None:
-        self.equation, self.grid = parabolic.steady, GaussGrid(parabolic.steady.lattice)
-        self.operator = self._assemble(self.equation.bilinear)
-        self.certifier = Certifier(DualNorms(self.operator))
+        super().__init__(parabolic.steady, steady=False)
         self._parabolic, self.length = parabolic, length
         self._mass = self._assemble(parabolic.mass)
         self.grid.heed(parabolic.storage)
