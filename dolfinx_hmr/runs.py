@@ -105,4 +105,6 @@ def _first_of(states: Iterable[S]) -> tuple[S, Iterator[S]]:
     if first is None:
         raise ValueError("states is empty. A run can be read only once: keep it in a list")
     state_of(first)
+    if first.time is None:
+        raise TypeError("states must be solutions with a time, not a steady state")
     return first, itertools.chain([first], states)

@@ -201,3 +201,10 @@ def test_two_ranks_agree_with_one_and_write_once(run_python, tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["rank0.png"]
     assert refusals == "2"
     assert float(difference) < 1e-8
+
+
+@pytest.mark.parametrize(("write", "name"), [(hmr.animate, "a.gif"), (hmr.export_series, "a.xdmf")])
+def test_a_steady_state_is_no_run(write, name, tmp_path):
+    with pytest.raises(TypeError, match="with a time, not a steady state"):
+        write([hmr.cases.tracy((4, 4)).steady()], tmp_path / name)
+    assert not list(tmp_path.iterdir())
