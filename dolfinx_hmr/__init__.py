@@ -33,8 +33,7 @@ from .problem.boundary import Dirichlet, Neumann, Robin
 from .problem.problem import Problem
 from .results.basis import Basis
 from .results.errors import error, estimate
-from .results.loading import load
-from .results.solution import Reference, Solution
+from .results.solution import Reference, Solution, load
 from .runs import animate, export_series
 from .solve import solve, solve_reference
 from .solver import Solver

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import cached_property
 
 from dolfinx import fem
@@ -15,15 +14,10 @@ from ..galerkin.system import GalerkinSystem
 from ..problem.equation import Equation
 from ..spaces.boundary import Part
 from ..spaces.grid import GaussGrid, Grid
-from ..storage.archive import checked_extras
-from ..storage.paths import as_path, require_writable
-from ..support import checks, parallel
-from ..support.errors import NotCoerciveError
-from ..support.types import Data, PathLike
+from ..support.types import Data
 from . import distance, flux, norms
 from .discrete_function import DiscreteFunction, with_lifting
 from .interpolation import interpolate
-from .record import Record
 
 Extras = tuple[Mapping[str, object], Mapping[str, object]]
 """What a file holds beside a solution: named arrays, and metadata that JSON can hold."""
@@ -109,21 +103,6 @@ class Result:
 
     def to_function(self, V: fem.FunctionSpace | None, outside: str) -> fem.Function:
         return interpolate(self.function, V, outside)
-
-    def save(self, path: PathLike, accuracy: float, extras: Extras | None = None) -> None:
-        """Write a file; by default with what :meth:`extras` gives."""
-        comm = self.lattice.comm
-        with parallel.collective(comm):
-            path, accuracy = as_path(path), checks.positive(accuracy, "accuracy")
-            arrays, metadata = checked_extras(*(extras or self.extras()))
-            if comm.rank == 0:
-                require_writable(path)
-            parallel.checkpoint(comm)
-            known = self.known_norms | {"l2": self.norm("l2")}
-            if self.equation or self.system:
-                with suppress(NotCoerciveError):
-                    known["energy"] = float(self.norm("energy"))
-            Record(self.function, self.expansion, known, arrays, metadata).write(path, accuracy)
 
     def extras(self) -> Extras:
         """Return what a file needs beside the solution itself."""

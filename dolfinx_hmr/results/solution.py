@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -19,6 +21,7 @@ from ..storage.profile import sampling_error
 from ..support import checks, parallel
 from ..support.errors import naming_exhaustion
 from ..support.types import DX, DY, VALUE, Array, ArrayLike, Data, Order, PathLike
+from . import files
 from .basis import Basis
 from .discrete_function import OUTSIDE, DiscreteField
 from .points import in_columns, in_rows, precision_of
@@ -140,7 +143,7 @@ class BaseSolution:
         All is stored exactly, except that a lifting's profile is sampled, to ``accuracy`` times
         its range. If it is too rough for that, a RuntimeWarning tells what was reached.
         """
-        self._result.save(path, accuracy)
+        files.save(self._result, path, accuracy)
 
     @property
     def _lattice(self) -> Lattice:
@@ -218,3 +221,17 @@ class Solution(BaseSolution):
 def solution_of(system: GalerkinSystem, expansion: Expansion) -> Solution:
     """Return the solution of an equation's system."""
     return Solution(reduced_result(system, expansion))
+
+
+def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution | Reference:
+    """Return the solution that ``save`` wrote, on any number of ranks.
+
+    It has no problem, so ``flux`` and :func:`estimate` are not available. Its attribute
+    ``lifting_error`` tells how far its values are from those of the original.
+
+    Raises:
+        FileNotFoundError: There is no such file.
+        ValueError: The file is truncated, damaged, of another kind or of a newer version.
+    """
+    result = files.restore(path, comm)[0]
+    return Reference(result) if result.expansion is None else Solution(result)

@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..algebra.two_way import slabs
+from ..algebra.two_way import Dense, Factored, TwoWay, slabs
 from ..support import parallel
 from ..support.errors import TooLargeError
 from ..support.memory import require_memory
@@ -47,6 +47,23 @@ class Archive:
         require(fits, f"{name} has the wrong shape {array.shape}")
         require(np.isfinite(array).all(), f"{name} is not finite")
         return np.ascontiguousarray(array, dtype=np.float64)
+
+    def factors(self, left: str, right: str, shape: tuple[int, int]) -> Factored:
+        along = self.array(left, shape[0], None)
+        return Factored(along, self.array(right, shape[1], along.shape[1]))
+
+    def two_way(self, name: str, shape: tuple[int, int]) -> TwoWay:
+        """Undo :func:`as_arrays`."""
+        if "left" in self.arrays or "right" in self.arrays:
+            return self.factors("left", "right", shape)
+        return Dense.whole(self.array(name, *shape))
+
+
+def as_arrays(values: TwoWay, name: str) -> dict[str, Array]:
+    """Return nodal values as a file holds them: in two factors, or whole under that name."""
+    if isinstance(values, Dense):
+        return {name: values.block}
+    return {"left": values.left, "right": values.right}
 
 
 def require(condition: object, complaint: str) -> None:

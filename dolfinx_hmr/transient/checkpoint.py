@@ -10,10 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..algebra.two_way import Dense, Factored, TwoWay
 from ..bounds.ledger import Ledger
 from ..results.discrete_function import DiscreteFunction
-from ..results.loading import restore
+from ..results.files import restore
 from ..storage.archive import Archive, interpreting, number, require
 from ..storage.paths import as_path
 from ..support.types import Array, PathLike
@@ -57,13 +56,7 @@ def with_exact_profiles(saved: TimeLevel, probed: Array, data: RunData) -> TimeL
 
 
 def _history(function: DiscreteFunction, extras: Archive, notes: Mapping[str, object]) -> History:
-    nx, ny = function.lattice.shape
-    nodal: TwoWay
-    if "left" in extras.arrays or "right" in extras.arrays:
-        left = extras.array("left", nx, None)
-        nodal = Factored(left, extras.array("right", ny, left.shape[1]))
-    else:
-        nodal = Dense.whole(extras.array("before", nx, ny))
+    nodal = extras.two_way("before", function.lattice.shape)
     before = DiscreteFunction(function.lattice, nodal, None, number(notes["offset"], "offset"))
     now, earlier = _numbers(notes, "times", 2)
     length = None if notes["length"] is None else number(notes["length"], "length")

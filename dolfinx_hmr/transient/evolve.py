@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL, Method
@@ -75,8 +75,7 @@ def evolve_reference(
     """
     comm = checks.instance(problem, "problem", TransientProblem).space.comm
     with parallel.collective(comm):
-        if not isinstance(petsc_options, Mapping | None):
-            raise TypeError(f"petsc_options must be a dict, not {type(petsc_options).__name__}")
+        petsc_options = checks.options(petsc_options, "petsc_options")
         beginning = _begin(TransientReference, problem, times, scheme, start)
         stepper = ReferenceStepper(*beginning, petsc_options)
     return march(stepper, stepper.times, comm)

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from ..algebra.compression import compress
-from ..algebra.two_way import Dense, Factored, TwoWay, merged
+from ..algebra.two_way import Factored, TwoWay, merged
 from ..bounds.ledger import Ledger
 from ..data.fields import Field
 from ..galerkin.expansion import Expansion
@@ -21,6 +21,7 @@ from ..results.solution import BaseSolution, Reference, Solution, describe, resu
 from ..spaces.grid import MOST_TERMS, Grid
 from ..spaces.subspace import Subspace
 from ..stepping.steps import Step
+from ..storage.archive import as_arrays
 from ..support.memory import require_memory
 from ..support.types import Array, Index
 from .equation import Combination, ParabolicEquation
@@ -96,10 +97,7 @@ class TimeLevel(State):
     def extras(self) -> Extras:
         """Add the level before; the profiles of both are found again from the problem."""
         history, before = self.history, self.history.levels[1]
-        if isinstance(before.nodal, Dense):
-            arrays = {"before": before.nodal.block}
-        else:
-            arrays = {"left": before.nodal.left, "right": before.nodal.right}
+        arrays = as_arrays(before.nodal, "before")
         notes = {"times": history.times, "length": history.length, "offset": before.offset}
         if self.ledger is not None:  # JSON has no infinity
             notes |= {key: value for key, value in asdict(self.ledger).items() if value != math.inf}

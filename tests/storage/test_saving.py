@@ -15,7 +15,7 @@ from random_problems import random_problem
 from solutions import CURVED, front, front_solution, points_in
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.results.loading import restore
+from dolfinx_hmr.results.files import restore, save
 from dolfinx_hmr.results.solution import result_of
 from dolfinx_hmr.storage import fitting
 
@@ -159,14 +159,14 @@ def test_a_solution_on_triangles(path):
 
 def test_extra_arrays_and_metadata(small, path):
     arrays = {"states/old": np.random.default_rng(0).random((3, 4)).T, "count": np.int32(3)}
-    result_of(small).save(path, 1e-6, (arrays, {"run": {"time": 0.1 + 0.2, "step": np.int64(4)}}))
+    save(result_of(small), path, 1e-6, (arrays, {"run": {"time": 0.1 + 0.2, "step": np.int64(4)}}))
     _, found, metadata = restore(path)
     assert metadata == {"run": {"time": 0.1 + 0.2, "step": 4}}
     assert {name: a.tolist() for name, a in found.items()} == {
         name: a.tolist() for name, a in arrays.items()
     }
     with pytest.raises(TypeError, match="real numbers"):
-        result_of(small).save(path, 1e-6, ({"objects": np.array([None])}, {}))
+        save(result_of(small), path, 1e-6, ({"objects": np.array([None])}, {}))
 
 
 def test_a_failed_save_leaves_the_older_file(small, path, monkeypatch):

@@ -12,7 +12,7 @@ import numpy as np
 from ...algebra.two_way import Dense, expand
 from ...results.basis import Basis
 from ...results.discrete_function import DiscreteFunction
-from ...results.loading import restore
+from ...results.files import restore
 from ...results.result import Extras, Result, State
 from ...results.solution import BaseSolution, describe
 from ...spaces.grid import Grid
