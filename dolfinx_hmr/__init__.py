@@ -14,9 +14,11 @@ from . import cases
 from .data.structured import Layered, Raster, Separable
 from .data.time_dependent import TimeDependent
 from .drop_in.linear_problem import LinearProblem
-from .groundwater.boussinesq.problem import Boussinesq, WaterTable
+from .groundwater.boussinesq.problem import Boussinesq
+from .groundwater.boussinesq.water_table import WaterTable
 from .groundwater.conditions import FreeDrainage, Inflow, PressureHead, SeepageFace, TotalHead
-from .groundwater.richards.flow_state import FlowState, MassBalance, StepError
+from .groundwater.richards.checkpoint import MassBalance
+from .groundwater.richards.flow_state import FlowState, StepError
 from .groundwater.richards.problem import Richards
 from .groundwater.soils import Gardner, Haverkamp, Soil, VanGenuchten
 from .interface.build import advected_lifting, find_lifting, interface_lifting

@@ -169,7 +169,7 @@ def test_slabs_of_richards_equation(require_cuts):
     state = hmr.Richards(hmr.TensorSpace(*BOX, (4, 16)), soil=soil, boundary=boundary).steady()
     y = np.linspace(0, 1, 17)
     assert state([1 + 0 * y, y]) == pytest.approx(np.log(0.3 + 0.7 * np.exp(-y)), abs=2e-3)
-    require_cuts("groundwater.richards.linearisation")
+    require_cuts("groundwater.richards.medium")
 
 
 @pytest.mark.parametrize("along", [8, 24], ids=["all cells", "coarse cells"])

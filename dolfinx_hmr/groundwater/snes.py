@@ -1,25 +1,85 @@
-"""Options for one SNES, which stay in PETSc's database no longer than they are needed."""
+"""PETSc's SNES, as the water table and the reference of Richards' equation use it."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TypeVar
+
+import numpy as np
 from petsc4py import PETSc
 
+from ..support.types import Options
+
 _PREFIX = "dolfinx_hmr_snes_"
+Object = TypeVar("Object", bound=PETSc.Object)
+Reason = PETSc.SNES.ConvergedReason
 
 
-@contextmanager
-def configured(snes: Any, options: Mapping[str, Any]) -> Iterator[None]:
-    """Hold the options during a solve: a factorisation reads its own only when it begins."""
-    database = PETSc.Options(_PREFIX)
-    try:
-        for key, value in options.items():
-            database[key] = value
-        if snes.getOptionsPrefix() != _PREFIX:
-            snes.setOptionsPrefix(_PREFIX)
-            snes.setFromOptions()
-        yield
-    finally:
-        for key in options:
-            del database[key]
+def own(stack: ExitStack, item: Object) -> Object:
+    """Return an object of PETSc, which is destroyed when the stack closes."""
+    stack.callback(item.destroy)
+    return item
+
+
+class Newton:
+    """A SNES for the Jacobian ``matrix``, with its vectors. They live as long as the stack."""
+
+    def __init__(self, stack: ExitStack, matrix: PETSc.Mat, options: Options, most: int) -> None:
+        self.matrix, self._options = matrix, options
+        self.unknowns, self.defect, self.work = (
+            own(stack, matrix.createVecRight()) for _ in range(3)
+        )
+        self.snes = own(stack, PETSc.SNES().create(matrix.comm))
+        self.snes.setTolerances(stol=0, max_it=most)
+
+    @contextmanager
+    def configured(self) -> Iterator[None]:
+        """Hold the options during a solve: a factorisation reads its own only when it begins."""
+        database = PETSc.Options(_PREFIX)
+        try:
+            for key, value in self._options.items():
+                database[key] = value
+            if self.snes.getOptionsPrefix() != _PREFIX:
+                self.snes.setOptionsPrefix(_PREFIX)
+                self.snes.setFromOptions()
+            yield
+        finally:
+            for key in self._options:
+                del database[key]
+
+    def solve(
+        self,
+        residual: Callable[[PETSc.Vec, PETSc.Vec], None],
+        jacobian: Callable[[PETSc.Vec], None],
+        test: Callable[[int, float, float], int],
+        bounds: tuple[PETSc.Vec, PETSc.Vec] | None = None,
+    ) -> int:
+        """Iterate on the unknowns, and return the :data:`Reason` for the end.
+
+        ``test`` gives one, or 0, for an iteration and the norms of its step and its residual.
+        """
+        errors: list[Exception] = []
+
+        def guarded(callback: Callable[..., None], *vectors: PETSc.Vec) -> None:
+            """Keep an error of a user's soil, which all ranks raise, from unwinding PETSc."""
+            try:
+                if not errors:
+                    callback(*vectors)
+            except Exception as error:
+                errors.append(error)
+
+        def reason(_: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+            if errors or not np.isfinite(norms[2]):
+                return Reason.DIVERGED_FUNCTION_DOMAIN
+            return test(iteration, *norms[1:])
+
+        self.snes.setFunction(lambda _, x, out: guarded(residual, x, out), self.defect)
+        self.snes.setJacobian(lambda _, x, *matrices: guarded(jacobian, x), self.matrix)
+        self.snes.setConvergenceTest(reason)
+        if bounds:
+            self.snes.setVariableBounds(*bounds)
+        self.snes.solve(None, self.unknowns)
+        if errors:
+            raise errors[0]
+        return self.snes.getConvergedReason()

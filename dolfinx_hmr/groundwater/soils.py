@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import copy
 import numbers
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ..support import checks
+from ..spaces.lattice import Lattice
+from ..support import checks, parallel
 from ..support.kept import KeptOfCoordinate, same_values
-from ..support.types import Array
+from ..support.types import Array, ArrayLike
 
-CURVES = ("effective_saturation", "relative_conductivity")
+_CURVES = ("effective_saturation", "relative_conductivity")
+_METHODS = (*_CURVES, "water_content", "saturation", "conductivity")  # which a user may define
+_PROBES = -np.append(np.logspace(1, -6, 200), 1e-200)  # ascending heads, in heights of the domain
+_ROUNDING, _SATURATED = 1e-9, 0.99  # what a curve may be off by, and must reach at the last probe
 
 
-def _within(value: Any, name: str, low: float, high: float = np.inf, ends: str = "[)") -> None:
+def _within(value: object, name: str, low: float, high: float = np.inf, ends: str = "[)") -> None:
     """Refuse a parameter outside an interval, whose brackets ``ends`` gives."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
@@ -59,33 +62,32 @@ class Soil:
         """Return ``K / K_s``, which rises to 1 at the head 0."""
         raise NotImplementedError("a Soil must define relative_conductivity(head)")
 
-    def water_content(self, head: Any) -> Array:
+    def water_content(self, head: ArrayLike) -> Array:
         """Return the volume of water per volume of soil at pressure heads of either sign."""
-        drainable = self.porosity - self.residual_water_content
-        return self.residual_water_content + drainable * self._curve("effective_saturation", head)
+        return self.residual_water_content + storage(self, head)
 
-    def saturation(self, head: Any) -> Array:
+    def saturation(self, head: ArrayLike) -> Array:
         """Return the fraction of the pores that holds water."""
         return self.water_content(head) / self.porosity
 
-    def conductivity(self, head: Any) -> Array:
+    def conductivity(self, head: ArrayLike) -> Array:
         """Return the hydraulic conductivity at pressure heads of either sign."""
-        return self.saturated_conductivity * self._curve("relative_conductivity", head)
+        return self.saturated_conductivity * _curve(self, "relative_conductivity", head)
 
-    def _storage(self, head: Array) -> Array:
-        """Return the water above the residual content, which keeps its digits in a dry soil."""
-        drainable = self.porosity - self.residual_water_content
-        return drainable * self._curve("effective_saturation", head)
 
-    def _curve(self, name: str, head: Any) -> Array:
-        head = checks.real_array(head, "head")
-        values, unsaturated = np.where(np.isnan(head), np.nan, 1.0), head < 0
-        if unsaturated.any():
-            label = f"{type(self).__name__}.{name}"
-            values[unsaturated] = checks.call_1d(
-                getattr(self, name), head[unsaturated], label, "head"
-            )
-        return values
+def storage(soil: Soil, head: ArrayLike) -> Array:
+    """Return the water above the residual content, which keeps its digits in a dry soil."""
+    drainable = soil.porosity - soil.residual_water_content
+    return drainable * _curve(soil, "effective_saturation", head)
+
+
+def _curve(soil: Soil, name: str, head: ArrayLike) -> Array:
+    head = checks.real_array(head, "head")
+    values, unsaturated = np.where(np.isnan(head), np.nan, 1.0), head < 0
+    if unsaturated.any():
+        label = f"{type(soil).__name__}.{name}"
+        values[unsaturated] = checks.call_1d(getattr(soil, name), head[unsaturated], label, "head")
+    return values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,14 +122,13 @@ class VanGenuchten(Soil):
 
     def relative_conductivity(self, head: Array) -> Array:
         ratio = np.minimum(self._mualem(-head) / self._mualem(self.air_entry), 1)
-        return np.where(ratio > 0, self.effective_saturation(head) ** self.pore_connectivity, 0) * (
-            ratio**2
-        )
+        connected = self.effective_saturation(head) ** self.pore_connectivity
+        return np.where(ratio > 0, connected, 0) * ratio**2
 
-    def _retention(self, suction: Any) -> Array:
+    def _retention(self, suction: Array | float) -> Array | float:
         return (1 + (self.alpha * suction) ** self.n) ** (1 / self.n - 1)
 
-    def _mualem(self, suction: Any) -> Array:
+    def _mualem(self, suction: Array | float) -> Array:
         """Return ``1 - (1 - S^(1/m))^m`` in a form that does not cancel in a dry soil."""
         with np.errstate(divide="ignore"):
             inverse = np.power(self.alpha * np.asarray(suction, dtype=float), -self.n)
@@ -180,53 +181,58 @@ class Haverkamp(Soil):
         return self.a / (self.a + (-head) ** self.gamma)
 
 
-def probing_heads(length: float) -> Array:
-    """Return ascending heads from a suction of ten times a length up to next to zero."""
-    return -length * np.append(np.logspace(1, -6, 200), 1e-200)
+class KeptSoil:
+    """A soil that is checked, also among the ranks, and kept as it is at this moment.
 
+    Attributes:
+        soil: The copy, which no later change reaches.
+        users_methods: The names of its methods that are not those of this module.
+    """
 
-def users_methods(soil: Soil) -> list[str]:
-    """Return the names of the curves and public methods that are not those of this module."""
-    names = (*CURVES, "water_content", "saturation", "conductivity")
-    return [name for name in names if getattr(getattr(soil, name), "__module__", "") != __name__]
+    def __init__(self, given: object, name: str, lattice: Lattice) -> None:
+        if not isinstance(given, Soil):
+            raise TypeError(f"{name} must be a Soil, such as VanGenuchten(...), not {given!r}")
+        self.name, self.soil, self._given = name, copy.copy(given), given
+        self._probes = heads = lattice.y.length * _PROBES
+        self.require_physical(heads, saturating=True)
+        parameters = [float(getattr(given, field.name)) for field in fields(Soil)]
+        curves = [_curve(given, curve, heads) for curve in _CURVES]
+        parallel.require_same(lattice.comm, {name: (parameters, curves)})
+        self.users_methods = [
+            each for each in _METHODS if getattr(getattr(given, each), "__module__", "") != __name__
+        ]
+        for each in self.users_methods:
+            method = KeptOfCoordinate(
+                getattr(given, each), f"{type(given).__name__}.{each}", "head"
+            )
+            method(heads)  # the probes become its witnesses
+            object.__setattr__(self.soil, each, method)
 
+    def require_physical(self, heads: Array, saturating: bool = False) -> None:
+        """Refuse curves that are impossible at ascending heads; the last may be ``saturating``."""
+        for curve in _CURVES:
+            values = _curve(self.soil, curve, heads)
+            faults = {
+                "lie between 0 and 1": (values < 0) | (values > 1 + _ROUNDING),
+                "not fall as the head rises": np.diff(values, prepend=0) < -_ROUNDING,
+            }
+            if saturating:
+                faults["reach 1 at the head 0"] = (heads == heads[-1]) & (values < _SATURATED)
+            for demand, bad in faults.items():
+                if bad.any():
+                    raise ValueError(
+                        f"the {curve} of {self.name} must {demand}, but is {values[bad][0]:.6g} "
+                        f"at the head {heads[bad][0]:.3g}"
+                    )
 
-def require_physical(soil: Soil, name: str, heads: Array, saturating: bool = False) -> None:
-    """Refuse curves that are impossible at ascending heads; the last may be ``saturating``."""
-    for curve in CURVES:
-        values = soil._curve(curve, heads)
-        faults = {
-            "lie between 0 and 1": (values < 0) | (values > 1 + 1e-9),
-            "not fall as the head rises": np.diff(values, prepend=0) < -1e-9,
-        }
-        if saturating:
-            faults["reach 1 at the head 0"] = (heads == heads[-1]) & (values < 0.99)
-        for demand, bad in faults.items():
-            if bad.any():
-                raise ValueError(
-                    f"the {curve} of {name} must {demand}, but is {values[bad][0]:.6g} "
-                    f"at the head {heads[bad][0]:.3g}"
-                )
-
-
-def kept_soil(soil: Soil, heads: Array) -> Soil:
-    """Return a copy that goes on giving the values of this moment; ``heads`` are its witnesses."""
-    twin = copy.copy(soil)
-    for name in users_methods(soil):
-        method = KeptOfCoordinate(getattr(soil, name), f"{type(soil).__name__}.{name}", "head")
-        method(heads)
-        object.__setattr__(twin, name, method)
-    return twin
-
-
-def has_changed(soil: Soil, kept: Soil, heads: Array) -> bool:
-    """Tell whether a soil differs at some heads from its :func:`kept_soil`."""
-    for name in users_methods(soil):
-        old = getattr(kept, name)(heads)
-        try:
-            new = checks.call_1d(getattr(soil, name), heads.copy(), name, "head")
-        except (ValueError, TypeError):
-            return True
-        if not same_values(old, new):
-            return True
-    return False
+    def has_changed(self) -> bool:
+        """Tell whether the user's soil differs from the copy."""
+        for name in self.users_methods:
+            old = getattr(self.soil, name)(self._probes)
+            try:
+                new = checks.call_1d(getattr(self._given, name), self._probes, name, "head")
+            except (ValueError, TypeError):
+                return True
+            if not same_values(old, new):
+                return True
+        return False

@@ -1,20 +1,36 @@
-"""Boundary conditions."""
+"""Boundary conditions, and the one reader of the argument ``boundary``."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from types import MappingProxyType
 from typing import Any
 
 from ..data.structured import frozen
+from ..data.time_dependent import TimeDependent
 from ..spaces.lattice import SIDES
+from ..support import checks
+from ..support.types import Data
 
 
+@dataclass(frozen=True, eq=False)
 class _Condition:
     def __post_init__(self) -> None:
-        for name, data in vars(self).items():
-            object.__setattr__(self, name, frozen(data))
+        for datum in fields(self):
+            object.__setattr__(self, datum.name, frozen(getattr(self, datum.name)))
+
+
+@dataclass(frozen=True, eq=False)
+class PartialCondition(_Condition):
+    """``between`` is the part of the side: in x on the bottom and top, in y on the other two."""
+
+    between: tuple[float, float] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.between is not None:
+            object.__setattr__(self, "between", checks.interval(self.between, "between"))
+        super().__post_init__()
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,44 +40,74 @@ class Dirichlet(_Condition):
     Where two sides disagree in a corner, the left or right side decides.
     """
 
-    g: Any = 0.0
+    g: Data = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Neumann(_Condition):
     """``k grad u . n = g``, with the outward normal n."""
 
-    g: Any = 0.0
+    g: Data = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Robin(_Condition):
     """``k grad u . n + alpha u = g``, with the outward normal n."""
 
-    alpha: Any
-    g: Any = 0.0
+    alpha: Data
+    g: Data = 0.0
 
 
-Condition = Dirichlet | Neumann | Robin
+@dataclass(frozen=True)
+class BoundaryRules:
+    """What one kind of problem takes as its ``boundary``, and its words for what it refuses.
+
+    Attributes:
+        lists: Whether a side takes lists and TimeDependents too. It then gets a tuple.
+        default: The condition of a side that is left out; with None it stays out.
+        only_on: The one side of each kind of condition that has no meaning on the others.
+    """
+
+    kinds: tuple[type, ...]
+    for_all: str
+    for_side: str
+    unknown_side: str
+    lists: bool = False
+    default: _Condition | None = None
+    only_on: Mapping[type, str] = field(default_factory=dict)
+
+    def checked(self, given: object, side: str) -> tuple[Any, ...]:
+        """Return the conditions of a side, and the TimeDependents that give such."""
+        if self.lists and isinstance(given, list | tuple):
+            return tuple(condition for part in given for condition in self.checked(part, side))
+        name = f"boundary[{side!r}]"
+        if not isinstance(given, (*self.kinds, TimeDependent) if self.lists else self.kinds):
+            raise TypeError(f"{name} must be {self.for_side}, not {given!r}")
+        for kind, only in self.only_on.items():
+            if isinstance(given, kind) and side != only:
+                raise ValueError(f"{name} cannot be {kind.__name__}, which is for the {only} only")
+        return (given,)
 
 
-def by_side(boundary: Any) -> Mapping[str, Condition]:
-    """Return a condition for each of the four sides; one that is left out has no flux."""
-    if isinstance(boundary, Condition):
+_LINEAR = BoundaryRules(
+    (Dirichlet, Neumann, Robin),
+    for_all="a Dirichlet, Neumann or Robin condition, or a dict of them over the sides",
+    for_side="a Dirichlet, Neumann or Robin condition",
+    unknown_side="boundary has the unknown side {!r}; the sides are " + ", ".join(SIDES),
+    default=Neumann(0.0),
+)
+
+
+def by_side(boundary: object, rules: BoundaryRules = _LINEAR) -> Mapping[str, Any]:
+    """Return what holds on each side, for one condition or a dict over the sides."""
+    if isinstance(boundary, rules.kinds):
         boundary = dict.fromkeys(SIDES, boundary)
     if not isinstance(boundary, Mapping):
-        raise TypeError(
-            f"boundary must be a Dirichlet, Neumann or Robin condition, or a dict of them over "
-            f"the sides, not {boundary!r}"
-        )
-    for side, condition in boundary.items():
+        raise TypeError(f"boundary must be {rules.for_all}, not {boundary!r}")
+    sides: dict[str, object] = dict.fromkeys(SIDES, rules.default)
+    for side, given in boundary.items():
         if side not in SIDES:
-            raise ValueError(
-                f"boundary has the unknown side {side!r}; the sides are {', '.join(SIDES)}"
-            )
-        if not isinstance(condition, Condition):
-            raise TypeError(
-                f"boundary[{side!r}] must be a Dirichlet, Neumann or Robin condition, "
-                f"not {condition!r}"
-            )
-    return MappingProxyType({side: boundary.get(side, Neumann(0.0)) for side in SIDES})
+            raise ValueError(rules.unknown_side.format(side))
+        conditions = rules.checked(given, side)
+        sides[side] = conditions if rules.lists else given
+    return MappingProxyType({side: given for side, given in sides.items() if given is not None})

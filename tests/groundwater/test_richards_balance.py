@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.groundwater.richards.balance import Balance
-from dolfinx_hmr.groundwater.richards.implicit_step import Contraction, ImplicitStep
-from dolfinx_hmr.groundwater.richards.linearisation import Assembler, Linearisation
+from dolfinx_hmr.groundwater.richards.convergence import Contraction, StepBalance
+from dolfinx_hmr.groundwater.richards.implicit_step import ImplicitStep
+from dolfinx_hmr.groundwater.richards.linearisation import Linearisation
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -72,11 +72,11 @@ def test_the_balance_judges_the_whole_and_each_strip():
     step = ImplicitStep(medium.all_water(right), 0.0, schedule.at(0.0))
 
     def passes(head):
-        return Balance.closes_in_strips(Linearisation(Assembler(medium), step, head), 0 * head)
+        return StepBalance.closes_in_strips(Linearisation(step, head), 0 * head)
 
     bump = right.copy()
     bump[4, 1:] += 0.5
-    assert passes(right) and Balance(step, bump, 0 * bump).closes
+    assert passes(right) and StepBalance(step, bump, 0 * bump).closes
     assert not any(map(passes, (bump, right + 0.01, right - 1e15, right + 1e15)))
 
 

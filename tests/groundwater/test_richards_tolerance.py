@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_hmr as hmr
 from dolfinx_hmr.cases import vauclin
+from dolfinx_hmr.groundwater.richards.flow_state import flow_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -30,7 +31,7 @@ def layers(*conductivities, alpha=1.0, **others):
 
 
 def total_heads(state):
-    return state.total_head(np.broadcast_arrays(*state._medium.points))
+    return state.total_head(np.broadcast_arrays(*flow_of(state).medium.points))
 
 
 def largest_error(state, reference):

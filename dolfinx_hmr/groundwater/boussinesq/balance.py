@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -16,9 +16,10 @@ from petsc4py import PETSc
 from ...spaces.axis import Axis
 from ...support.errors import ConvergenceError
 from ...support.types import Array
-from ..snes import configured
+from ..snes import Newton, Reason, own
 
 _OPTIONS = {
+    "snes_type": "vinewtonrsls",
     "snes_linesearch_type": "basic",  # the residual grows while a front crosses dry cells
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -26,6 +27,12 @@ _OPTIONS = {
     "snes_vi_zero_tolerance": "0",
     "pc_factor_zeropivot": "1e-300",
 }
+_ITERATIONS = 60  # beside those in which a wetting front advances, by one cell in each
+_FULL_STEPS, _FULL_EVERY = 10, 4  # later steps are halved: they can cycle as nodes dry and wet
+_SETTLED_STEP, _SETTLED, _EXACT, _DIVERGED = 1e-9, 1e-10, 1e-16, 1e12  # norms, in scaled units
+_LEAST_RISE = 1e-14  # of the typical thickness; it keeps the Jacobian of a dry node regular
+_RELAXATIONS = 100  # steps in a fictitious time
+_HEAVIER, _LIGHTER = 8, 4  # the change of their inertia after a failure, and after a success
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +40,7 @@ class Terms:
     """The equations ``flow(d) + uptake * d = supply`` for the saturated thickness d at the nodes.
 
     Attributes:
-        conductivity: At the points of :attr:`Balance.rule`.
+        conductivity: At the points of :attr:`AquiferBalance.rule`.
         uptake: What storage and leaky ends take per thickness.
         supply: Recharge, inflow, and the water that earlier steps have stored.
         fixed: The thickness at the ends with a given head, by the index of their node.
@@ -49,7 +56,7 @@ class Terms:
         return replace(self, uptake=self.uptake + uptake, supply=self.supply + uptake * stored)
 
 
-class Balance:
+class AquiferBalance:
     """The form ``flow(d)(v) = int K d (d + bottom)' v'``, and Newton's method under ``d >= 0``."""
 
     def __init__(self, axis: Axis, bottom: Array) -> None:
@@ -74,11 +81,11 @@ class Balance:
         self._form = self._conductivity * depth * slope * v.dx(0) * dx
 
     @cached_property
-    def _flow(self) -> Any:
+    def _flow(self) -> fem.Form:
         return fem.form(self._form)
 
     @cached_property
-    def _jacobian(self) -> Any:
+    def _jacobian(self) -> fem.Form:
         return fem.form(ufl.derivative(self._form, self._thickness))
 
     def _set_conductivity(self, values: Array) -> None:
@@ -108,12 +115,12 @@ class Balance:
         scale = self._scale(terms, np.zeros(1)) + self._relief
         thickness: Array = np.full(self.axis.size, scale)
         inertia = self.rule.tests() @ terms.conductivity * scale / self.axis.length**2
-        for _ in range(100):
+        for _ in range(_RELAXATIONS):
             if (result := self.solve(thickness, terms)) is not None:
                 return result
             result = self.solve(thickness, terms.storing(inertia, thickness))
             thickness, inertia = (
-                (thickness, 8 * inertia) if result is None else (result, inertia / 4)
+                (thickness, _HEAVIER * inertia) if result is None else (result, inertia / _LIGHTER)
             )
         raise ConvergenceError("PETSc's SNES found no steady water table")
 
@@ -124,20 +131,20 @@ class Balance:
         SNES sees the thickness and the equations in units that make them of size one.
         """
         dofs, ends, scale = self.axis.dofs, list(terms.fixed), self._scale(terms, guess)
-        # A wetting front advances by one cell in each iteration.
-        patience = 60 + (self.axis.size if self.axis.degree == 1 else 0)
+        patience = _ITERATIONS + (self.axis.size if self.axis.degree == 1 else 0)
         heads = np.array(list(terms.fixed.values()))
-        stiffness = (self.rule.pairs(1, 1) @ terms.conductivity)[self._diagonal]
+        stiffness = self.rule.stiffness(terms.conductivity)[self.axis.pattern.diagonal]
         weights = np.empty(self.axis.size)
         weights[dofs] = 1 / (stiffness * scale + terms.uptake)
         size = np.sqrt(self.axis.size) * (1 + self._relief / scale)
 
-        def function(_: Any, x: Any, out: Any) -> None:
+        def function(x: PETSc.Vec, out: PETSc.Vec) -> None:
             thickness = scale * x.array_r[dofs]
             out.array[dofs] = self.residual(thickness, terms) * weights[dofs] / scale
             out.array[dofs[ends]] = (thickness[ends] - heads) / scale
 
-        def jacobian(_: Any, x: Any, matrix: Any, __: Any) -> None:
+        def jacobian(x: PETSc.Vec) -> None:
+            work, count = newton.work, newton.snes.getIterationNumber()
             self._thickness.x.array[:] = scale * x.array_r
             matrix.zeroEntries()
             fem_petsc.assemble_matrix(matrix, self._jacobian)
@@ -146,45 +153,28 @@ class Balance:
             # sqrt(r / stiffness). This shift says so; it changes the path, not the solution.
             thickness = scale * x.array_r[dofs]
             rise = np.sqrt(np.abs(self.residual(thickness, terms)) / stiffness)
-            shift = np.maximum(rise - thickness, 0) + 1e-14 * scale
+            shift = np.maximum(rise - thickness, 0) + _LEAST_RISE * scale
             work.array[dofs] = terms.uptake + stiffness * shift
             matrix.setDiagonal(work, PETSc.InsertMode.ADD_VALUES)
-            # Full steps can cycle as nodes fall dry and wet again, so most later ones are halved.
-            count = snes.getIterationNumber()
-            work.array[:] = weights * (2.0 if count > 10 and count % 4 else 1.0)
+            work.array[:] = weights * (2.0 if count > _FULL_STEPS and count % _FULL_EVERY else 1.0)
             matrix.diagonalScale(work)
             matrix.zeroRows(dofs[ends].astype(PETSc.IntType))
 
-        def converged(_: Any, iteration: int, norms: tuple[float, float, float]) -> int:
-            reasons, (_, step, residual) = PETSc.SNES.ConvergedReason, norms
-            settled = iteration > 0 and step <= 1e-9 * size and residual <= 1e-10 * size
-            if settled or residual <= 1e-16 * size:
-                return reasons.CONVERGED_FNORM_ABS
-            return 0 if iteration < patience and residual < 1e12 else reasons.DIVERGED_MAX_IT
+        def test(iteration: int, step: float, residual: float) -> int:
+            settled = iteration > 0 and step <= _SETTLED_STEP * size and residual <= _SETTLED * size
+            if settled or residual <= _EXACT * size:
+                return Reason.CONVERGED_FNORM_ABS
+            return 0 if iteration < patience and residual < _DIVERGED else Reason.DIVERGED_MAX_IT
 
-        matrix = fem_petsc.create_matrix(self._jacobian)
-        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        x, out, work, lower, upper = (matrix.createVecRight() for _ in range(5))
-        snes = PETSc.SNES().create(matrix.comm)
-        try:
+        with ExitStack() as stack:
+            matrix = own(stack, fem_petsc.create_matrix(self._jacobian))
+            matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            newton = Newton(stack, matrix, _OPTIONS, patience + 1)
+            lower, upper = (own(stack, matrix.createVecRight()) for _ in range(2))
             lower.set(0)
             upper.set(PETSc.INFINITY)
-            x.array[dofs] = guess / scale
-            x.array[dofs[ends]] = heads / scale
-            snes.setType("vinewtonrsls")
-            snes.setFunction(function, out)
-            snes.setJacobian(jacobian, matrix)
-            snes.setVariableBounds(lower, upper)
-            snes.setTolerances(max_it=patience + 1)
-            snes.setConvergenceTest(converged)
-            with configured(snes, _OPTIONS):
-                snes.solve(None, x)
-            return scale * np.maximum(x.array[dofs], 0) if snes.getConvergedReason() > 0 else None
-        finally:
-            for item in (snes, matrix, x, out, work, lower, upper):
-                item.destroy()
-
-    @property
-    def _diagonal(self) -> Array:
-        nodes = np.arange(self.axis.size)
-        return self.axis.pattern.index(nodes, nodes)
+            newton.unknowns.array[dofs] = guess / scale
+            newton.unknowns.array[dofs[ends]] = heads / scale
+            with newton.configured():
+                reason = newton.solve(function, jacobian, test, (lower, upper))
+            return scale * np.maximum(newton.unknowns.array[dofs], 0) if reason > 0 else None

@@ -21,14 +21,14 @@ from scipy.linalg import lapack
 
 from ...algebra.operator import Operator
 from ...algebra.orthogonal import tall_qr
-from ...algebra.two_way import Dense, Factored
+from ...algebra.two_way import Dense
 from ...support import parallel
 from ...support.types import Array
-from .gauge import Gauge
+from .gauge import HeadGauge
 from .linearisation import Linearisation
 
 _DIRECTIONS, _WIDENING = 6, 1.5  # in the first sweep, and their growth from one to the next
-_CYCLES = 12
+_CYCLES = 12  # by which a sweep has some 500 directions
 
 
 class Correction:
@@ -38,7 +38,7 @@ class Correction:
         nodal: d so far, whole on every rank. At first it is that of the single fibres.
     """
 
-    def __init__(self, solved: Linearisation, near: Linearisation, gauge: Gauge) -> None:
+    def __init__(self, solved: Linearisation, near: Linearisation, gauge: HeadGauge) -> None:
         self.solved, self.near, self.gauge = solved, near, gauge
         self.medium, self.forcing = solved.medium, solved.step.forcing
         self.nodal = np.zeros(solved.head.shape)
@@ -100,7 +100,7 @@ class Correction:
         head, nodal, forcing = solved.head, self.nodal, self.forcing
         gain, capacity = near.capacity * nodal[owned], near.capacity
         if storage and solved.step.rate:
-            corrected = Linearisation(solved.assembler, solved.step, head + nodal)
+            corrected = Linearisation(solved.step, head + nodal)
             gain, capacity = corrected.gain(solved.water), corrected.capacity
         local = (forcing.inflow(head, nodal) - forcing.inflow(head))[owned] - gain
         rest = solved.deficit - _apply(near.flow, nodal)
@@ -119,18 +119,18 @@ class Correction:
 
 
 def _apply(operator: Operator, nodal: Array) -> Dense:
-    product = operator.apply(Factored(nodal, np.eye(nodal.shape[1])))
-    assert isinstance(product, Dense)
-    return product
+    x, y = operator.patterns
+    trials = nodal[:, y.columns]
+    sums = operator.weighted_sums(lambda entries: trials[x.columns[entries]])
+    return Dense(sums, operator.offsets, operator.comm)
 
 
 def _fibre_solver(operator: Operator) -> Callable[[Dense], Array]:
     """Factorise the blocks that couple the nodes of one fibre with each other."""
-    (x, y), stencil, nodes = operator.patterns, operator.stencil, np.r_[operator.owned]
-    assert isinstance(stencil, Dense)
+    assert isinstance(operator.stencil, Dense)
+    y, entries = operator.patterns[1], operator.stencil.block[operator.diagonal_index[0].ravel()]
     width = y.bandwidth
-    band = np.zeros((3 * width + 1, len(nodes), y.size))
-    entries = stencil.block[x.index(nodes, nodes) - stencil.owned.start]
+    band = np.zeros((3 * width + 1, len(entries), y.size))
     band[2 * width + y.rows - y.columns, :, y.columns] = entries.T
     lu, pivots, _ = lapack.dgbtrf(band.reshape(len(band), -1), width, width)
 

@@ -2,115 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ...algebra.two_way import Dense, expand
+from ...algebra.two_way import Dense, Values, expand
 from ...results.basis import Basis
 from ...results.discrete_function import DiscreteFunction
-from ...results.files import restore
-from ...results.result import Extras, Result, State
+from ...results.result import Extras, State
 from ...results.solution import BaseSolution, describe
 from ...spaces.grid import Grid
 from ...spaces.lattice import SIDES
-from ...storage.archive import Archive, interpreting, number, require
-from ...storage.paths import as_path
 from ...support import checks
 from ...support.errors import ConvergenceError
-from ...support.types import Array
+from ...support.types import Array, ArrayLike
+from .checkpoint import Checkpoint, MassBalance
 from .medium import Medium
 
-
-@dataclass(frozen=True)
-class MassBalance:
-    """Volumes of water per unit width since the start of a run; for a steady state, rates.
-
-    Attributes:
-        stored: The gain of the soil.
-        inflow: What has entered through each of the four sides, and from the ``"source"``.
-        error: ``|stored - sum of inflow|`` relative to the water that has moved.
-    """
-
-    stored: float
-    inflow: Mapping[str, float]
-    error: float
-
-    @classmethod
-    def _of(cls, gains: Array, inflow: Mapping[str, float], noise: float) -> MassBalance:
-        """Return the balance for the gain of each site. Less than ``noise`` is no movement."""
-        parts = np.array(list(inflow.values()))
-        moved = max(parts.clip(0).sum(), -parts.clip(None, 0).sum(), gains.clip(0).sum(), noise)
-        stored = float(gains.sum())
-        return cls(stored, dict(inflow), float(abs(stored - parts.sum()) / moved))
-
-    @classmethod
-    def _read(cls, notes: Any) -> MassBalance:
-        error = number(notes["error"], "the error of the mass balance", 0)
-        return cls(number(notes["stored"], "stored"), _by_origin(notes["inflow"]), error)
+_BISECTIONS = 45  # they narrow a cell down to the rounding of a height
 
 
-@dataclass(frozen=True, eq=False)
-class Memory:
-    """What a run needs, beside the head, to go on exactly as it would have.
+def water_table(medium: Medium, head: Array, x: Array) -> Array:
+    """Return the height up to which a nodal head is positive from the bottom, at some x."""
+    lattice = medium.lattice
+    along, _, inside = lattice.locate(x, lattice.outline(x).mean(axis=0))
+    if not inside.all():
+        raise ValueError(f"x = {x[~inside][0]:.9g} is outside the domain")
+    profiles, nodes = along.values() @ head, lattice.y.nodes
 
-    Attributes:
-        best_head: The nodal head with its correction.
-        head_rate: The rate at which that changed in the last step.
-        water_rate: The same for the water at the sites.
-        gains: The water that each site has gained since the start.
-        table: The lifting's water table at the axial nodes.
-        length: The length proposed for the next step; 0 if there is none yet.
-        least_modes: The fewest modes for it to begin with.
-        corrected: Whether the run goes on from ``best_head``, and not from the state's own head.
-    """
+    def at(t: Array, values: Array) -> Array:
+        rule = lattice.y.at(t)
+        return (np.take_along_axis(values, rule.nodes, 1) * rule.table()).sum(axis=1)
 
-    best_head: Array
-    head_rate: Array
-    water_rate: Array
-    gains: Array
-    table: Array
-    length: float = 0.0
-    least_modes: float = 1
-    corrected: bool = False
-
-    @classmethod
-    def read(cls, archive: Archive, medium: Medium) -> Memory:
-        """Return the checked contents of a file."""
-        nodes, sites = medium.lattice.shape, medium.volumes.shape
-        corrected = archive.array("corrected").item() if "corrected" in archive.arrays else 0
-        require(corrected in (0, 1), f"corrected is {corrected!r}")
-        least = archive.array("least_modes").item()
-        require(0 <= least <= nodes[1], f"least_modes is {least!r}")
-        return cls(
-            archive.array("best_head", *nodes),
-            archive.array("head_rate", *nodes),
-            archive.array("water_rate", *sites),
-            archive.array("gains", *sites),
-            archive.array("table", nodes[0]),
-            number(archive.array("length").item(), "length", 0),
-            least,
-            bool(corrected),
-        )
-
-
-def _by_origin(values: Any) -> dict[str, float]:
-    """Return a file's numbers for the four sides and the source."""
-    return {name: number(values[name], name) for name in (*SIDES, "source")}
+    wet = np.logical_and.accumulate(profiles >= 0, axis=1).sum(axis=1)
+    low, high = nodes[np.maximum(wet - 1, 0)], nodes[np.minimum(wet, len(nodes) - 1)]
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        below = at(middle, profiles) >= 0
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return lattice.y.origin + at(low, along.values() @ medium.elevation)
 
 
 class FlowResult(State):
     """The engine of a :class:`FlowState`."""
 
-    def __init__(self, medium: Medium, head: Array, extras: Extras) -> None:
-        super().__init__(DiscreteFunction(medium.lattice, Dense.whole(head)))
-        self.medium, self._extras = medium, extras
+    def __init__(self, medium: Medium, checkpoint: Checkpoint) -> None:
+        super().__init__(DiscreteFunction(medium.lattice, Dense.whole(checkpoint.outcome.head)))
+        self.medium, self.checkpoint, self.outcome = medium, checkpoint, checkpoint.outcome
 
     def extras(self) -> Extras:
-        return self._extras
+        return self.checkpoint.extras()
 
     def in_layers(self, name: str, head: Array, layer: Array | int) -> Array:
         """Return what a method of the soils gives for heads anywhere, each in the given layer."""
@@ -120,8 +63,7 @@ class FlowResult(State):
             values[inside] = getattr(soil, name)(head[inside])
         return values
 
-    def quantities(self) -> dict[str, Any]:
-        """Return what a time series shows."""
+    def quantities(self) -> dict[str, Callable[[Grid], Values]]:
         fibres = self.lattice.map
 
         def head(grid: Grid) -> Array:
@@ -149,62 +91,47 @@ class FlowState(BaseSolution):
             run, and otherwise of the last step. It is zero for a reference and an initial state.
     """
 
-    def __init__(
-        self,
-        medium: Medium,
-        head: Array,
-        mass_balance: MassBalance,
-        *,
-        modes: Array | None = None,
-        time: float | None = None,
-        steps: int = 0,
-        error_indicator: float = 0.0,
-        rates: Mapping[str, float] | None = None,
-        memory: Memory | None = None,
-    ) -> None:
-        arrays = {**(vars(memory) if memory else {}), **({} if modes is None else {"modes": modes})}
-        notes = {"time": time, "steps": steps, "error_indicator": error_indicator, "rates": rates}
-        self._flow = FlowResult(
-            medium, head, (arrays, {"richards": notes | {"mass_balance": asdict(mass_balance)}})
-        )
+    def __init__(self, medium: Medium, checkpoint: Checkpoint) -> None:
+        self._flow = FlowResult(medium, checkpoint)
         super().__init__(self._flow)
-        self._medium, self._head, self._modes = medium, head, modes
-        self._rates, self._memory = rates, memory
-        self.time, self.steps = time, steps
-        self._balance, self.error_indicator = mass_balance, error_indicator
+        self.time, self.steps = checkpoint.time, checkpoint.steps
+        self.error_indicator = checkpoint.outcome.indicator
 
     @property
     def mass_balance(self) -> MassBalance:
         """The water that was stored, and the water that came in."""
-        return replace(self._balance, inflow=dict(self._balance.inflow))
+        balance = self._flow.checkpoint.balance
+        return replace(balance, inflow=dict(balance.inflow))
 
     @property
     def num_modes(self) -> int | None:
         """The number of transverse modes; None for a reference and for an initial state."""
-        return None if self._modes is None else self._modes.shape[1]
+        modes = self._flow.outcome.basis
+        return None if modes is None else modes.shape[1]
 
     @property
     def basis(self) -> Basis | None:
         """The transverse modes, of which the first is constant; None as for :attr:`num_modes`."""
-        return None if self._modes is None else Basis(self._medium.lattice.y, self._modes)
+        modes = self._flow.outcome.basis
+        return None if modes is None else Basis(self._flow.lattice.y, modes)
 
-    def total_head(self, points: Any, outside: str = "raise") -> Array:
+    def total_head(self, points: ArrayLike, outside: str = "raise") -> Array:
         """Return ``h + y`` at points of shape (2 or 3, n)."""
         head, (x, y) = self(points, outside), checks.real_array(points, "points")[:2]
         if outside == "nearest":
-            bounds = self._medium.lattice.outline(np.clip(x, *self._medium.lattice.box[0]).ravel())
+            bounds = self._flow.lattice.outline(np.clip(x, *self._flow.lattice.box[0]).ravel())
             y = np.clip(y, *bounds.reshape(2, *np.shape(y)))
         return head + y
 
-    def water_content(self, points: Any, outside: str = "raise") -> Array:
+    def water_content(self, points: ArrayLike, outside: str = "raise") -> Array:
         """Return the volume of water per volume of soil at points of shape (2 or 3, n)."""
         return self._property("water_content", points, outside)
 
-    def saturation(self, points: Any, outside: str = "raise") -> Array:
+    def saturation(self, points: ArrayLike, outside: str = "raise") -> Array:
         """Return the fraction of the pores that holds water at points of shape (2 or 3, n)."""
         return self._property("saturation", points, outside)
 
-    def darcy_flux(self, points: Any, outside: str = "raise") -> Array:
+    def darcy_flux(self, points: ArrayLike, outside: str = "raise") -> Array:
         """Return Darcy's flux ``-K grad(h + y)`` at points of shape (2 or 3, n), as (2, n)."""
         gradient = self.gradient(points, outside)
         gradient[1] += 1
@@ -213,83 +140,35 @@ class FlowState(BaseSolution):
     def flux(self, side: str, advective: bool = False) -> float:
         """Return the rate at which water leaves through a side. ``advective`` has no effect."""
         checks.choice(side, "side", SIDES)
-        if self._rates is None:
+        if not self._flow.outcome.rates:
             raise ValueError("an initial state has no flux: it need not meet the conditions")
-        return 0.0 - self._rates[side]
+        return 0.0 - self._flow.outcome.rates[side]
 
-    def _property(self, name: str, points: Any, outside: str) -> Array:
-        head, lattice = self(points, outside), self._medium.lattice
+    def _property(self, name: str, points: ArrayLike, outside: str) -> Array:
+        head, lattice = self(points, outside), self._flow.lattice
         x, y = checks.real_array(points, "points")[:2]
         interfaces = lattice.map.curves[1:-1] if lattice.map else []
         layer = sum(y >= curve(np.clip(x, *lattice.box[0])) for curve in interfaces)
         return self._flow.in_layers(name, head, layer)
 
-    def water_table(self, x: Any) -> Array:
+    def water_table(self, x: ArrayLike) -> Array:
         """Return the height up to which the head is positive from the bottom, in the shape of x.
 
         It is the bottom where that is unsaturated. Perched water does not count.
         """
-        lattice, x = self._medium.lattice, checks.finite_array(x, "x")
+        x, flow = checks.finite_array(x, "x"), self._flow
         if not x.size:
             return np.empty(x.shape)
-        along, _, inside = lattice.locate(x.ravel(), lattice.outline(x.ravel()).mean(axis=0))
-        if not inside.all():
-            raise ValueError(f"x = {x.ravel()[~inside][0]:.9g} is outside the domain")
-        profiles, nodes = along.values() @ self._head, lattice.y.nodes
-
-        def at(t: Array, values: Array) -> Array:
-            rule = lattice.y.at(t)
-            return (np.take_along_axis(values, rule.nodes, 1) * rule.table()).sum(axis=1)
-
-        wet = np.logical_and.accumulate(profiles >= 0, axis=1).sum(axis=1)
-        low, high = nodes[np.maximum(wet - 1, 0)], nodes[np.minimum(wet, len(nodes) - 1)]
-        for _ in range(45):
-            middle = (low + high) / 2
-            below = at(middle, profiles) >= 0
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        heights = at(low, along.values() @ self._medium.elevation)
-        return lattice.y.origin + heights.reshape(x.shape)
-
-    @classmethod
-    def _revived(cls, path: Any, medium: Medium) -> FlowState:
-        """Return the saved step of a run, for soils on the same space."""
-        saved, arrays, metadata = restore(path, medium.lattice.comm)
-        notes = metadata.get("richards", {"time": None})
-        if "gains" not in arrays and isinstance(notes, dict) and notes.get("time", 0) is None:
-            raise ValueError(
-                f"start must be a saved step of Richards' equation, but '{path}' is not"
-            )
-        require_same_space(saved, medium)
-        with interpreting(as_path(path)):
-            notes, archive, function = metadata["richards"], Archive({}, arrays), saved.function
-            require(not function.offset and function.profile is None, "its head has a lifting")
-            size, steps, modes = medium.lattice.y.size, number(notes["steps"], "steps", 0), None
-            require(steps.is_integer(), f"steps is {steps!r}")
-            if "modes" in arrays:
-                modes = archive.array("modes", size, None)
-                require(1 <= modes.shape[1] <= size, f"it has {modes.shape[1]} modes")
-            require(steps or notes["rates"] is None, "its initial state has fluxes")
-            return cls(
-                medium,
-                function.nodal.rows(),
-                MassBalance._read(notes["mass_balance"]),
-                modes=modes,
-                time=number(notes["time"], "time"),
-                steps=int(steps),
-                error_indicator=number(notes["error_indicator"], "error_indicator", 0),
-                rates=_by_origin(notes["rates"]) if steps else None,
-                memory=Memory.read(archive, medium),
-            )
+        return water_table(flow.medium, flow.outcome.head, x.ravel()).reshape(x.shape)[()]
 
     def __repr__(self) -> str:
         when = "steady" if self.time is None else f"time={self.time:g}"
         return describe(self, when, *([f"{self.num_modes} modes"] if self.num_modes else []))
 
 
-def require_same_space(start: Result, medium: Medium) -> None:
-    """Refuse to go on from a state on another space."""
-    if not medium.lattice.matches(start.lattice):
-        raise ValueError("start belongs to another space. It can be the problem's initial")
+def flow_of(state: FlowState) -> FlowResult:
+    """Return the engine of a state."""
+    return state._flow
 
 
 class StepError(ConvergenceError):

@@ -11,12 +11,10 @@ from .medium import Medium
 PEAK = 4.0
 """A tolerance is met if the RMS error is within it, and no node's is above this multiple."""
 
-_ROUNDING = (
-    1e-13  # of the largest pressure head and elevation; some hundred units in the last place
-)
+_ROUNDING = 1e-13  # of the largest head and elevation; some hundred units in the last place
 
 
-class Gauge:
+class HeadGauge:
     """Measures changes of one nodal head, relative to the range of its total head.
 
     The suction of a dry soil would inflate that range, and hide the errors of the wet part. So a

@@ -7,13 +7,12 @@ conductivities. Gauss's rule would let the head undershoot ahead of a wetting fr
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ...algebra.two_way import expand
+from ...algebra.two_way import expand, slabs
 from ...data.structured import Layered
 from ...spaces.axis import Axis, reference_nodes
 from ...spaces.factor import Rule
@@ -22,29 +21,17 @@ from ...spaces.lattice import Lattice
 from ...support import parallel
 from ...support.reporting import warn
 from ...support.types import Array
-from ..soils import (
-    CURVES,
-    Soil,
-    has_changed,
-    kept_soil,
-    probing_heads,
-    require_physical,
-    users_methods,
-)
+from ..soils import KeptSoil, Soil, storage
 
 DRY = 1e-30
 """The relative conductivity of a soil that has dried out."""
 
-_MOST_CONTRAST = 1e13
-_FULL = 1 - 1e-12
+_MOST_CONTRAST = 1e13  # between the layers' conductivities, for double precision
+_FULL = 1 - 1e-12  # of the pores
+_SLOPE_STEP, _LEAST_SLOPE_STEP = 1e-7, 1e-10  # of the head, and of the domain's height
 
 Law = Callable[[Soil, Array], Array]
 """A property of a soil as a function of the pressure head."""
-
-
-def storage(soil: Soil, head: Array) -> Array:
-    """The water that the pores of a unit of volume hold beyond the residual content."""
-    return soil._storage(head)
 
 
 def conductivity(soil: Soil, head: Array) -> Array:
@@ -92,26 +79,22 @@ class Medium:
         rows: The axial node of each point of ``rules[0]``.
         sites: The site of each point of ``rules[1]``.
         layers: The sites of each layer.
+        owned: This rank's axial nodes.
+        touched: Those of its cells, of which the last may be another rank's.
     """
 
-    def __init__(self, lattice: Lattice, soil: Any) -> None:
+    def __init__(self, lattice: Lattice, soil: object) -> None:
         self.lattice = lattice
         count = lattice.map.layers if lattice.map else 1
-        layered = isinstance(soil, Layered)
-        self.soils: tuple[Soil, ...] = tuple(soil.values) if layered else (soil,) * count
-        if len(self.soils) != count:
-            raise ValueError(f"soil has {len(self.soils)} layers, but the space has {count}")
-        self._names = [f"soil in layer {i}" if layered else "soil" for i in range(count)]
-        self._probes = heads = probing_heads(lattice.y.length)
-        for each, name in zip(self.soils, self._names, strict=True):
-            if not isinstance(each, Soil):
-                raise TypeError(f"{name} must be a Soil, such as VanGenuchten(...), not {each!r}")
-            require_physical(each, name, heads, saturating=True)
-            parameters = [float(getattr(each, field.name)) for field in fields(Soil)]
-            curves = [each._curve(curve, heads) for curve in CURVES]
-            parallel.require_same(lattice.comm, {name: (parameters, curves)})
-        self._given = list(zip(self.soils, self._names, strict=True))
-        self.soils = tuple(kept_soil(each, heads) for each in self.soils)
+        given = [("soil", soil)] * count
+        if isinstance(soil, Layered):
+            given = [(f"soil in layer {i}", each) for i, each in enumerate(soil.values)]
+        if len(given) != count:
+            raise ValueError(f"soil has {len(given)} layers, but the space has {count}")
+        self._kept = [KeptSoil(each, name, lattice) for name, each in given]
+        self.soils = [kept.soil for kept in self._kept]
+        start, stop = lattice.offsets[lattice.comm.rank : lattice.comm.rank + 2].tolist()
+        self.owned, self.touched = slice(start, stop), slice(start, lattice.reach)
         self.rules = x, y = lobatto(lattice.x), lobatto(lattice.y)
         layer = lattice.map.layer_of(y) if lattice.map else np.zeros(len(y), dtype=int)
         self.rows, nodes = (np.arange(len(r)) - r.cells for r in self.rules)
@@ -122,10 +105,20 @@ class Medium:
         self.layers = [slice(ends[i], ends[i + 1]) for i in range(count)]
         weights = np.bincount(self.rows, x.weights), np.bincount(self.sites, y.weights)
         along = lattice.x.at(lattice.x.nodes, weights[0])
-        self._site_grid = Grid(
-            lattice, along, Rule(lattice.y, y.cells[first], y.local[first], weights[1])
-        )
+        across = Rule(lattice.y, y.cells[first], y.local[first], weights[1])
+        self._site_grid = Grid(lattice, along, across)
         self._first_sites = np.unique(self.nodes, return_index=True)[1]
+
+    @cached_property
+    def slabs(self) -> list[tuple[Grid, tuple[Array, ...]]]:
+        """This rank's quadrature points, and their index in an array of (touched, sites)."""
+        lattice, (x, y), result = self.lattice, self.rules, []
+        cells, count = parallel.share(lattice.x.cells, lattice.comm), lattice.x.degree + 1
+        for part in slabs(cells, count * len(y)):
+            points = slice(part.start * count, part.stop * count)
+            index = np.ix_(self.rows[points] - self.touched.start, self.sites)
+            result.append((Grid(lattice, x[points], y), index))
+        return result
 
     @cached_property
     def volumes(self) -> Array:
@@ -172,12 +165,6 @@ class Medium:
         x, y = self.lattice.axes
         return x.origin + x.nodes[:, None], y.origin + self.elevation
 
-    @property
-    def owned(self) -> slice:
-        """This rank's axial nodes."""
-        rank = self.lattice.comm.rank
-        return slice(*self.lattice.offsets[rank : rank + 2].tolist())
-
     def evaluate(self, law: Law, head: Array) -> Array:
         """Return a property at the sites, for some rows of the nodal head."""
         parts = zip(self.soils, self.layers, strict=True)
@@ -185,9 +172,9 @@ class Medium:
 
     def require_physical(self, head: Array) -> None:
         """Check the curves of a user's own soils at all the values of a nodal head."""
-        for soil, name, sites in zip(self.soils, self._names, self.layers, strict=True):
-            if users_methods(soil):
-                require_physical(soil, name, np.unique(head[self.owned, self.nodes[sites]]))
+        for kept, sites in zip(self._kept, self.layers, strict=True):
+            if kept.users_methods:
+                kept.require_physical(np.unique(head[self.owned, self.nodes[sites]]))
 
     def warn_of_contrast(self) -> None:
         """Warn if the rounding of one layer's conductance can exceed all of another's."""
@@ -202,8 +189,7 @@ class Medium:
 
     def warn_of_changes(self) -> bool:
         """Warn if a user's own soil differs from the copy in use. Return whether one does."""
-        pairs = zip(self._given, self.soils, strict=True)
-        names = [name for (soil, name), kept in pairs if has_changed(soil, kept, self._probes)]
+        names = [kept.name for kept in self._kept if kept.has_changed()]
         if names:
             warn(
                 f"{' and '.join(names)} changed during the run, and the change is ignored: a run "
@@ -214,7 +200,7 @@ class Medium:
 
     def step_for_slopes(self, head: Array) -> Array:
         """Return the step of a difference quotient. It keeps to its side of the kink at zero."""
-        size = 1e-7 * np.abs(head) + 1e-10 * self.lattice.y.length
+        size = _SLOPE_STEP * np.abs(head) + _LEAST_SLOPE_STEP * self.lattice.y.length
         return np.where(head > 0, size, -size)
 
     def slope(self, law: Law, head: Array, values: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
@@ -13,28 +13,34 @@ from typing import Any
 import numpy as np
 
 from ...data.conversion import as_scalar
-from ...data.structured import frozen
+from ...data.structured import Layered, frozen
 from ...data.time_dependent import at_time, varies
 from ...methods.driver import check_request
 from ...methods.method import DEFAULT_TOL
-from ...results.solution import result_of
+from ...problem.boundary import by_side
 from ...spaces.tensor_space import TensorSpace, lattice_of
+from ...stepping.loop import march, require_same_space
 from ...stepping.steps import checked_times, rounding
 from ...support import checks, parallel
 from ...support.memory import require_memory
-from ...support.reporting import progress
-from ...support.types import Array
-from ..boussinesq.problem import Boussinesq
-from ..conditions import by_side
-from .flow_state import FlowState, require_same_space
-from .forcing import Schedule
+from ...support.types import Array, ArrayLike, Data, PathLike
+from ..boussinesq.problem import Boussinesq, aquifer_of
+from ..conditions import FLOW_RULES
+from ..soils import Soil
+from .checkpoint import Checkpoint, mass_balance
+from .convergence import NEWTON_TOL
+from .flow_state import FlowState, flow_of
+from .gauge import HeadGauge
 from .implicit_step import StepSolver
 from .medium import Medium
-from .reduced import LEAST_TOL, ReducedSolver
-from .reference import FullSolver
-from .stepper import Run, StepControl, initial_state, steady_state
+from .reduced import ReducedStepSolver
+from .reference import FullStepSolver
+from .safeguards import approach_steady
+from .schedule import Schedule
+from .stepper import FlowStepper, StepControl, initial_state
 
 _STEP_TOL = 1e-4
+_BYTES_PER_NODE = 400.0  # for the nodal arrays and the stencils of a step
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,10 +65,10 @@ class Richards:
 
     space: TensorSpace
     _: KW_ONLY
-    soil: Any
+    soil: Soil | Layered
     boundary: Any
-    initial: Any = None
-    source: Any = 0.0
+    initial: Data = None
+    source: Data = 0.0
     lifting: Boussinesq | None = None
 
     def __post_init__(self) -> None:
@@ -70,9 +76,11 @@ class Richards:
         with parallel.collective(self.space.comm):
             if not isinstance(self.lifting, Boussinesq | None):
                 raise TypeError(f"lifting must be None or a Boussinesq, not {self.lifting!r}")
-            if self.lifting and not self.lifting._lattice.matches(lattice_of(self.space)):
+            if self.lifting and not aquifer_of(self.lifting).lattice.matches(
+                lattice_of(self.space)
+            ):
                 raise ValueError("lifting must be a Boussinesq on the same space")
-            object.__setattr__(self, "boundary", by_side(self.boundary))
+            object.__setattr__(self, "boundary", by_side(self.boundary, FLOW_RULES))
             for name in ("initial", "source"):
                 object.__setattr__(self, name, frozen(getattr(self, name)))
             medium = self._schedule().medium
@@ -85,14 +93,14 @@ class Richards:
 
     def evolve(
         self,
-        times: Any,
+        times: ArrayLike,
         *,
         tol: float | None = None,
         modes: int | None = None,
         step_tol: float | None = _STEP_TOL,
         min_step: float | None = None,
         max_step: float | None = None,
-        start: Any = None,
+        start: FlowState | PathLike | None = None,
     ) -> Iterator[FlowState]:
         """Yield the reduced solution at each of the ``times``, as it is computed.
 
@@ -115,22 +123,22 @@ class Richards:
             StepError: A step of the least length failed. It carries the last good state.
         """
         with parallel.collective(self.space.comm):
-            solver, control = _reduced(tol, modes), _control(step_tol, min_step, max_step)
+            solver, control = _reduced(tol, modes), StepControl(step_tol, min_step, max_step)
             return self._evolve(solver, self.lifting, times, control, start)
 
     def evolve_reference(
         self,
-        times: Any,
+        times: ArrayLike,
         *,
         step_tol: float | None = _STEP_TOL,
         min_step: float | None = None,
         max_step: float | None = None,
-        start: Any = None,
+        start: FlowState | PathLike | None = None,
     ) -> Iterator[FlowState]:
         """Do what :meth:`evolve` does in the full space, with DOLFINx and PETSc's SNES."""
         with parallel.collective(self.space.comm):
-            control = _control(step_tol, min_step, max_step)
-            return self._evolve(FullSolver, None, times, control, start)
+            control = StepControl(step_tol, min_step, max_step)
+            return self._evolve(FullStepSolver, None, times, control, start)
 
     def steady(self, *, tol: float | None = None, modes: int | None = None) -> FlowState:
         """Return the reduced steady state, for ``tol`` and ``modes`` as in :meth:`evolve`.
@@ -146,14 +154,14 @@ class Richards:
     def steady_reference(self) -> FlowState:
         """Do what :meth:`steady` does in the full space, with DOLFINx and PETSc's SNES."""
         with parallel.collective(self.space.comm):
-            return self._steady(FullSolver, None)
+            return self._steady(FullStepSolver, None)
 
     def _schedule(self) -> Schedule:
         lattice = lattice_of(self.space)
         lattice.require_same()
         parallel.require_same(lattice.comm, {"lifting": self.lifting})
         require_memory(
-            400.0 * lattice.x.size * lattice.y.size,
+            _BYTES_PER_NODE * lattice.x.size * lattice.y.size,
             f"Richards' equation on {lattice.x.cells} x {lattice.y.cells} cells",
         )
         return Schedule(Medium(lattice, self.soil), self.boundary, self.source)
@@ -168,66 +176,48 @@ class Richards:
         self,
         create: Callable[[Medium], StepSolver],
         aquifer: Boussinesq | None,
-        times: Any,
+        times: ArrayLike,
         control: StepControl,
-        start: Any,
+        start: object,
     ) -> Iterator[FlowState]:
         """Check everything now, and return a generator that does the work."""
         times, schedule, comm = checked_times(times), self._schedule(), self.space.comm
         if control.longest <= 4 * rounding(times).max():
             raise ValueError(f"max_step = {control.longest:g} is lost in rounding at these times")
         first = self._first_state(schedule.medium, float(times[0]), start)
-        now = float(first.time or 0)
+        now, head = float(first.time or 0), flow_of(first).outcome.head
         if not times[0] <= now <= times[-1]:
             raise ValueError(f"times must span the time of start, {now!r}")
         later = times[times > now + rounding(times).max()].tolist()
-        parallel.require_same(comm, {"start": (now, first._head)})
+        parallel.require_same(comm, {"start": (now, head)})
         if later:
-            schedule.medium.require_physical(schedule.at(later[0]).imposed(first._head))
+            schedule.medium.require_physical(schedule.at(later[0]).imposed(head))
         schedule.medium.warn_of_contrast()
-        watch = schedule.watch()
+        return march(FlowStepper(schedule, create, control, aquifer, first), later, comm)
 
-        def states() -> Iterator[FlowState]:
-            yield first
-            with ExitStack() as stack:
-                with parallel.collective(comm):
-                    solver = stack.enter_context(closing(create(schedule.medium)))
-                    run = Run(schedule, solver, control, aquifer, first)
-                bar = stack.enter_context(progress(comm, "times", len(later)))
-                warned = False
-                for time in later:
-                    with parallel.collective(comm):
-                        state = run.advance(time)
-                        watch.check()
-                        warned = warned or schedule.medium.warn_of_changes()
-                    bar.update()
-                    yield state
-
-        return states()
-
-    def _first_state(self, medium: Medium, time: float, start: Any) -> FlowState:
+    def _first_state(self, medium: Medium, time: float, start: object) -> FlowState:
         if start is None:
             if self.initial is None:
                 raise ValueError("a run needs the problem's initial, the pressure head at times[0]")
             return initial_state(medium, self._initial_head(medium, time), time)
         if isinstance(start, str | os.PathLike):
-            return FlowState._revived(start, medium)
+            return FlowState(medium, Checkpoint.read(start, medium))
         if not isinstance(start, FlowState) or start.time is None:
             raise TypeError(
                 f"start must be a state of a run or the path of a saved one, not {start!r}. Any "
                 f"other solution can be the problem's initial"
             )
-        require_same_space(result_of(start), medium)
+        require_same_space(flow_of(start).lattice, medium.lattice)
         return start
 
     def _steady(
         self, create: Callable[[Medium], StepSolver], aquifer: Boussinesq | None
     ) -> FlowState:
         schedule = self._schedule()
-        if schedule.varies or varies(self.initial):
+        if varies((self.boundary, self.source, self.initial)):
             raise ValueError("a steady state needs data without TimeDependent")
-        medium, forcing = schedule.medium, schedule.at(0.0)
-        if not any(side.holds_head or side.drainage.any() for side in forcing.sides.values()):
+        medium, forcing, (x, y) = schedule.medium, schedule.at(0.0), schedule.medium.points
+        if not np.any([forcing.penalty, forcing.seepage, forcing.drainage]):
             raise ValueError(
                 "boundary must have a head, a SeepageFace or FreeDrainage somewhere: with fluxes "
                 "alone there is no unique steady state"
@@ -236,24 +226,21 @@ class Richards:
         medium.require_physical(forcing.imposed(head))
         medium.warn_of_contrast()
         with closing(create(medium)) as solver:
-            return steady_state(forcing, solver, aquifer, head)
+            lifting = 0.0 if aquifer is None else aquifer.steady()(x) - y
+            outcome = approach_steady(solver, forcing, lifting, head)
+        gauge = HeadGauge(medium, outcome.head)
+        gauge.warn_of_rounding(solver.tol)
+        noise = medium.saturated_conductivity.max() * gauge.rounding
+        balance = mass_balance(np.zeros(1), outcome.rates, noise)
+        return FlowState(medium, Checkpoint(outcome, balance))
 
     def __repr__(self) -> str:
         return f"Richards({self.space!r}, soil={self.soil!r}, boundary={dict(self.boundary)!r})"
 
 
-def _reduced(tol: Any, modes: Any) -> Callable[[Medium], StepSolver]:
+def _reduced(tol: float | None, modes: int | None) -> Callable[[Medium], StepSolver]:
     tol, modes, _ = check_request(tol, modes, None)
-    if tol is not None and tol < LEAST_TOL:
-        raise ValueError(f"tol must be at least {LEAST_TOL:g}, not {tol:g}")
+    if tol is not None and tol < NEWTON_TOL:
+        raise ValueError(f"tol must be at least {NEWTON_TOL:g}, not {tol:g}")
     tol = DEFAULT_TOL if tol is None and modes is None else tol
-    return partial(ReducedSolver, tol=tol, modes=modes)
-
-
-def _control(step_tol: Any, min_step: Any, max_step: Any) -> StepControl:
-    given = {"step_tol": step_tol, "min_step": min_step, "max_step": max_step}
-    tol, low, high = (None if v is None else checks.positive(v, name) for name, v in given.items())
-    parallel.require_same(parallel.current(), given)
-    if low and high and low > high:
-        raise ValueError(f"min_step = {low:g} must not exceed max_step = {high:g}")
-    return StepControl(tol, low, high or np.inf)
+    return partial(ReducedStepSolver, tol=tol, modes=modes)

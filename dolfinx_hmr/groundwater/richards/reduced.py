@@ -13,37 +13,31 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
+from ...algebra.orthogonal import tall_qr
 from ...spaces.subspace import Subspace
 from ...support.errors import NotCoerciveError
 from ...support.reporting import log
 from ...support.types import Array
-from .balance import Balance
+from .convergence import MAX_ITERATIONS, NEWTON_TOL, Contraction, StepBalance
 from .correction import Correction
-from .gauge import PEAK, Gauge
-from .implicit_step import (
-    MAX_ITERATIONS,
-    NEWTON_TOL,
-    Contraction,
-    ImplicitStep,
-    Outcome,
-    StepFailedError,
-)
-from .linearisation import Assembler, Linearisation
+from .gauge import PEAK, HeadGauge
+from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
+from .linearisation import Linearisation
 from .medium import Medium
-
-LEAST_TOL = NEWTON_TOL
 
 _FIXED_TOL = 3e-5  # what a fixed number of modes is content with
 _RETRIES = 12  # with the largest number of modes
 _EASING = 0.25  # of a mode, which a step gives up if it meets half its aim, and adds if repeated
 _SPARE = 2  # the most modes beyond the rank of the predicted head with which a step begins
-_DAMPINGS = 0.5 ** np.arange(11)
+_MORE = 8  # each further attempt adds a mode, and one for every so many that there are
+_STALLED = 0.8  # errors within this factor of each other show no gain from better modes
+_DAMPINGS = 0.5 ** np.arange(11)  # of Newton's update, down to a thousandth
 _STALLS = 3  # iterations in which no damping helps
 _PRECISION = 0.5  # the error of a correction, relative to the tolerance or its own size
 _LARGE_STEP = 0.02  # the change of the head from which a step gets the whole of an allowance
 
 
-class ReducedSolver:
+class ReducedStepSolver(StepSolver):
     """Galerkin's method for ``h = lifting + sum of u_l(x) phi_l(y)``, solved by Newton's.
 
     Args:
@@ -52,10 +46,8 @@ class ReducedSolver:
     """
 
     def __init__(self, medium: Medium, tol: float | None, modes: int | None) -> None:
-        self.medium, self.assembler, self.tol = medium, Assembler(medium), tol
-        y = medium.lattice.y
-        self.modes = min(modes or y.size, y.size)
-        self._fibre = Subspace(y)
+        self.medium, self.tol, y = medium, tol, medium.lattice.y
+        self.modes, self._fibre = min(modes or y.size, y.size), Subspace(y)
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
         """Return the solution near a nodal head, or raise a StepFailedError."""
@@ -75,17 +67,17 @@ class ReducedSolver:
         for attempts in itertools.count():
             start = step.lifting + (guess - step.lifting) @ basis @ basis.T
             before, (outcome, error) = error, self._galerkin(step, start, basis)
-            count, guess = basis.shape[1], step.forcing.imposed(outcome.head + outcome.correction)
+            count, guess = basis.shape[1], step.forcing.imposed(outcome.best)
             log(self.medium.lattice.comm, "%d modes: estimated error %.3e", count, error)
-            aim = self.tol or max(_FIXED_TOL * _share(step, guess), LEAST_TOL)
+            aim = self.tol or max(_FIXED_TOL * _share(step, guess), NEWTON_TOL)
             if error <= aim:
                 least = step.least_modes if count == np.ceil(step.least_modes) else count
                 least += _EASING * (attempts > 0) - _EASING * (error < aim / 2)
                 return replace(outcome, least_modes=min(least, self.modes))
             # Better modes may do at first; after that there are ever more.
-            basis, left = self._modes_of(step, guess, count + attempts * (1 + count // 8))
+            basis, left = self._modes_of(step, guess, count + attempts * (1 + count // _MORE))
             retries += count == self.modes
-            stalled = 0.8 * before < error < 1.25 * before or error <= 2 * left
+            stalled = _STALLED * before < error < before / _STALLED or error <= 2 * left
             if retries == _RETRIES or (self.tol is None and stalled):
                 break  # no other modes would do much better
         if self.tol is None:
@@ -103,7 +95,7 @@ class ReducedSolver:
         so that those of a thin layer do too. With a tolerance there are at ``least`` so many,
         unless that exceeds the rank of the head by more than ``spare``.
         """
-        rest, gauge = head - step.lifting, Gauge(self.medium, head)
+        rest, gauge = head - step.lifting, HeadGauge(self.medium, head)
         fixed = self._fixed_modes(step, rest, gauge)
         count, frame = fixed.shape[1], scipy.linalg.qr(fixed)[0]
         free = rest @ frame[:, count:]
@@ -117,7 +109,7 @@ class ReducedSolver:
             rest, count = rest - np.outer(rest @ modes[:, count], modes[:, count]), count + 1
         return modes[:, :count], error
 
-    def _fixed_modes(self, step: ImplicitStep, rest: Array, gauge: Gauge) -> Array:
+    def _fixed_modes(self, step: ImplicitStep, rest: Array, gauge: HeadGauge) -> Array:
         """Return the modes that a basis must have, whatever their share in the head.
 
         The constant comes first: as a test function it makes each vertical strip conserve water.
@@ -126,8 +118,7 @@ class ReducedSolver:
         comes the profile at each end that holds a head, where a penalty would otherwise lock all
         coefficients.
         """
-        sides, hats = step.forcing.sides.values(), self.medium.hats
-        ends = [rest[side.index] for side in sides if side.normal == 0 and side.holds_head]
+        hats, ends = self.medium.hats, rest[step.forcing.held_ends()]
         if self.modes < min(1 + len(ends), len(hats)):
             raise ValueError(
                 f"modes must be at least {1 + len(ends)} here: the constant, and one for each of "
@@ -144,23 +135,25 @@ class ReducedSolver:
 
     def _galerkin(self, step: ImplicitStep, start: Array, basis: Array) -> tuple[Outcome, float]:
         """Return the solution in the span of a basis, and the least tolerance that it meets."""
-        modes = self._fibre.unweighted(
-            scipy.linalg.qr(self._fibre.weighted(basis), mode="economic")[0]
-        )
+        modes = self._fibre.unweighted(tall_qr(self._fibre.weighted(basis))[0])
         try:
             solved, near, update = self._newton(step, start, step.forcing.graded(basis))
             head = solved.head
             if basis.shape[1] == len(basis):
-                return Outcome(head + update, step.forcing.rates(head, update), modes), 0.0
-            gauge = Gauge(self.medium, head)
+                return step.outcome(head, update, modes), 0.0
+            gauge = HeadGauge(self.medium, head)
             missing, error = self._correct(Correction(solved, near, gauge))
         except (NotCoerciveError, np.linalg.LinAlgError):
             raise StepFailedError("the linearised problem is singular") from None
         corrected = self.tol is not None
-        if self.tol is not None and error <= self.tol and not Balance(step, head, missing).closes:
+        if (
+            self.tol is not None
+            and error <= self.tol
+            and not StepBalance(step, head, missing).closes
+        ):
             error = np.inf
         rates = step.forcing.rates(head, missing if corrected else update)
-        return Outcome(head, rates, modes, missing, gauge.mean(missing), corrected), error
+        return Outcome(head, head + missing, rates, modes, gauge.mean(missing), corrected), error
 
     def _correct(self, correction: Correction) -> tuple[Array, float]:
         """Return the correction and its size, with the precision that its use calls for.
@@ -191,20 +184,16 @@ class ReducedSolver:
         the residual, that is blind to the scale of the penalty and of the conductivity.
         """
         medium, progress, fresh, stalls = self.medium, Contraction(), True, 0
-        now = Linearisation(self.assembler, step, head)
+        now = Linearisation(step, head)
         for _ in range(MAX_ITERATIONS):
             if fresh:
                 near, solve = now, now.jacobian(now.head).factorise(basis)
                 update = solve(now.deficit.contract(basis, 0)) @ basis.T
-            progress.record(update, gauge := Gauge(medium, now.head + update))
+            progress.record(update, gauge := HeadGauge(medium, now.head + update))
             for damping in _DAMPINGS:
-                trial = Linearisation(self.assembler, step, now.head + damping * update)
+                trial = Linearisation(step, now.head + damping * update)
                 following = solve(trial.deficit.contract(basis, 0)) @ basis.T
-                if (
-                    progress.converged
-                    and progress.confirmed_by(following, gauge)
-                    and Balance.closes_in_strips(trial, following)
-                ):
+                if progress.accepts(trial, following, gauge):
                     return trial, near, following
                 rate = medium.size(following) / progress.size if progress.size else 0.0
                 if rate <= 1 - damping / 4 or progress.tiny or not fresh:
@@ -213,12 +202,9 @@ class ReducedSolver:
                 if (stalls := stalls + 1) > _STALLS:
                     raise StepFailedError("Newton's method made no progress")
                 head = _past_saturation(now.head, _DAMPINGS[-1] * update)
-                trial, rate = Linearisation(self.assembler, step, head), np.inf
+                trial, rate = Linearisation(step, head), np.inf
             now, update, fresh = trial, following, not rate < Contraction.FAST
         raise StepFailedError(f"Newton's method did not converge in {MAX_ITERATIONS} iterations")
-
-    def close(self) -> None:
-        """There is nothing to free."""
 
 
 def _past_saturation(head: Array, update: Array) -> Array:
@@ -235,5 +221,5 @@ def _share(step: ImplicitStep, head: Array) -> float:
     """Return a step's share of an allowance for errors that add up: less for a smaller change."""
     if step.previous is None:
         return 1.0
-    change = Gauge(step.forcing.medium, head).largest(head - step.previous)
+    change = HeadGauge(step.medium, head).largest(head - step.previous)
     return float(np.clip(change / _LARGE_STEP, NEWTON_TOL, 1))

@@ -7,9 +7,8 @@ of them, and a user's own soil needs no UFL.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
+from functools import partial
 
 import basix.ufl
 import numpy as np
@@ -26,53 +25,43 @@ from ...support import parallel
 from ...support.errors import ConvergenceError, naming_exhaustion
 from ...support.memory import require_memory
 from ...support.types import Array
-from ..snes import configured
-from .balance import Balance
-from .gauge import Gauge
-from .implicit_step import MAX_ITERATIONS, Contraction, ImplicitStep, Outcome, StepFailedError
-from .linearisation import Assembler, Linearisation
+from ..snes import Newton, Reason, own
+from .convergence import MAX_ITERATIONS, Contraction
+from .gauge import HeadGauge
+from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
+from .linearisation import Linearisation
 from .medium import Medium, conductivity
 
 _ROUNDING = 4 * np.finfo(float).eps  # of a residual, relative to the diagonal times the head
+_BYTES_PER_NODE = 100.0  # beside the factors
 
 
-class FullSolver:
+class FullStepSolver(StepSolver):
     """Newton's method on all nodes of the lattice, with a sparse direct solver."""
-
-    tol: float | None = None
 
     def __init__(self, medium: Medium) -> None:
         self.medium, lattice = medium, medium.lattice
         nx, ny = lattice.shape
         petsc.require_direct_solver(lattice.comm, "the reference of Richards' equation")
         require_memory(
-            petsc.factor_size(nx * ny, False) / lattice.comm.size + 100.0 * nx * ny,
+            petsc.factor_size(nx * ny, False) / lattice.comm.size + _BYTES_PER_NODE * nx * ny,
             f"a full solve on {lattice.x.cells} x {lattice.y.cells} cells",
         )
         self.mesh, self.mine = mesh_of(lattice), parallel.share(nx, lattice.comm)
         # PETSc's limits on a step and on a pivot are absolute. A power of two changes no digit.
         self.unit = 2.0 ** math.frexp(lattice.y.length)[1]
-        self.options = petsc.direct_options(symmetric=False) | {"pc_factor_zeropivot": 1e-300}
-        self.assembler = Assembler(medium)
+        options = petsc.direct_options(symmetric=False) | {"pc_factor_zeropivot": 1e-300}
         self._define_forms()
         with naming_exhaustion(), ExitStack() as stack:
-
-            def own(item: Any) -> Any:
-                stack.callback(item.destroy)
-                return item
-
             # The unknowns are the lattice's, which has fewer than DOLFINx if the degrees differ.
-            self.embedding = own(self.mesh.embedding(*map(scipy.sparse.identity, (nx, ny))))
-            self.unknowns, self.defect, self.work = (
-                own(self.embedding.createVecRight()) for _ in range(3)
-            )
-            self.vector = own(assemble_vector(self.residual))
-            self.matrix = own(assemble_matrix(self.jacobian))
+            self.embedding = own(stack, self.mesh.embedding(*map(scipy.sparse.identity, (nx, ny))))
+            self.vector = own(stack, assemble_vector(self.residual))
+            self.matrix = own(stack, assemble_matrix(self.jacobian))
             self.matrix.assemble()
-            self.projected = own(self.matrix.ptap(self.embedding))
-            self.snes = own(PETSc.SNES().create(lattice.comm))
-            self.snes.setTolerances(stol=0, max_it=MAX_ITERATIONS)
-            self.ksp = own(self.snes.getKSP())
+            self.projected = own(stack, self.matrix.ptap(self.embedding))
+            self.newton = newton = Newton(stack, self.projected, options, MAX_ITERATIONS)
+            self.unknowns, self.defect, self.work = newton.unknowns, newton.defect, newton.work
+            self.ksp = own(stack, newton.snes.getKSP())
             self._owned = stack.pop_all()
 
     def _define_forms(self) -> None:
@@ -108,7 +97,7 @@ class FullSolver:
         """Return the solution near a nodal head, or raise a StepFailedError."""
         self.unknowns.array[:] = step.forcing.imposed(guess)[self.mine].ravel() / self.unit
         progress = Contraction()
-        with self.mesh.at_origin(), naming_exhaustion(), configured(self.snes, self.options):
+        with self.mesh.at_origin(), naming_exhaustion(), self.newton.configured():
             self._assemble_jacobian(step, self.unknowns)
             self._search(step, progress)
             return self._refine(step, progress)
@@ -118,45 +107,25 @@ class FullSolver:
 
         The rounding of a penalty or of an aquifer can hide all that happens in a tight layer.
         """
-        snes, reasons = self.snes, self.snes.ConvergedReason
-        errors: list[Exception] = []
+        snes = self.newton.snes
 
-        def guarded(callback: Callable[[Any, Any], None]) -> Callable[..., None]:
-            """Keep an error of a user's soil, which all ranks raise, from unwinding PETSc."""
-
-            def call(_: Any, x: Any, target: Any, *__: Any) -> None:
-                try:
-                    if not errors:
-                        callback(x, target)
-                except Exception as error:
-                    errors.append(error)
-
-            return call
-
-        def jacobian(x: Any, _: Any) -> None:
+        def jacobian(x: PETSc.Vec) -> None:
             if snes.getIterationNumber() and not progress.fast:
                 self._assemble_jacobian(step, x)
 
-        def test(_: Any, iteration: int, norms: Any) -> int:
-            if errors or not np.isfinite(norms[2]):
-                return reasons.DIVERGED_FUNCTION_DOMAIN
+        def test(iteration: int, _: float, residual: float) -> int:
             if iteration:
-                gauge = Gauge(self.medium, self._gather(self.unknowns))
+                gauge = HeadGauge(self.medium, self._gather(self.unknowns))
                 progress.record(self._gather(snes.getSolutionUpdate()), gauge)
             self.projected.getDiagonal(self.work)
             self.work.array[:] *= np.abs(self.unknowns.array_r) + 1
-            at_rounding = norms[2] <= _ROUNDING * self.work.norm()
-            return reasons.CONVERGED_FNORM_ABS if progress.converged or at_rounding else 0
+            at_rounding = residual <= _ROUNDING * self.work.norm()
+            return Reason.CONVERGED_FNORM_ABS if progress.converged or at_rounding else 0
 
-        snes.setFunction(guarded(lambda x, f: self._assemble_residual(step, x, f)), self.defect)
-        snes.setJacobian(guarded(jacobian), self.projected)
-        snes.setConvergenceTest(test)
-        snes.solve(None, self.unknowns)
-        if errors:
-            raise errors[0]
-        if snes.getConvergedReason() <= 0:
+        reason = self.newton.solve(partial(self._assemble_residual, step), jacobian, test)
+        if reason <= 0:
             self._require_factors()
-            raise StepFailedError(f"PETSc's SNES diverged with reason {snes.getConvergedReason()}")
+            raise StepFailedError(f"PETSc's SNES diverged with reason {reason}")
 
     def _refine(self, step: ImplicitStep, progress: Contraction) -> Outcome:
         """Take full steps until they are negligible.
@@ -170,13 +139,9 @@ class FullSolver:
             head, update = self._gather(self.unknowns), -self._gather(self.work)
             if not np.isfinite(update).all():
                 break
-            gauge = Gauge(self.medium, head + update)
-            if (
-                progress.converged
-                and progress.confirmed_by(update, gauge)
-                and Balance.closes_in_strips(Linearisation(self.assembler, step, head), update)
-            ):
-                return Outcome(head + update, step.forcing.rates(head, update))
+            gauge = HeadGauge(self.medium, head + update)
+            if progress.accepts(Linearisation(step, head), update, gauge):
+                return step.outcome(head, update)
             progress.record(update, gauge)
             self.unknowns.axpy(-1, self.work)
             self._assemble_residual(step, self.unknowns, self.defect)
@@ -190,11 +155,11 @@ class FullSolver:
         if failure is not None:
             raise StepFailedError(str(failure)) if type(failure) is ConvergenceError else failure
 
-    def _gather(self, x: Any) -> Array:
+    def _gather(self, x: PETSc.Vec) -> Array:
         lattice = self.medium.lattice
         return parallel.stack(lattice.comm, self.unit * x.array_r.reshape(-1, lattice.y.size))
 
-    def _load(self, step: ImplicitStep, x: Any, slopes: bool) -> Array:
+    def _load(self, step: ImplicitStep, x: PETSc.Vec, slopes: bool) -> Array:
         """Set the coefficients of the forms for the unknowns x, and return the nodal head."""
         medium, head = self.medium, self._gather(x)
         self.work.array[:] = medium.potential(head)[self.mine].ravel()
@@ -212,7 +177,7 @@ class FullSolver:
                 coefficient.x.array[:] = at_sites.ravel()[self.places]
         return head
 
-    def _assemble_residual(self, step: ImplicitStep, x: Any, residual: Any) -> None:
+    def _assemble_residual(self, step: ImplicitStep, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         head = self._load(step, x, slopes=False)
         with self.vector.localForm() as local:
             local.set(0)
@@ -221,7 +186,7 @@ class FullSolver:
         self.embedding.multTranspose(self.vector, residual)
         residual.array[:] -= step.forcing.inflow(head)[self.mine].ravel()
 
-    def _assemble_jacobian(self, step: ImplicitStep, x: Any) -> None:
+    def _assemble_jacobian(self, step: ImplicitStep, x: PETSc.Vec) -> None:
         head = self._load(step, x, slopes=True)
         self.matrix.zeroEntries()
         assemble_matrix(self.matrix, self.jacobian)
@@ -232,5 +197,4 @@ class FullSolver:
         self.projected.scale(self.unit)
 
     def close(self) -> None:
-        """Free what PETSc holds."""
         self._owned.close()

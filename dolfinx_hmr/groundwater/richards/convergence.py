@@ -1,4 +1,4 @@
-"""The water balance of a step: the judge of a head that owes nothing to Newton's updates.
+"""When Newton's method has converged: its updates are negligible, and water is conserved.
 
 An iterate that runs away inflates every measure of the head, but not the water that moves.
 """
@@ -11,10 +11,15 @@ import numpy as np
 
 from ...support import parallel
 from ...support.types import Array
-from .gauge import Gauge
+from .gauge import HeadGauge
 from .implicit_step import ImplicitStep
 from .linearisation import Linearisation
 from .medium import Water, conductivity
+
+NEWTON_TOL = 1e-7
+"""The largest error, in the gauge, with which Newton's method goes into its last iteration."""
+
+MAX_ITERATIONS = 25  # beyond these, a shorter step is the cheaper way
 
 BALANCE_TOL = 1e-4
 """The most water that a step may lose or invent, relative to the water that moves."""
@@ -22,7 +27,7 @@ BALANCE_TOL = 1e-4
 _ROUNDING = 1e-14  # of the water that a soil holds
 
 
-class Balance:
+class StepBalance:
     """What the nodes receive and store at a nodal head. It is the same on all ranks.
 
     Args:
@@ -36,7 +41,7 @@ class Balance:
     def __init__(
         self, step: ImplicitStep, head: Array, update: Array, water: Water | None = None
     ) -> None:
-        self.step, self.head, self.medium = step, head, step.forcing.medium
+        self.step, self.head, self.medium = step, head, step.medium
         medium, owned = self.medium, self.medium.owned
         water = water or medium.water((head + update)[owned])
         self._inflow, volumes = step.forcing.inflow(head, update), step.rate * medium.volumes[owned]
@@ -53,7 +58,7 @@ class Balance:
         medium, x = self.medium, self.medium.lattice.x
         aspect = np.gradient(x.nodes)[:, None] / np.gradient(medium.elevation, axis=1)
         k = medium.join(medium.evaluate(conductivity, self.head))
-        return k * (aspect + 1 / aspect) * Gauge(medium, self.head).noise
+        return k * (aspect + 1 / aspect) * HeadGauge(medium, self.head).noise
 
     @property
     def exact(self) -> bool:
@@ -66,9 +71,7 @@ class Balance:
         excess = abs(self.surplus) - BALANCE_TOL * self._moved - self._noise
         if excess <= 0:
             return True
-        sides = self.step.forcing.sides.values()
-        held = [(s.index, (s.penalty > 0) | (s.seepage * self.head[s.index] > 0)) for s in sides]
-        return excess <= sum(self._flow_noise[index][nodes].sum() for index, nodes in held)
+        return excess <= self._flow_noise.take(self.step.forcing.held(self.head)).sum()
 
     @classmethod
     def closes_in_strips(cls, at: Linearisation, update: Array) -> bool:
@@ -80,3 +83,49 @@ class Balance:
         return self.closes and bool(
             (excess <= 0).all() or (excess <= self._flow_noise.sum(axis=1)).all()
         )
+
+
+class Contraction:
+    """Watches the sizes of Newton's updates, to tell when to stop and when to factorise.
+
+    Attributes:
+        size: The root mean square of the last update.
+        rate: Its ratio to the one before.
+        tiny: Whether it is so near rounding that the next need not be smaller.
+    """
+
+    FAST, SLOW = 0.1, 0.5  # rates below which a Jacobian is kept, and the rest is extrapolated
+    _NEAR = 1e-3  # after a first update of this size in the gauge, the Jacobian has hardly changed
+    _TINY = 1e3  # roundings. The water of a nearly saturated soil resolves its head no better.
+
+    def __init__(self) -> None:
+        self.size = self.rate = self._largest = np.nan
+        self.tiny = False
+
+    def record(self, update: Array, gauge: HeadGauge) -> None:
+        """Note an update, with the gauge of the head that it gives."""
+        size = gauge.medium.size(update)
+        self.size, self.rate = size, size / self.size if self.size else 0.0
+        self._largest = gauge.largest(update)
+        self.tiny = gauge.in_roundings(update) <= self._TINY
+
+    @property
+    def converged(self) -> bool:
+        """Whether this update, or the sum of all that would follow it, is negligible."""
+        if self.rate < self.SLOW:
+            return 2 * self.rate * self._largest <= NEWTON_TOL
+        return self._largest <= NEWTON_TOL or (self.tiny and self.rate >= self.SLOW)
+
+    def confirmed_by(self, following: Array, gauge: HeadGauge) -> bool:
+        """Tell whether the next update is as small as foreseen, which at a kink it need not be."""
+        return gauge.largest(following) <= NEWTON_TOL or gauge.in_roundings(following) <= self._TINY
+
+    def accepts(self, at: Linearisation, following: Array, gauge: HeadGauge) -> bool:
+        """Tell whether an iterate is the solution, given the update that would follow."""
+        settled = self.converged and self.confirmed_by(following, gauge)
+        return settled and StepBalance.closes_in_strips(at, following)
+
+    @property
+    def fast(self) -> bool:
+        """Whether the last Jacobian is good enough for another iteration."""
+        return self._largest < self._NEAR if np.isnan(self.rate) else self.rate < self.FAST
