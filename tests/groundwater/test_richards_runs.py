@@ -130,3 +130,11 @@ def test_what_a_solve_lacks_is_named(problem):
         problem.replace(source=hmr.TimeDependent(lambda t: t)).steady()
     with pytest.raises(ValueError, match=r"x = 3\.5 is outside"):
         next(problem.evolve([0, 1])).water_table([1, 3.5])
+
+
+def test_a_run_goes_on_from_the_file_of_its_initial_state(tmp_path):
+    problem, times = vauclin((6, 4)), [0, 0.01]
+    first, last = problem.evolve(times)
+    first.save(tmp_path / "first")
+    _, again = problem.evolve(times, start=tmp_path / "first")
+    assert again.steps == last.steps and again.mass_balance == last.mass_balance
