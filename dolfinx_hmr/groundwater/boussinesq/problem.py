@@ -67,7 +67,7 @@ class Boussinesq:
         with parallel.collective(comm):
             times = checked_times(times)
             stepper = TableStepper(self._aquifer, initial, times, scheme)
-        return march(stepper, times[1:].tolist(), comm)
+        return march(stepper, [float(time) for time in times[1:]], comm)
 
 
 def aquifer_of(problem: Boussinesq) -> Aquifer:
