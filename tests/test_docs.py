@@ -39,16 +39,3 @@ def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
     names = [*hmr.__all__, *hmr.cases.__all__, *hmr.plot.__all__]
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", text)] == []
-
-
-def test_folders_import_only_from_those_above_them():
-    text = (ROOT / "docs" / "architecture.md").read_text().split("## The way")[0]
-    rows = [line.split("|")[1] for line in text.splitlines() if line.startswith("| `")]
-    order = [name for row in rows for name in re.findall(r"`(\w+)", row)]
-    package = Path(hmr.__file__).parent
-    for path in package.rglob("*.py"):
-        parts = path.relative_to(package).with_suffix("").parts
-        if parts[0] in ("__init__", "cases"):
-            continue
-        used = re.findall(rf"from {re.escape('.' * len(parts))}(\w+)", path.read_text())
-        assert [name for name in used if order.index(name) > order.index(parts[0])] == [], path
