@@ -49,7 +49,7 @@ def form_minorant(equation: Equation, grid: GaussGrid) -> Minorant | None:
     if advection is None:
         return None
     blocks, limits = _limits(equation, grid, [advection.sink, *advection.rough.values()])
-    k = _without_mixed_terms(limits, [*lattice.gradient[0], *lattice.gradient[1]])
+    k = _without_mixed_terms(limits, lattice.directions)
     if k is None:
         return None
 
@@ -97,8 +97,7 @@ def _limits(
     equation: Equation, grid: GaussGrid, others: list[Values]
 ) -> tuple[Blocks, dict[tuple[Order, Order], Array]]:
     """Return limits of the pulled-back diffusion and reaction, shape (2, blocks, blocks) each."""
-    along, across = grid.lattice.gradient
-    keys = [*combinations_with_replacement(along + across, 2), (VALUE, VALUE)]
+    keys = [*combinations_with_replacement(grid.lattice.directions, 2), (VALUE, VALUE)]
     whole, parts = grid.visit(lambda part: pull_back(part, equation.energy(part)))
     if whole:
         values = next(parts)[1]

@@ -180,8 +180,9 @@ def checked(values: Array, x: Array, y: Array, name: str) -> Array:
     return np.broadcast_to(values, np.broadcast_shapes(np.shape(x), np.shape(y)))
 
 
-def place(where: Array, x: Array, y: Array) -> str:
+def place(where: Array, *points: Array) -> str:
     """Describe the first point at which ``where`` is true."""
-    where, x, y = np.broadcast_arrays(where, x, y)
+    where, *coordinates = np.broadcast_arrays(where, *points)
     first = np.unravel_index(where.argmax(), where.shape)
-    return f"at (x, y) = ({x[first]:.9g}, {y[first]:.9g})"
+    names, values = "xyz"[: len(points)], (f"{at[first]:.9g}" for at in coordinates)
+    return f"at ({', '.join(names)}) = ({', '.join(values)})"

@@ -238,16 +238,13 @@ class Equation:
         terms = list(self.lifted(grid, collect([((VALUE, VALUE), anchor)])).values())
         if isinstance(grid, SideGrid):
             flux = self.lifted(grid, self.diffusion.sample(grid))
-            terms += [
-                product(n, flux.get(i, 0.0)) for i, n in zip((DX, DY), grid.normal, strict=True)
-            ]
+            terms += [product(n, flux.get(i, 0.0)) for i, n in grid.normal.items()]
         else:
             terms.append(self.minus_div_flux(grid))
         return collect([(VALUE, total(terms))])
 
     def _velocity(self, grid: Grid) -> Linear:
-        along, across = self.lattice.gradient
-        return collect(zip(along + across, map(grid.sample, self.advection), strict=True))
+        return collect(zip(self.lattice.directions, map(grid.sample, self.advection), strict=True))
 
     def upwinding(self, grid: Grid) -> Linear:
         """Return ``tau b . grad``, which SUPG adds to the test function."""

@@ -39,23 +39,22 @@ class DiscreteFunction:
 
     def at(
         self,
-        x: Array,
-        y: Array,
+        points: Array,
         order: Order = VALUE,
         outside: str = "raise",
         precision: float = 0.0,
         name: str = "points",
     ) -> Array:
-        """Return the value or a first derivative at points given by two flat arrays.
+        """Return the value or a first derivative at points of shape (coordinates, n).
 
         ``outside`` is one of :data:`OUTSIDE`, and ``precision`` the relative round-off of the
         points. One between a curved side and the mesh has the value of the mesh's side at its x.
         """
-        result = np.full(len(x), np.nan)
+        lattice, result = self.lattice, np.full(points.shape[1], np.nan)
         width = self.nodal.rank if isinstance(self.nodal, Factored) else 1
-        for part in slabs(slice(0, len(x)), max(width, 8), 1 << 19):
-            at = self.nearest(x[part], y[part]) if outside == "nearest" else (x[part], y[part])
-            along, across, inside = self.lattice.locate(*at, precision)
+        for part in slabs(slice(0, len(result)), max(width, 8), 1 << 19):
+            at = lattice.nearest(*points[:, part]) if outside == "nearest" else points[:, part]
+            along, across, inside = lattice.locate(*at, precision=precision)
             if not inside.all():
                 if outside == "raise":
                     where = place(~inside, *at)
@@ -65,7 +64,7 @@ class DiscreteFunction:
                 along, across = along[inside], across[inside]
             values = self._finite_element(along, across, order)
             if self.profile is not None:
-                values += self.profile.derivative(order)(*self.nearest(*(c[inside] for c in at)))
+                values += self.profile.derivative(order)(*lattice.nearest(*(c[inside] for c in at)))
             result[part][inside] = values + self.offset * (order == VALUE)
         return result
 
@@ -74,16 +73,6 @@ class DiscreteFunction:
         if power == 2:
             return l2_square(self.lattice, self.on)
         return GaussGrid(self.lattice).integrate(self.on)
-
-    def nearest(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """Move points into the mesh: first along x, then along their fibre."""
-        x = np.clip(x, *self.lattice.box[0])
-        return x, np.clip(y, *self.lattice.outline(x))
-
-    def covers(self, lattice: Lattice) -> bool:
-        """Tell whether a lattice's boundary nodes are in the domain. Its edges may cut a bend."""
-        x = lattice.x.origin + lattice.x.nodes
-        return all(self.lattice.locate(x, y)[2].all() for y in lattice.outline(x))
 
     def _finite_element(self, x: Rule, t: Rule, order: Order) -> Array:
         fibres = self.lattice.map
@@ -117,15 +106,14 @@ class DiscreteField(FieldWithGradient):
         self.function, self.continuous = function, True
 
     def evaluate(self, x: Array, y: Array) -> Array:
-        x, y = np.broadcast_arrays(x, y)
+        points = np.array(np.broadcast_arrays(x, y))
         outside, name = "nearest" if self._covers else "raise", f"the points for {self.name}"
-        return self.function.at(x.ravel(), y.ravel(), self.order, outside, name=name).reshape(
-            x.shape
-        )
+        values = self.function.at(points.reshape(2, -1), self.order, outside, name=name)
+        return values.reshape(points.shape[1:])
 
     @cached_property
     def _covers(self) -> bool:
-        return self.function.covers(self.lattice)
+        return self.function.lattice.covers(self.lattice)
 
     def _shares_fibres(self, grid: Grid) -> bool:
         return grid.lattice.matches(self.function.lattice)

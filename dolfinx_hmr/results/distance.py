@@ -59,9 +59,7 @@ def between(solution: Result, reference: Result, norm: str) -> float:
 def _is_better_ground(candidate: Result, present: Result, norm: str) -> bool:
     """Tell whether to integrate on the candidate's mesh: quadrature misses kinks inside cells."""
     new, old = candidate.function.lattice, present.function.lattice
-    if new.comm != old.comm or not (
-        candidate.function.covers(old) and present.function.covers(new)
-    ):
+    if new.comm != old.comm or not (new.covers(old) and old.covers(new)):
         return False
     if norm == "energy" and (candidate.equation is None or present.equation is None):
         return candidate.equation is not None

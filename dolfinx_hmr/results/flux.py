@@ -20,8 +20,8 @@ from ..algebra.two_way import Factored, TwoWay, Values, expand, product, total
 from ..galerkin.assembly import assemble_load
 from ..problem.equation import Equation, Linear, collect, pull_back
 from ..spaces.grid import GaussGrid, Grid, SideGrid
-from ..spaces.lattice import SIDES
-from ..support.types import DX, DY, VALUE, Array
+from ..spaces.lattice import Lattice
+from ..support.types import Array
 from .discrete_function import DiscreteFunction
 from .norms import Derivatives
 
@@ -56,7 +56,8 @@ def _prescribed(equation: Equation, function: DiscreteFunction, grid: SideGrid) 
 def advective_outflow(equation: Equation, function: DiscreteFunction, side: str) -> float:
     """Return the integral of ``u b . n`` over a side."""
     grid = SideGrid(equation.lattice, side)
-    speed = total(map(product, map(grid.sample, equation.advection), grid.normal))
+    b = dict(zip(equation.lattice.directions, equation.advection, strict=True))
+    speed = total(product(grid.sample(b[i]), n) for i, n in grid.normal.items())
     return grid.integral(product(speed, function.on(grid)))
 
 
@@ -65,7 +66,7 @@ def stiff_sides(equation: Equation) -> list[str]:
     robin = [grid for grid in equation.sides() if equation.flux[grid.side][0].constant != 0]
     stiff = []
     for grid in robin:
-        depth = equation.lattice.axes[grid.axis].length
+        depth = equation.lattice.factors[grid.axis].length
         inside = _conductances(equation, grid.axis).max() / depth
         if grid.integral(grid.sample(equation.flux[grid.side][0])) > _STIFF * inside:
             stiff.append(grid.side)
@@ -100,11 +101,10 @@ def held_outflows(
     # The residual of a corner belongs to two sides, and each has got half of it. That would be
     # wrong even for a linear u. So each gets what its condition or else the gradient says of its
     # own edge there, and the remainder goes where the gradient was used.
-    for pair in itertools.product(("left", "right"), ("bottom", "top")):
-        if pair[0] not in grids or pair[1] not in grids:
-            continue
+    for pair in itertools.product(*(_on_factor(lattice, grids, axis) for axis in (0, 1))):
         x, y = (np.zeros((size, 1)) for size in lattice.shape)
-        x[SIDES[pair[0]][1]] = y[SIDES[pair[1]][1]] = 1
+        for values, factor, side in zip((x, y), lattice.factors, pair, strict=True):
+            values[factor.end_nodes(grids[side].end)] = 1
         corner = Factored(x, y)
         parts, known = np.transpose(
             [_at_corner(equation, function, grids[s], corner) for s in pair]
@@ -126,8 +126,9 @@ def _at_corner(
 ) -> tuple[float, bool]:
     """Return a side's flux against a corner's basis function, and whether its condition gave it."""
     if grid.side in equation.flux:
-        width = grid.lattice.axes[grid.axis].widths[grid.end]
-        k = grid.sample(equation.diffusion.yy if grid.axis else equation.diffusion.xx)
+        rule, order = grid.rules[grid.axis], grid.lattice.gradient[grid.axis][0]
+        width = rule.factor.widths[rule.cells].mean()
+        k = grid.sample(equation.diffusion.components[order, order])
         alpha = grid.sample(equation.flux[grid.side][0])
         if _tested(grid, alpha, corner) * width <= _RIGID * _tested(grid, k, corner):
             return _tested(grid, _prescribed(equation, function, grid), corner), True
@@ -135,17 +136,18 @@ def _at_corner(
 
 
 def _conductances(equation: Equation, axis: int) -> Array:
-    """Return for each cell of an axis the integral across it of the diffusion along it."""
-    lattice, order = equation.lattice, (DX, DY)[axis]
+    """Return for each cell of a factor the integral across it of the diffusion along it."""
+    lattice, order = equation.lattice, equation.lattice.gradient[axis][0]
     rules = list(lattice.gauss)
     rules[1 - axis] = rules[1 - axis].thinned(_LINES)
     grid = Grid(lattice, rules[0], rules[1])
     k = expand(pull_back(grid, equation.conduction(grid))[order, order], grid.shape)
-    return (np.moveaxis(k, axis, 0) @ rules[1 - axis].weights).reshape(-1, lattice.points).mean(1)
+    across = np.moveaxis(k, axis, 0) @ rules[1 - axis].weights
+    return across.reshape(lattice.factors[axis].cells, -1).mean(axis=1)
 
 
 def _ramp(equation: Equation, axis: int) -> Array:
-    """Return nodal values that rise from 0 to 1 along an axis, where the medium is tight."""
+    """Return nodal values that rise from 0 to 1 along an interval, where the medium is tight."""
     along = equation.lattice.axes[axis]
     resistance = np.append(0, np.cumsum(along.widths / _conductances(equation, axis)))
     return np.interp(along.nodes, along.vertices, resistance / resistance[-1])
@@ -153,28 +155,27 @@ def _ramp(equation: Equation, axis: int) -> Array:
 
 def _normal_flux(equation: Equation, grid: SideGrid, function: Derivatives) -> Values:
     """Return ``-k grad u . n`` at the points of a side."""
-    normal = dict(zip((DX, DY), grid.normal, strict=True))
-    return total(
-        product(-1.0, normal[i], k, function(grid, j))
-        for (i, j), k in equation.diffusion.sample(grid).items()
-        if i != VALUE
-    )
+    normal, k = grid.normal, equation.diffusion.sample(grid)
+    return total(product(-1.0, normal[i], k[i, j], function(grid, j)) for i, j in k if i in normal)
+
+
+def _on_factor(lattice: Lattice, sides: Collection[str], axis: int) -> list[str]:
+    return [name for name, side in lattice.sides.items() if name in sides and side.axis == axis]
 
 
 def _partition_of_unity(equation: Equation, sides: Collection[str]) -> dict[str, Factored]:
     """Return nodal values that are 1 on one side, 0 on the others, and 1/2 in shared corners."""
     ramps: dict[str, Array] = {}
     lattice, distances = equation.lattice, []
-    for number, pair in enumerate([("left", "right"), ("bottom", "top")]):
-        axis = lattice.axes[number]
-        rising = axis.nodes / axis.length
-        away = {s: rising if s == pair[0] else 1 - rising for s in pair if s in sides}
-        ramps |= dict.fromkeys(away, np.ones(axis.size))
-        if len(away) == 2:
-            ramps[pair[1]] = _ramp(equation, number)
-            ramps[pair[0]] = 1 - ramps[pair[1]]
-        if away:
-            distances.append(axis.length * np.prod(list(away.values()), axis=0))
+    for axis, factor in enumerate(lattice.factors):
+        own = _on_factor(lattice, sides, axis)
+        ramps |= dict.fromkeys(own, np.ones(factor.size))
+        if len(own) > 1:
+            first, last = own
+            ramps[last] = _ramp(equation, axis)
+            ramps[first] = 1 - ramps[last]
+        if own:
+            distances.append(factor.distance(lattice.ends(own, axis)))
     shares = [Factored.constant(1, lattice.shape)] * 2
     if len(distances) == 2:
         # The angle about a corner is harmonic. Interpolating it between a few distances in x, each
@@ -189,7 +190,7 @@ def _partition_of_unity(equation: Equation, sides: Collection[str]) -> dict[str,
         shares = [Factored(hats, angles), Factored(hats, 1 - angles)]
     return {
         side: Factored(shares[0].left * ramp[:, None], shares[0].right)
-        if SIDES[side][0] == 0
+        if lattice.sides[side].axis == 0
         else Factored(shares[1].left, shares[1].right * ramp[:, None])
         for side, ramp in ramps.items()
     }

@@ -28,10 +28,9 @@ def interpolate(
         u = fem.Function(V, name="u", dtype=dtype)
 
         def values(points: Array) -> Array:
-            x, y = points[:2].astype(np.float64)
             # DOLFINx computes each point from the corners of its cell, and rounds at every step.
-            precision = 8 * np.finfo(dtype).eps
-            return function.at(x, y, VALUE, outside, precision, "the points of V").astype(dtype)
+            plane, precision = points[:2].astype(np.float64), 8 * np.finfo(dtype).eps
+            return function.at(plane, VALUE, outside, precision, "the points of V").astype(dtype)
 
         u.interpolate(values)
     u.x.scatter_forward()
@@ -45,7 +44,7 @@ def _on_own_space(function: DiscreteFunction) -> fem.Function:
     if function.profile is not None:
         x, y, _ = u.function_space.tabulate_dof_coordinates().T
         for part in slabs(slice(0, len(x)), 1):
-            u.x.array[part] += function.profile(*function.nearest(x[part], y[part]))
+            u.x.array[part] += function.profile(*function.lattice.nearest(x[part], y[part]))
     u.x.array[:] += function.offset
     parallel.checkpoint(function.lattice.comm)
     u.x.scatter_forward()

@@ -55,7 +55,7 @@ def _looks_transposed(array: Array, lattice: Lattice, outside: str) -> bool:
     """
 
     def in_domain(columns: Array) -> bool:
-        return bool(lattice.locate(columns[0], columns[1])[2].all())
+        return bool(lattice.locate(*columns[: len(lattice.directions)])[2].all())
 
     if array[:, 2:].any() or not in_domain(array.T):
         return False

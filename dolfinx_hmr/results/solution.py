@@ -20,7 +20,7 @@ from ..spaces.tensor_space import TensorSpace, space_on
 from ..storage.profile import sampling_error
 from ..support import checks, parallel
 from ..support.errors import naming_exhaustion
-from ..support.types import DX, DY, VALUE, Array, ArrayLike, Data, Order, PathLike
+from ..support.types import VALUE, Array, ArrayLike, Data, Order, PathLike
 from . import files
 from .basis import Basis
 from .discrete_function import OUTSIDE, DiscreteField
@@ -75,14 +75,14 @@ class BaseSolution:
         On a mesh line, where it jumps, it is that of one of the cells.
         """
         columns, precision = in_columns(points, outside, self._lattice), precision_of(points)
-        return np.array([self._evaluate(columns, precision, order, outside) for order in (DX, DY)])
+        directions = self._lattice.directions
+        return np.array([self._evaluate(columns, precision, d, outside) for d in directions])
 
     def _evaluate(self, columns: Array, precision: float, order: Order, outside: str) -> Array:
-        x, y = columns[0].ravel(), columns[1].ravel()
+        points = columns.reshape(len(columns), -1)[: len(self._lattice.directions)]
         with naming_exhaustion():
-            return self._result.function.at(x, y, order, outside, precision).reshape(
-                columns.shape[1:]
-            )
+            values = self._result.function.at(points, order, outside, precision)
+        return values.reshape(columns.shape[1:])
 
     def norm(self, kind: str = "energy") -> float:
         """Return the "energy" norm (diffusion, reaction and Robin terms) or the "l2" norm."""

@@ -115,6 +115,10 @@ class Axis(Factor):
     def end_rule(self, end: int, count: int) -> tuple[Rule[Axis], Array]:
         return self.at(self.vertices[end]), np.array([[1.0 if end else -1.0]])
 
+    def distance(self, ends: list[int]) -> Array:
+        rising = self.nodes / self.length
+        return self.length * np.prod([1 - rising if end else rising for end in ends], axis=0)
+
     def extension(self, ends: list[int]) -> tuple[Array, Array]:
         """From one end a value is extended as a constant, and between both linearly."""
         rising = self.nodes / self.length

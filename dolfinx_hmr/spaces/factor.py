@@ -25,12 +25,14 @@ class Factor(ABC):
         size: The number of nodes.
         cells: The number of cells.
         length: The diameter.
+        widths: About the size of each cell.
     """
 
     size: int
     cells: int
     degree: int
     length: float
+    widths: Array
     gradient: tuple[int, ...]
 
     @property
@@ -70,6 +72,10 @@ class Factor(ABC):
     @abstractmethod
     def end_rule(self, end: int, count: int) -> tuple[Rule, Array]:
         """Return :meth:`gauss` on an end, and the outward normals, shape (gradient, points)."""
+
+    @abstractmethod
+    def distance(self, ends: list[int]) -> Array:
+        """Return nodal values that vanish on some ends, and near them are about the distance."""
 
     @abstractmethod
     def extension(self, ends: list[int]) -> tuple[Array, Array]:

@@ -183,7 +183,8 @@ class SideGrid(Grid):
         self.side = side
         self.axis, self.end = lattice.sides[side]
         rules = list(lattice.gauss)
-        rules[self.axis] = lattice.factors[self.axis].end_rule(self.end, lattice.points)[0]
+        factor = lattice.factors[self.axis]
+        rules[self.axis], self._normals = factor.end_rule(self.end, lattice.points)
         if along is not None:
             rules[1 - self.axis] = along
         super().__init__(lattice, rules[0], rules[1])
@@ -208,13 +209,13 @@ class SideGrid(Grid):
         return np.hypot(1, expand(self._slope, self.shape))
 
     @property
-    def normal(self) -> tuple[Values, Values]:
-        """The outward unit normal."""
-        sign = -1.0 if self.end == 0 else 1.0
+    def normal(self) -> dict[Order, Values]:
+        """The components of the outward unit normal that need not vanish."""
+        own = [expand(np.expand_dims(n, 1 - self.axis), self.shape) for n in self._normals]
         if self.axis == 0 or self.lattice.map is None:
-            return (sign, 0.0) if self.axis == 0 else (0.0, sign)
-        scale = sign / expand(self.measure, self.shape)
-        return product(-scale, self._slope), scale
+            return dict(zip(self.lattice.gradient[self.axis], own, strict=True))
+        scale = own[0] / expand(self.measure, self.shape)
+        return {DX: product(-scale, self._slope), DY: scale}
 
 
 class NotFactoredError(Exception):

@@ -33,8 +33,8 @@ SIDES = {"left": Side(0, 0), "right": Side(0, -1), "bottom": Side(1, 0), "top": 
 class Lattice:
     """What a :class:`TensorSpace` consists of. Nodal arrays have the shape :attr:`shape`.
 
-    Assembly, the methods and the bounds see :attr:`factors` and :attr:`sides`. The geometry of
-    points, from :attr:`axes` on, is that of two intervals.
+    Assembly, the methods, the bounds and the results see :attr:`factors` and :attr:`sides`. The
+    geometry of points, from :attr:`axes` on, is that of two intervals.
 
     Attributes:
         x: The axial space, which stays whole.
@@ -68,6 +68,11 @@ class Lattice:
     def gradient(self) -> tuple[list[Order], list[Order]]:
         """The first derivatives along each factor."""
         return [(d, 0) for d in self.x.gradient], [(0, d) for d in self.y.gradient]
+
+    @property
+    def directions(self) -> list[Order]:
+        """The first derivatives in the order of the coordinates."""
+        return [*self.gradient[0], *self.gradient[1]]
 
     @cached_property
     def offsets(self) -> Array:
@@ -124,7 +129,7 @@ class Lattice:
         points = np.broadcast_arrays(self.x.origin + x.offsets[:, None], self.y.origin + y)
         return points[0].ravel(), points[1].ravel()
 
-    def locate(self, x: Array, y: Array, precision: float = 0.0) -> tuple[Rule, Rule, Array]:
+    def locate(self, x: Array, y: Array, *, precision: float = 0.0) -> tuple[Rule, Rule, Array]:
         """Return the reference coordinates of points, and which of them are in the domain.
 
         Points between a curved side and its interpolant count as inside, as do those within
@@ -143,6 +148,16 @@ class Lattice:
                 top = np.maximum(top, self.map.curves[-1](x))
         inside &= (y >= bottom - slack[1]) & (y <= top + slack[1])
         return along, self.y.at(np.where(inside, np.clip(t, 0, self.y.length), 0)), inside
+
+    def nearest(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Move points into the mesh: first along x, then along their fibre."""
+        x = np.clip(x, *self.box[0])
+        return x, np.clip(y, *self.outline(x))
+
+    def covers(self, other: Lattice) -> bool:
+        """Tell whether another's boundary nodes are in the domain. Its edges may cut a bend."""
+        x = other.x.origin + other.x.nodes
+        return all(self.locate(x, y)[2].all() for y in other.outline(x))
 
     def remeshed(self, cells: tuple[int | None, int | None], degree: int | None = None) -> Lattice:
         """Return the same domain with even cells, in each layer. None keeps an axis's cells."""

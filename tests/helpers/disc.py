@@ -23,8 +23,10 @@ class Disc(Factor):
         ]
         points = np.sort_complex(np.concatenate([[0], *circles]))  # which keeps the band narrow
         self.points = np.column_stack([points.real, points.imag])
-        triangles = np.sort(Delaunay(self.points).simplices, axis=1)
-        self.triangles = triangles[np.argsort(triangles[:, 0], kind="stable")]
+        self.search = Delaunay(self.points)
+        triangles = np.sort(self.search.simplices, axis=1)
+        self.order = np.argsort(triangles[:, 0], kind="stable")
+        self.triangles, self.widths = triangles[self.order], np.full(len(triangles), 1 / rings)
         self.size, self.cells = len(points), len(triangles)
         self.on_rim = np.abs(points) > 1 - 1e-9
         corners = self.points[self.triangles]
@@ -59,6 +61,12 @@ class Disc(Factor):
         weights = np.outer(np.abs(np.linalg.det(self.jacobians)), weights).ravel()
         return Rule(self, np.repeat(np.arange(self.cells), len(points)), local, weights)
 
+    def at(self, points):
+        cells = np.argsort(self.order)[self.search.find_simplex(points)]
+        offsets = points - self.points[self.triangles[cells, 0]]
+        s, t = np.linalg.solve(self.jacobians[cells], offsets[..., None])[..., 0].T
+        return Rule(self, cells, np.column_stack([1 - s - t, s, t]), np.ones(len(cells)))
+
     def at_nodes(self, nodes):
         cells = np.unique(self.triangles, return_index=True)[1][nodes] // 3
         local = (self.triangles[cells] == nodes[:, None]).astype(float)
@@ -77,6 +85,9 @@ class Disc(Factor):
         weights = np.outer(np.linalg.norm(second - first, axis=1), weights).ravel()
         normals = (first + second).T / np.linalg.norm(first + second, axis=1)
         return Rule(self, cells.repeat(count), local, weights), normals.repeat(count, axis=1)
+
+    def distance(self, ends):
+        return np.where(self.on_rim, 0, 1 - np.hypot(*self.points.T))
 
     def extension(self, ends):
         nodes = np.flatnonzero(self.on_rim & bool(ends))

@@ -1,4 +1,4 @@
-"""A mesh stands where an interval does, and assembly, methods, bounds and norms do not notice."""
+"""A mesh stands where an interval does, and assembly, methods, bounds and results do not notice."""
 
 from mpi4py import MPI
 
@@ -44,24 +44,31 @@ class Product(Field):
 class Tensor:
     """A constant diffusion, in the order of the lattice's directions."""
 
-    def __init__(self, matrix):
-        self.matrix = np.array(matrix, dtype=float)
+    def __init__(self, matrix, lattice):
+        self.matrix, directions = np.array(matrix, dtype=float), lattice.directions
+        self.components = {
+            (directions[i], directions[j]): Constant(k, "diffusion", lattice)
+            for (i, j), k in np.ndenumerate(self.matrix)
+        }
 
     def sample(self, grid):
-        directions = [d for each in grid.lattice.gradient for d in each]
-        return {
-            (directions[i], directions[j]): float(k) for (i, j), k in np.ndenumerate(self.matrix)
-        }
+        return {key: field.constant for key, field in self.components.items()}
 
     def extremes(self, grid):
         return np.linalg.eigvalsh(self.matrix)[[0, -1]]
+
+
+class Cylinder(Lattice):
+    def locate(self, x, y, z, precision):
+        parts = (x, np.column_stack([y, z])) if self.x.length == 1 else (np.column_stack([x, y]), z)
+        return self.x.at(parts[0]), self.y.at(parts[1]), np.ones(len(x), dtype=bool)
 
 
 def cylinder(rings, cells, shape):
     """Return a cylinder of length 1, whose modes are on the disc ("pipe") or the axis ("slab")."""
     factors, axis = [Axis(0.0, np.linspace(0, 1, cells + 1), 1), Disc(rings)], int(shape == "slab")
     sides = {"inlet": Side(axis, 0), "outlet": Side(axis, -1), "wall": Side(1 - axis, RIM)}
-    return Lattice(*factors[:: 1 - 2 * axis], None, 2, MPI.COMM_SELF, sides)
+    return Cylinder(*factors[:: 1 - 2 * axis], None, 2, MPI.COMM_SELF, sides)
 
 
 def system_of(lattice, source, alpha, k=None, advection=None, inlet=0.0):
@@ -73,7 +80,7 @@ def system_of(lattice, source, alpha, k=None, advection=None, inlet=0.0):
     prescribed = Prescribed(lattice, np.concatenate(nodes), values)
     equation = Equation(
         lattice,
-        Tensor(np.eye(3) if k is None else k),
+        Tensor(np.eye(3) if k is None else k, lattice),
         advection or (zero,) * 3,
         zero,
         source,
@@ -88,9 +95,16 @@ def system_of(lattice, source, alpha, k=None, advection=None, inlet=0.0):
 @pytest.mark.parametrize("shape", ["pipe", "slab"])
 def test_second_order_towards_a_bessel_function(shape, alpha):
     root = brentq(lambda s: j0(s) - (s * j1(s) / alpha if alpha else 0), 1, 3)
-    integral = 2 / np.pi * 2 * np.pi * j1(root) / root  # of sin(pi x) J0(root r)
+    section = 2 * np.pi * j1(root) / root  # the integral of J0(root r)
+    x, y, z = points = np.random.default_rng(0).uniform(0.1, 0.6, (3, 200))
+    r, turn = np.hypot(y, z), -(shape == "slab")
+    u, outwards = np.sin(np.pi * x) * j0(root * r), -np.sin(np.pi * x) * root * j1(root * r) / r
+    gradient = np.roll(
+        [np.pi * np.cos(np.pi * x) * j0(root * r), outwards * y, outwards * z], turn, 0
+    )
+    fluxes = {"inlet": np.pi * section, "outlet": np.pi * section, "wall": 4 * root * j1(root)}
 
-    def error(rings):
+    def errors(rings):
         lattice = cylinder(rings, 2 * rings, shape)
         source = Product(
             lattice,
@@ -99,11 +113,19 @@ def test_second_order_towards_a_bessel_function(shape, alpha):
         )
         system = system_of(lattice, source, alpha)
         solution = solution_of(system, run(system, Request(1e-4, None, hmr.Alternating())))
-        return abs(solution.integral() / integral - 1)
+        at = np.roll(points, turn, 0)
+        assert np.abs(solution.gradient(at) - gradient).mean() < 0.8 / rings
+        return np.array(
+            [
+                abs(solution.integral() / (2 / np.pi * section) - 1),
+                np.abs(solution(at) - u).mean(),
+                max(abs(solution.flux(side) / flux - 1) for side, flux in fluxes.items()),
+            ]
+        )
 
-    coarse, fine = error(4), error(8)
-    assert fine < 0.03
-    assert coarse / fine == pytest.approx(4, rel=0.1)
+    coarse, fine = errors(4), errors(8)
+    assert fine.max() < 0.03
+    assert coarse / fine == pytest.approx(4, rel=0.2)
 
 
 @pytest.mark.parametrize("method", [hmr.Alternating(), hmr.PGD()], ids=["Alternating", "PGD"])
