@@ -10,6 +10,7 @@ from format_1 import write
 from format_1.write import FOLDER, POINTS, RUNS, SAVED_STEP, TIMES, TOL, told_by
 
 import dolfinx_hmr as hmr
+from dolfinx_hmr.results.files import restore
 from dolfinx_hmr.storage.archive import read_archive
 
 RELEASED = json.loads((FOLDER / "values.json").read_text(encoding="utf-8"))
@@ -164,3 +165,11 @@ def test_a_steady_state_is_an_initial_head_and_no_step():
     assert last(POINTS) == pytest.approx(RELEASED["richards_steady"]["values"], abs=TOL)
     with pytest.raises(ValueError, match="start must be a saved step"):
         problem.evolve([0, 1], start=FOLDER / "richards_steady.hmr")
+
+
+def test_the_file_of_version_1_still_loads():
+    """The release's own tests had it. It holds points, and the values there before it was saved."""
+    solution, (_, arrays, metadata) = load("version_1"), restore(FOLDER / "version_1.hmr")
+    assert solution(arrays["points"]) == pytest.approx(arrays["values"], abs=2e-6)
+    assert (solution.num_modes, solution.space.degree) == (3, (2, 3))
+    assert {"bound": solution.error_bound, "energy": solution.norm()} == metadata
