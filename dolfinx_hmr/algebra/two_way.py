@@ -33,6 +33,11 @@ def as_index(numbers: Array) -> Index:
     return slice(first, last + 1) if last + 1 - first == len(numbers) else numbers
 
 
+def evenly(count: int, most: int) -> Array:
+    """Return up to ``most`` of ``count`` indices, evenly spread from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).astype(int))
+
+
 def slabs(rows: slice, width: int, size: int = SLAB_SIZE) -> Iterator[slice]:
     """Cut a range of rows of the given width into slabs of about ``size`` entries."""
     step = max(1, size // max(width, 1))

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..algebra.operator import Operator
-from ..algebra.two_way import SAMPLED_LINES, Factored, TwoWay
+from ..algebra.two_way import SAMPLED_LINES, Factored, TwoWay, evenly
 from ..bounds.certificate import Sizes
 from ..problem.lifting import Lifting
 from ..spaces.factor import Rule
@@ -84,8 +84,7 @@ class EquationGauge(Gauge):
         """Evenly spread nodes of each factor, and the profile on their grid."""
         if self.lifting.profile is None:
             return None
-        spread = (np.linspace(0, size - 1, SAMPLED_LINES) for size in self.lattice.shape)
-        nodes = [np.unique(each.astype(int)) for each in spread]
+        nodes = [evenly(size, SAMPLED_LINES) for size in self.lattice.shape]
         x, y = self._rules(nodes)
         return nodes, self.lifting.profile(*Grid(self.lattice, x, y).mesh_points)
 

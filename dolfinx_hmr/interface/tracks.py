@@ -10,6 +10,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.interpolate import CubicSpline, PPoly
 
+from ..algebra.two_way import evenly
 from ..spaces.lattice import Lattice
 from ..support.types import Array
 from . import splines
@@ -205,7 +206,7 @@ def _share_a_front(first: Track, second: Track, tracks: list[Track]) -> bool:
         place = (other.heights(first.x[common]) - first.y[common]) / gaps
         if np.mean((place > 0.01) & (place < 0.99)) > 0.5:
             return False
-    some = np.unique(np.linspace(0, len(common) - 1, 7).astype(int))
+    some = evenly(len(common), 7)
     x, y = first.x[common[some]], first.y[common[some]]
     across = y[:, None] + gaps[some, None] * np.linspace(0.02, 0.98, 24)
     values = scanner.inside(x[:, None], across)

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import KW_ONLY, dataclass
-
-import numpy as np
+from typing import Self
 
 from ..data.conversion import as_scalar, as_tensor, as_vector
 from ..data.structured import frozen
-from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
@@ -20,7 +18,7 @@ from .boundary import Dirichlet, Robin, by_side
 from .diffusion import Diffusion
 from .equation import Equation
 from .lifting import Lifting, require_continuous
-from .supg import StreamlineTime
+from .supg import StreamlineTime, first_look
 
 SINGULAR = (
     "the problem is singular: boundary has only flux (Neumann) conditions and there is no "
@@ -30,13 +28,12 @@ SINGULAR = (
 DATA = ("diffusion", "advection", "reaction", "source", "lifting")
 
 _LONGEST_REPR = 40  # characters; a longer datum is shown by its class
-_FIRST_LOOK = 48  # points per direction, at which a new problem's data are checked
 _PECLET_LIMIT = 1 + 1e-9  # a mesh that is made for a Peclet number of 1 passes despite rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ProblemData:
-    """The arguments of a :class:`Problem`, unchecked, so that each time step can have its own."""
+    """What steady and transient problems share, unchecked: each time step has its own."""
 
     space: TensorSpace
     _: KW_ONLY
@@ -48,6 +45,10 @@ class ProblemData:
     lifting: Data = None
     reconstruction: str = "weak"
     stabilization: str | None = None
+
+    def replace(self, **changes: Data) -> Self:
+        """Return a problem with some arguments changed."""
+        return dataclasses.replace(self, **changes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,10 +85,6 @@ class Problem(ProblemData):
             for name in DATA:
                 object.__setattr__(self, name, frozen(getattr(self, name)))
             require_valid(self)
-
-    def replace(self, **changes: Data) -> Problem:
-        """Return a problem with some arguments changed."""
-        return dataclasses.replace(self, **changes)
 
     def __repr__(self) -> str:
         given = {name: getattr(self, name) for name in (*DATA, "stabilization")}
@@ -153,11 +150,7 @@ def require_valid(problem: ProblemData) -> None:
     if isinstance(problem.lifting, str) and problem.lifting != "auto":
         raise ValueError(f"lifting must be None, data or 'auto', not {problem.lifting!r}")
     equation = freeze(problem)
-    x, y = (
-        rule[np.unique(np.linspace(0, len(rule) - 1, _FIRST_LOOK).astype(int))]
-        for rule in equation.lattice.gauss
-    )
-    for grid in (Grid(equation.lattice, x, y), *equation.sides()):
+    for grid in (first_look(equation.lattice), *equation.sides()):
         equation.bilinear(grid)
         equation.forcing(grid)
     if not equation.dirichlet and not equation.anchored:

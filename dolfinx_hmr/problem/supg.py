@@ -9,14 +9,22 @@ from mpi4py import MPI
 import numpy as np
 
 from ..algebra.envelope import Blocks
-from ..algebra.two_way import Factored, Values, expand, product, slabs, total
+from ..algebra.two_way import Factored, Values, evenly, expand, product, slabs, total
 from ..data.fields import Field
 from ..spaces.grid import Grid, require_room_to_sample
+from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.types import DX, DY, Array
 from .diffusion import Diffusion, least_eigenvalue
 
 _FIRST_LOOK = 48  # points per direction
+_SMALL = 0.1  # below this Peclet number ``coth Pe - 1 / Pe`` cancels, and its series is used
+
+
+def first_look(lattice: Lattice) -> Grid:
+    """Return some of the Gauss points, on which most faults of data show at once."""
+    x, y = (rule[evenly(len(rule), _FIRST_LOOK)] for rule in lattice.gauss)
+    return Grid(lattice, x, y)
 
 
 class StreamlineTime:
@@ -51,8 +59,7 @@ class StreamlineTime:
         """
         lattice = self.advection[0].lattice
         x, y = lattice.gauss
-        few = (np.unique(np.linspace(0, len(r) - 1, _FIRST_LOOK).astype(int)) for r in (x, y))
-        largest = self.peclet(Grid(lattice, x[next(few)], y[next(few)]))[0].max()
+        largest = self.peclet(first_look(lattice))[0].max()
         if largest <= limit:
             parts = self._doubtful(Grid(lattice, x, y), limit)
             for rows, columns in parts[lattice.comm.rank :: lattice.comm.size]:
@@ -83,9 +90,9 @@ class StreamlineTime:
 
     def on(self, grid: Grid) -> Array:
         peclet, rate = self.peclet(grid)
-        large = np.maximum(peclet, 0.1)  # below it the difference cancels, and a series is used
+        large = np.maximum(peclet, _SMALL)
         series = np.polyval([2 / 93555, -1 / 4725, 2 / 945, -1 / 45, 1 / 3], peclet**2) * peclet
-        damping = np.where(peclet < 0.1, series, 1 / np.tanh(large) - 1 / large)
+        damping = np.where(peclet < _SMALL, series, 1 / np.tanh(large) - 1 / large)
         return damping / np.where(rate > 0, 2 * rate, 1)
 
     def factored(self, grid: Grid) -> float | None:

@@ -19,7 +19,7 @@ from ..support.types import Data
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TransientProblem:
+class TransientProblem(ProblemData):
     """``s du/dt - div(k grad u) + b . grad u + c u = f`` with boundary and initial values.
 
     The arguments are those of :class:`Problem`, and all sides may have flux conditions. Any datum,
@@ -33,26 +33,16 @@ class TransientProblem:
         lifting: A profile that may move with the front; "auto" locates it at each step.
     """
 
-    space: TensorSpace
     _: KW_ONLY
-    boundary: Data
     initial: Data = 0.0
     storage: Data = 1.0
-    diffusion: Data = 1.0
-    advection: Data = None
-    reaction: Data = None
-    source: Data = 0.0
-    lifting: Data = None
-    reconstruction: str = "weak"
-    stabilization: str | None = None
     time: fem.Constant | None = None
 
     def __post_init__(self) -> None:
         checks.instance(self.space, "space", TensorSpace)
         with parallel.collective(self.space.comm):
-            if self.time is not None and not (
-                isinstance(self.time, fem.Constant) and self.time.ufl_shape == ()
-            ):
+            scalar = isinstance(self.time, fem.Constant) and self.time.ufl_shape == ()
+            if not (scalar or self.time is None):
                 raise TypeError(f"time must be a scalar fem.Constant, not {self.time!r}")
             object.__setattr__(self, "boundary", by_side(self.boundary))
             for name in (*DATA, "initial", "storage"):
@@ -69,10 +59,6 @@ class TransientProblem:
     def _unless_varying(self, data: Data, name: str) -> Data:
         return getattr(ProblemData, name, 1.0) if varies(data, self.time) else data
 
-    def replace(self, **changes: Data) -> TransientProblem:
-        """Return a problem with some arguments changed."""
-        return dataclasses.replace(self, **changes)
-
     def __repr__(self) -> str:
         varying = ", ".join(varying_names(self)) or "nothing"
         return f"TransientProblem({self.space!r}, varying in time: {varying})"
@@ -84,9 +70,7 @@ def varying_names(problem: TransientProblem) -> list[str]:
     return [name for name in names if varies(getattr(problem, name), problem.time)]
 
 
-def map_data(
-    problem: TransientProblem | ProblemData, function: Callable[[Data, str], Data]
-) -> ProblemData:
+def map_data(problem: ProblemData, function: Callable[[Data, str], Data]) -> ProblemData:
     """Return the steady part of a problem, with ``function(datum, name)`` for each datum."""
     data = {name: function(getattr(problem, name), name) for name in DATA}
     boundary = {}

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
 
-from ...algebra.two_way import slabs
+from ...algebra.two_way import evenly, slabs
 from ...galerkin.system import GalerkinSystem
 from ...spaces.axis import Axis
 from ...support.memory import require_memory
@@ -31,7 +31,7 @@ class CoarseSystem:
 
     def __init__(self, system: GalerkinSystem, cells: int) -> None:
         (fine, fibre), operator = system.lattice.axes, system.operator
-        kept = np.unique(np.linspace(0, fine.cells, min(cells, fine.cells) + 1).astype(int))
+        kept = evenly(fine.cells + 1, min(cells, fine.cells) + 1)
         axis = Axis(0.0, fine.vertices[kept], fine.degree)
         held = () if system.equation is None else system.equation.dirichlet
         free = slice(int("left" in held), axis.size - ("right" in held))
