@@ -3,8 +3,9 @@
 import functools
 import itertools
 import math
-from contextlib import ExitStack
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple, TypeVar
 
 from mpi4py import MPI
 
@@ -27,6 +28,7 @@ _DIVTOL = 1e10
 _BLAS_BUFFER = 135e6
 """The bytes of address space that OpenBLAS maps at its first use."""
 
+Object = TypeVar("Object", bound=PETSc.Object)
 _numbers = itertools.count()
 _lasting_comms = [MPI.COMM_SELF, MPI.COMM_WORLD]
 
@@ -36,6 +38,25 @@ class _Scaling(NamedTuple):
 
     exponent: int
     rows: Array
+
+
+def own(stack: ExitStack, item: Object) -> Object:
+    """Return an object of PETSc, which is destroyed when the stack closes."""
+    stack.callback(item.destroy)
+    return item
+
+
+@contextmanager
+def options_held(prefix: str, options: Options) -> Iterator[None]:
+    """Put options into PETSc's database for a while."""
+    database = PETSc.Options(prefix)
+    try:
+        for key, value in options.items():
+            database[key] = value
+        yield
+    finally:
+        for key in options:
+            del database[key]
 
 
 def matrix(rows: Sparse, columns: int, comm: MPI.Comm) -> PETSc.Mat:
@@ -180,24 +201,18 @@ def _scaled(operator: PETSc.Mat, comm: MPI.Comm) -> tuple[PETSc.Mat, _Scaling]:
 
 def _set_up(ksp: PETSc.KSP, options: Options) -> None:
     prefix = f"dolfinx_hmr_{next(_numbers)}_"
-    database = PETSc.Options(prefix)
     settings = {key.lstrip("-"): value for key, value in options.items()}
     settings.pop("ksp_error_if_not_converged", None)  # that always raises, and names the cause
     if "ksp_diagonal_scale" in settings:
         settings["ksp_diagonal_scale_fix"] = True  # the residual is checked with this matrix
     try:
-        for key, value in settings.items():
-            database[key] = value
-        ksp.setOptionsPrefix(prefix)
-        ksp.setTolerances(rtol=_RTOL, divtol=_DIVTOL)
-        with naming_exhaustion():
+        with options_held(prefix, settings), naming_exhaustion():
+            ksp.setOptionsPrefix(prefix)
+            ksp.setTolerances(rtol=_RTOL, divtol=_DIVTOL)
             ksp.setFromOptions()
             ksp.setUp()
     except PETSc.Error as error:
         raise set_up_failure(error, options) from error
-    finally:
-        for key in settings:
-            del database[key]
 
 
 def is_positive_definite(ksp: PETSc.KSP) -> bool:

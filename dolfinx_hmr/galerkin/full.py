@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -34,11 +35,7 @@ def galerkin_system(equation: Equation, basis: Array | Sparse) -> Iterator[tuple
     parallel.checkpoint(lattice.comm)
     a, load = fem.form(list(forms))
     with ExitStack() as stack:
-
-        def temporary(item: PETSc.Object) -> PETSc.Object:
-            stack.callback(item.destroy)
-            return item
-
+        temporary = partial(petsc.own, stack)
         with mesh.at_origin():
             matrix, vector = temporary(assemble_matrix(a)), temporary(assemble_vector(load))
         matrix.assemble()

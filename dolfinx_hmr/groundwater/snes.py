@@ -4,22 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TypeVar
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..algebra.petsc import options_held, own
 from ..support.types import Options
 
 _PREFIX = "dolfinx_hmr_snes_"
-Object = TypeVar("Object", bound=PETSc.Object)
 Reason = PETSc.SNES.ConvergedReason
-
-
-def own(stack: ExitStack, item: Object) -> Object:
-    """Return an object of PETSc, which is destroyed when the stack closes."""
-    stack.callback(item.destroy)
-    return item
 
 
 class Newton:
@@ -36,17 +29,11 @@ class Newton:
     @contextmanager
     def configured(self) -> Iterator[None]:
         """Hold the options during a solve: a factorisation reads its own only when it begins."""
-        database = PETSc.Options(_PREFIX)
-        try:
-            for key, value in self._options.items():
-                database[key] = value
+        with options_held(_PREFIX, self._options):
             if self.snes.getOptionsPrefix() != _PREFIX:
                 self.snes.setOptionsPrefix(_PREFIX)
                 self.snes.setFromOptions()
             yield
-        finally:
-            for key in self._options:
-                del database[key]
 
     def solve(
         self,

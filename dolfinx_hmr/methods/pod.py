@@ -11,6 +11,7 @@ import scipy.linalg
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from ..algebra.petsc import own
 from ..spaces.subspace import Subspace
 from ..support.errors import ConvergenceError
 from ..support.types import Array
@@ -89,12 +90,10 @@ def _svd(matrix: Array) -> tuple[Array, Array]:
     else:
         frame, matrix = scipy.linalg.qr(matrix, mode="economic", check_finite=False)
     with ExitStack() as stack:
-        operator = PETSc.Mat().createDense(
-            matrix.shape, array=np.asfortranarray(matrix), comm=PETSc.COMM_SELF
-        )
-        solver, left = SLEPc.SVD().create(PETSc.COMM_SELF), operator.createVecLeft()
-        for item in (operator, solver, left):
-            stack.callback(item.destroy)
+        entries = np.asfortranarray(matrix)
+        dense = PETSc.Mat().createDense(matrix.shape, array=entries, comm=PETSc.COMM_SELF)
+        operator, left = own(stack, dense), own(stack, dense.createVecLeft())
+        solver = own(stack, SLEPc.SVD().create(PETSc.COMM_SELF))
         solver.setOperators(operator)
         solver.setType(SLEPc.SVD.Type.LAPACK)
         solver.solve()

@@ -13,10 +13,11 @@ from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
+from ...algebra.petsc import own
 from ...spaces.axis import Axis
 from ...support.errors import ConvergenceError
 from ...support.types import Array
-from ..snes import Newton, Reason, own
+from ..snes import Newton, Reason
 
 _OPTIONS = {
     "snes_type": "vinewtonrsls",

@@ -19,13 +19,14 @@ from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 from petsc4py import PETSc
 
 from ...algebra import petsc
+from ...algebra.petsc import own
 from ...algebra.petsc_failures import factorisation_failure
 from ...spaces.mesh import mesh_of
 from ...support import parallel
 from ...support.errors import ConvergenceError, naming_exhaustion
 from ...support.memory import require_memory
 from ...support.types import Array
-from ..snes import Newton, Reason, own
+from ..snes import Newton, Reason
 from .convergence import MAX_ITERATIONS, Contraction
 from .gauge import HeadGauge
 from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
