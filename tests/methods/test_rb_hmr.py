@@ -180,7 +180,6 @@ def test_bad_arguments_are_named(name, value):
 
 
 def test_a_nodal_load_reaches_the_snapshots():
-    """A time step has one: the previous step."""
     equation = freeze(boxes())
     discretisation = Discretisation(freeze(boxes().replace(source=0)))
     system = hmr.System(discretisation.system(extra_load=Discretisation(equation).system().load))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -14,12 +14,9 @@ from ..system import Approximation, Goal, System, approximation_of, engine_of
 from .settings import Settings
 from .training import train
 
-_BISECTED_CELLS = 200  # what one bisection of the default first grid gives
-_OLD_AGE = 0.72  # the share of the training after which an unrefined first cell is marked
-
 
 @dataclass(frozen=True, repr=False)
-class RBHMR(Method):
+class RBHMR(Settings, Method):
     """The reduced-basis method of Ohlberger and Smetana for the transverse modes.
 
     A parameter mu is a few positions on the x axis. Taking them as quadrature points turns the
@@ -52,22 +49,6 @@ class RBHMR(Method):
         progress: Whether to show a progress bar.
     """
 
-    points: int = 2
-    _: KW_ONLY
-    initial_cells: int | None = None
-    samples: int = 1
-    training_modes: int = 20
-    refinements: int = 1
-    theta: float | None = None
-    sigma_threshold: float | None = None
-    coarse_cells: int = 10
-    pod_tolerance: float | None = None
-    coupled_ends: bool | None = None
-    strip: int = 8
-    max_cells: int = 10_000
-    seed: int = 0
-    progress: bool = True
-
     def __post_init__(self) -> None:
         counts = "points", "samples", "training_modes", "refinements", "strip", "max_cells"
         for name in counts:
@@ -88,12 +69,12 @@ class RBHMR(Method):
         """Return the leading modes of the POD, shape (nodes, modes); fewer if no more exist."""
         with parallel.collective(system.comm):
             modes = checks.integer(modes, "modes")
-            return train(engine_of(system), self._settings()).modes(modes, self._may_couple(None))
+            return train(engine_of(system), self).modes(modes, self._may_couple(None))
 
     def approximate(self, system: System, goal: Goal) -> Approximation:
         """Train once, and take as many modes from the POD as the goal asks for."""
         engine = engine_of(system)
-        trained = train(engine, self._settings())
+        trained = train(engine, self)
         if isinstance(goal, _PodGoal):
             pod = trained.pod
             result = solve_in(engine, pod.modes(pod.modes_for(goal.pod_tolerance)), goal)
@@ -104,15 +85,6 @@ class RBHMR(Method):
     def _may_couple(self, tol: float | None) -> bool:
         # One point stands for the method without coupling, and only a tolerance overrules that.
         return self.coupled_ends is None and (self.points > 1 or tol is not None)
-
-    def _settings(self) -> Settings:
-        values = {field.name: getattr(self, field.name) for field in fields(Settings)}
-        cells = self.initial_cells or max(round(_BISECTED_CELLS ** (1 / self.points) / 2), 1)
-        rounds = self.training_modes * self.refinements
-        values["initial_cells"] = cells
-        values["theta"] = self.theta or (2 ** (1 / rounds) - 1) / (2.0 ** min(self.points, 64) - 1)
-        values["sigma_threshold"] = self.sigma_threshold or _OLD_AGE * rounds / cells
-        return Settings(**values)
 
     def __repr__(self) -> str:
         changed = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
