@@ -320,6 +320,16 @@ def total(terms: Iterable[Values]) -> Values:
     return sum(nonzero[1:], nonzero[0]) if nonzero else 0.0
 
 
+def in_factors(values: Values, shape: tuple[int, int]) -> Factored:
+    """Return the values in factors. An array takes a term for each line of its shorter side."""
+    if isinstance(values, Factored):
+        return values
+    if isinstance(values, float):
+        return Factored.constant(values, shape)
+    unit = np.eye(min(shape))
+    return Factored(values, unit) if shape[1] <= shape[0] else Factored(unit, values.T)
+
+
 def expand(values: Values, shape: tuple[int, int]) -> Array:
     """Return the values as an array of that shape, which may be a read-only view."""
     return values.rows() if isinstance(values, Factored) else np.broadcast_to(values, shape)

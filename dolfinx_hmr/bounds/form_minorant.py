@@ -18,9 +18,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..algebra.envelope import Blocks
-from ..algebra.two_way import Factored, Values, expand, product, total
+from ..algebra.two_way import Factored, Values, expand, in_factors, product, total
 from ..problem.equation import Equation, pull_back
-from ..spaces.factor import Factor, Rule
+from ..spaces.factor import Rule
 from ..spaces.grid import GaussGrid
 from ..support import parallel
 from ..support.types import VALUE, Array, Order
@@ -149,12 +149,11 @@ def _by_parts(equation: Equation, grid: GaussGrid) -> _Advection | None:
     for axis, rule in enumerate(grid.rules):
         flip = -1 if axis else 1
         for direction, order in enumerate(lattice.gradient[axis]):
-            b = terms.get((VALUE, order), 0.0)
-            b = b if isinstance(b, Factored) else Factored.constant(float(b), grid.shape)
+            b = in_factors(terms.get((VALUE, order), 0.0), grid.shape)
             own, other = (b.left, b.right)[::flip]
             # Without the first value, a constant has exactly no slope and no rest.
             linear, nodal = rule.factor.linear_fit(own - own[:1], lattice.points)
-            fit = _on(linear, rule)
+            fit = Rule(linear, rule.cells, rule.local, rule.weights)  # the same points
             divergence = Factored(*(fit.values(order[axis]) @ nodal, other)[::flip]).pruned()
             sinks.append(product(-0.5, divergence))
             rough[order] = Factored(*(own - own[:1] - fit.values() @ nodal, other)[::flip]).pruned()
@@ -164,8 +163,3 @@ def _by_parts(equation: Equation, grid: GaussGrid) -> _Advection | None:
                     speed = normals[direction, :, None] * (end.values() @ nodal + own[0]) @ other.T
                     outflow[name] = outflow.get(name, 0.0) + speed / 2
     return _Advection(total(sinks), outflow, rough)
-
-
-def _on(factor: Factor, rule: Rule) -> Rule:
-    """Return the same points on another factor with the same cells."""
-    return Rule(factor, rule.cells, rule.local, rule.weights)

@@ -180,6 +180,13 @@ def checked(values: Array, x: Array, y: Array, name: str) -> Array:
     return np.broadcast_to(values, np.broadcast_shapes(np.shape(x), np.shape(y)))
 
 
+def require_positive(values: Array, grid: Grid, name: str, quality: str = "positive") -> None:
+    """Refuse values on a grid unless all are above zero."""
+    if not (least := values.min()) > 0:
+        where = place(values == least, *grid.points)
+        raise ValueError(f"{name} must be {quality}, but is {least:g} {where}")
+
+
 def place(where: Array, *points: Array) -> str:
     """Describe the first point at which ``where`` is true."""
     where, *coordinates = np.broadcast_arrays(where, *points)

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from ..algebra.operator import Operator
-from ..algebra.two_way import Dense, Factored, TwoWay, Values, merged
+from ..algebra.two_way import Dense, Factored, TwoWay, Values, in_factors, merged
 from ..problem.equation import Bilinear, Equation, Linear, pull_back, pull_back_linear
 from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..spaces.lattice import Lattice
@@ -54,7 +54,7 @@ class Accumulator:
             else:
                 left, right = grid.x.tests(key[0]), grid.y.tests(key[1])
             if shared:
-                factors = _as_factored(values, grid.shape)
+                factors = in_factors(values, grid.shape)
                 self.factors.append(Factored(left @ factors.left, right @ factors.right))
             else:
                 self._add_slab(left, values, right)
@@ -67,7 +67,7 @@ class Accumulator:
         if isinstance(values, np.ndarray):
             target += (right @ (left @ values).T).T
         else:
-            factors = _as_factored(values, (left.shape[1], right.shape[1]))
+            factors = in_factors(values, (left.shape[1], right.shape[1]))
             target += (left @ factors.left) @ (right @ factors.right).T
 
     def result(self) -> TwoWay:
@@ -77,16 +77,6 @@ class Accumulator:
             return factored
         dense = Dense.accumulate(self.block, self.offsets, self.lattice.comm)
         return dense + factored if factored.rank else dense
-
-
-def _as_factored(values: Values, shape: tuple[int, int]) -> Factored:
-    """Return a number, or the array of a side, in factors."""
-    if isinstance(values, Factored):
-        return values
-    if isinstance(values, float):
-        return Factored.constant(values, shape)
-    unit = np.eye(min(shape))
-    return Factored(values, unit) if shape[1] <= shape[0] else Factored(unit, values.T)
 
 
 def _assemble(
@@ -113,18 +103,11 @@ def assemble_load(
     return _assemble(grid, lambda part: pull_back_linear(part, terms(part)), sides, False)
 
 
-def assemble_stencil(
-    grid: GaussGrid, terms: Callable[[Grid], Bilinear], sides: Iterable[SideGrid] = ()
-) -> TwoWay:
-    """Assemble a bilinear form, given in physical derivatives, on all nodes."""
-    return _assemble(grid, lambda part: pull_back(part, terms(part)), sides, True)
-
-
 def assemble_operator(
     equation: Equation, grid: GaussGrid, terms: Callable[[Grid], Bilinear], symmetric: bool
 ) -> Operator:
-    """Assemble a bilinear form with the equation's sides and free nodes."""
+    """Assemble a bilinear form, given in physical derivatives, with the equation's sides."""
     lattice = equation.lattice
-    stencil = assemble_stencil(grid, terms, equation.sides())
+    stencil = _assemble(grid, lambda part: pull_back(part, terms(part)), equation.sides(), True)
     patterns = lattice.x.pattern, lattice.y.pattern
     return Operator(stencil, patterns, equation.free, symmetric, lattice.offsets, lattice.comm)

@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..algebra.envelope import Blocks
-from ..algebra.two_way import Factored, Values, expand, total
-from ..data.fields import Field, place
+from ..algebra.two_way import Factored, Values, total
+from ..data.fields import Field, place, require_positive
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice
 from ..support.types import DX, DY, Array, Order
@@ -75,13 +75,9 @@ class Diffusion:
     def _check_points(self, grid: Grid) -> None:
         xx = grid.array(self.xx)
         if self.isotropic:
-            if not xx.min() > 0:
-                where = place(xx == xx.min(), *grid.points)
-                raise ValueError(
-                    f"diffusion must be positive definite, but is {xx.min():g} {where}"
-                )
+            require_positive(xx, grid, "diffusion", "positive definite")
             return
-        xy, yx, yy = (expand(grid.sample(f), grid.shape) for f in (self.xy, self.yx, self.yy))
+        xy, yx, yy = (grid.array(field) for field in (self.xy, self.yx, self.yy))
         diagonal = np.sqrt(np.maximum(xx, 0)) * np.sqrt(np.maximum(yy, 0))
         skew = np.abs(xy - yx) > _SKEW * diagonal
         mixed = np.where(skew, (xy + yx) / 2, xy)

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..algebra.two_way import Factored, as_index
+from ..algebra.two_way import Factored, as_index, in_factors
 from ..support.types import Array, Index
 from .axis import Axis
 from .grid import SideGrid
@@ -172,8 +172,8 @@ class Prescribed:
 
     def around(self, values: Array) -> Prescribed:
         """Return a twin whose blend has these nodal values, which meet the prescribed ones."""
-        twin, (nx, ny) = copy.copy(self), values.shape
-        twin.blend = Factored(values, np.eye(ny)) if ny <= nx else Factored(np.eye(nx), values.T)
+        twin = copy.copy(self)
+        twin.blend = in_factors(values, self.lattice.shape)
         return twin
 
     def defect(self, nodal: Factored) -> Array:

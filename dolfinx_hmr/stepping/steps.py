@@ -16,15 +16,15 @@ _LARGEST_RATIO = 1.5 * (1 + 1e-9)
 _SAME = 1e-6  # of a step: times and lengths that are further apart differ by more than rounding
 
 
-def checked_times(value: object, name: str = "times") -> Array:
+def checked_times(value: object) -> Array:
     """Return at least two finite, strictly ascending times. The first is the initial time.
 
     They must be the same on all ranks.
     """
-    times = checks.finite_array(value, name)
+    times = checks.finite_array(value, "times")
     if times.ndim != 1 or len(times) < 2:
         raise ValueError(
-            f"{name} must hold the initial time and at least one more, such as "
+            "times must hold the initial time and at least one more, such as "
             f"numpy.linspace(start, end, steps + 1), not {value!r}"
         )
     lengths = np.diff(times)
@@ -33,10 +33,10 @@ def checked_times(value: object, name: str = "times") -> Array:
         i = int(bad[0])
         fault = "is lost in rounding" if lengths[i] > 0 else "is not positive"
         raise ValueError(
-            f"{name} must be strictly ascending, but the time step from {name}[{i}] = "
-            f"{float(times[i])!r} to {name}[{i + 1}] = {float(times[i + 1])!r} {fault}"
+            f"times must be strictly ascending, but the time step from times[{i}] = "
+            f"{float(times[i])!r} to times[{i + 1}] = {float(times[i + 1])!r} {fault}"
         )
-    parallel.require_same(parallel.current(), {name: times})
+    parallel.require_same(parallel.current(), {"times": times})
     return times
 
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..data.conversion import as_scalar, as_tensor, as_vector
-from ..data.fields import Field, place
+from ..data.fields import Field, require_positive
 from ..data.time_dependent import at_time, leaves, varies
 from ..data.watch import Watch
 from ..problem.equation import Equation
@@ -171,8 +171,6 @@ def _least(now: Field, before: Field) -> Array:
     for grid in [Grid(lattice, x[:1], y[:1])] if uniform else GaussGrid(lattice).slabs():
         new, old = grid.array(now), grid.array(before)
         for values in (new, old):
-            if not values.min() > 0:
-                where = place(values == values.min(), *grid.points)
-                raise ValueError(f"storage must be positive, but is {values.min():g} {where}")
+            require_positive(values, grid, "storage")
         result = np.minimum(result, [new.min(), (old / new).min()])
     return parallel.reduce(lattice.comm, result, MPI.MIN)

@@ -50,7 +50,6 @@ class ReducedStepSolver(StepSolver):
         self.modes, self._fibre = min(modes or y.size, y.size), Subspace(y)
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
-        """Return the solution near a nodal head, or raise a StepFailedError."""
         guess = step.forcing.imposed(guess)
         basis = self._modes_of(step, guess, int(np.ceil(step.least_modes)), _SPARE)[0]
         try:

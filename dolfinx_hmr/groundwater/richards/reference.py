@@ -95,7 +95,6 @@ class FullStepSolver(StepSolver):
         self.jacobian = fem.form((self.capacity * u * v + ufl.dot(flux_change, ufl.grad(v))) * dx)
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
-        """Return the solution near a nodal head, or raise a StepFailedError."""
         self.unknowns.array[:] = step.forcing.imposed(guess)[self.mine].ravel() / self.unit
         progress = Contraction()
         with self.mesh.at_origin(), naming_exhaustion(), self.newton.configured():
