@@ -77,9 +77,8 @@ class Solver:
             problem = problem.replace(**plain, **{k: v for k, v in given.items() if v is not _SAME})
             equation = settle(_with_data(discretisation.equation, freeze(problem)), problem)
             system = discretisation.system(levelled(equation))
-            return solution_of(
-                system, run(system, self._request._replace(tol=tol), self._recycling)
-            )
+            request = self._request._replace(tol=tol)
+            return solution_of(system, run(system, request, self._recycling))
 
     def __repr__(self) -> str:
         return f"Solver({len(self.basis)} modes kept, {self._problem!r})"

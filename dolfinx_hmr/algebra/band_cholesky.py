@@ -81,9 +81,8 @@ def from_both_ends(band: LinearMap, nodes: Array, width: int, comm: MPI.Comm) ->
         left: Array = np.zeros(len(own))
         if half is not None:
             y, left = half.forward(rhs[order])
-        x = lapack.dpotrs(
-            meeting, parallel.reduce(comm, left[shared]) - rhs[middle].ravel(), lower=1
-        )[0]
+        load = parallel.reduce(comm, left[shared]) - rhs[middle].ravel()
+        x = lapack.dpotrs(meeting, load, lower=1)[0]
         if half is not None:
             result[order] = half.backward(y, x[shared]).reshape(len(order), -1)
             result[middle] /= 2
@@ -106,10 +105,8 @@ def in_segments(band: LinearMap, nodes: Array, width: int, count: int) -> Linear
         ) -> tuple[_Segment, Array, Array]:
             matrix, local = band(nodes[run]), rhs[run].flatten()
             if carried is not None:
-                matrix[rows - columns, columns], local[:size] = (
-                    carried[0][rows, columns],
-                    carried[1],
-                )
+                schur, local[:size] = carried
+                matrix[rows - columns, columns] = schur[rows, columns]
             segment = _Segment(matrix, size)
             if segment.failed:
                 raise NotCoerciveError("the reduced system is not positive definite")

@@ -18,11 +18,11 @@ from .two_way import Factored, slabs
 
 _EPS = float(np.finfo(float).eps)
 _TINY = float(np.finfo(float).tiny) / _EPS
-_ACCURACY = 2e-13
+_ACCURACY = 2e-13  # of each entry: about a thousand roundings
 _TAIL = 1e-40  # of the peak: below it, the tail of a pulse need not keep its digits
 _MARGIN = 4  # how much better the probes are matched, for the sake of the rows between them
-_PROBES = 64
-_ATTEMPTS = 4
+_PROBES = 64  # rows at first, and the most that an attempt adds
+_ATTEMPTS = 4  # each samples the whole array
 
 
 def compress(

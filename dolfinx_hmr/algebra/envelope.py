@@ -10,7 +10,8 @@ import numpy as np
 from ..support.types import Array
 from .two_way import Factored, Values
 
-_BLOCKS = 128
+_BLOCKS = 128  # even ones per direction; jumps add up to twice as many
+_JUMP = 3  # a step of the factors that is this many times the median counts as a jump
 
 
 def _starts(size: int, factors: list[Array]) -> Array:
@@ -21,7 +22,7 @@ def _starts(size: int, factors: list[Array]) -> Array:
         scale = np.abs(joined).max(axis=0) + np.finfo(float).tiny
         steps = (np.abs(np.diff(joined, axis=0)) / scale).max(axis=1, initial=0)
         largest = np.argsort(steps)[-2 * _BLOCKS :]
-        starts = np.append(starts, largest[steps[largest] > 3 * np.median(steps) + 1e-12] + 1)
+        starts = np.append(starts, largest[steps[largest] > _JUMP * np.median(steps) + 1e-12] + 1)
     return np.unique(starts)
 
 

@@ -141,9 +141,8 @@ class Operator:
         terms, basis = self._terms[axis], np.ascontiguousarray(basis)
         comm = self.comm if len(terms) > 2 else MPI.COMM_SELF
         blocks = [basis.T @ (term @ basis) for term in terms[parallel.share(len(terms), comm)]]
-        return parallel.stack(
-            comm, np.reshape(blocks, (len(blocks), basis.shape[1], basis.shape[1]))
-        )
+        modes = basis.shape[1]
+        return parallel.stack(comm, np.reshape(blocks, (len(blocks), modes, modes)))
 
     def diagonal(self) -> TwoWay:
         """Return the diagonal of the matrix as a nodal array."""
@@ -216,9 +215,8 @@ class Operator:
             tests, trials = basis[other.rows], basis[other.columns]
             for part in slabs(slice(0, modes), modes * len(other), _PAIRS):
                 pairs = (tests[:, part, None] * trials[:, None]).reshape(len(other), -1)
-                blocks[:, part] = self.stencil.contract(pairs, axis).reshape(
-                    len(pattern), -1, modes
-                )
+                products = self.stencil.contract(pairs, axis)
+                blocks[:, part] = products.reshape(len(pattern), -1, modes)
             return block_banded.factorise(pattern, free, None, blocks, self.symmetric, self.comm)
 
         factors = self.stencil.left, self.stencil.right

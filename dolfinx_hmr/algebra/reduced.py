@@ -10,7 +10,7 @@ from .orthogonal import tall_qr
 from .two_way import Factored, TwoWay
 
 _STEEP = 1e4  # the ratio of diagonal entries from which a solve needs care
-_REFINEMENTS = 4
+_REFINEMENTS = 4  # at most; each must halve the change
 _SETTLED = 1e-9  # the relative change at which iterative refinement ends
 
 

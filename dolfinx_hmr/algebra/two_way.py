@@ -295,11 +295,9 @@ def merged(array: SameKind) -> SameKind:
 
 def is_zero(values: Values) -> bool:
     """Tell whether the values are known to vanish without looking at an array."""
-    return (
-        values.rank == 0
-        if isinstance(values, Factored)
-        else isinstance(values, float) and not values
-    )
+    if isinstance(values, Factored):
+        return values.rank == 0
+    return isinstance(values, float) and not values
 
 
 def product(*factors: Values) -> Values:

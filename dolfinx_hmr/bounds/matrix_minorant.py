@@ -38,7 +38,7 @@ _PINNED = 100.0
 
 _TALL = 5000  # from this ny^2 / nx on, a dense eigenproblem in y costs more than the exact norm
 _VAGUE = 0.25  # below this lower limit, Gershgorin's discs say too little
-_USELESS = 1e-3
+_USELESS = 1e-3  # below this one, the bound would be too loose to be of use
 
 
 def matrix_minorant(matrix: AssembledMatrix, prescribed: Prescribed) -> Minorant | None:

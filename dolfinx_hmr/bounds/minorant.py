@@ -10,7 +10,7 @@ from ..algebra.pencil import Pencil
 from ..support.types import Array
 
 _SINGULAR = 1e-14  # the ratio of eigenvalues below which a form is not safely definite
-_AS_GOOD = 1.05
+_AS_GOOD = 1.05  # a contrast within this factor of the best is as good
 
 
 @dataclass(frozen=True, eq=False)

@@ -101,9 +101,8 @@ class SeparableRiesz(Riesz):
             strength += np.einsum("vx,vx->x", z, z)
         fibres = largest_of_runs(parallel.reduce(comm, strength))
         peak = np.abs(backward(parallel.stack(comm, lines[:, fibres]).T)).max(initial=0)
-        square = float(parallel.reduce(comm, square)) * (
-            1 + _EIGENVALUE_ERROR * self.high / self.low
-        )
+        margin = 1 + _EIGENVALUE_ERROR * self.high / self.low
+        square = margin * float(parallel.reduce(comm, square))
         directions = backward(parallel.stack(comm, sketch).T).T
         return Measurement(float(np.sqrt(square)), float(peak), directions)
 

@@ -121,9 +121,8 @@ class LinearProblem:
         with parallel.collective(comm):
             bcs = arguments.conditions(self.bcs, self._space)
             if not self._forms.numbering.is_current():
-                self._forms = CompiledForms(
-                    Numbering(self._space), self.a, self.L, self._forms.given
-                )
+                numbering = Numbering(self._space)
+                self._forms = CompiledForms(numbering, self.a, self.L, self._forms.given)
                 self._loop = Loop()
             result, load = self._result, self._forms.load()
             matrix = self._matrix()
@@ -131,9 +130,7 @@ class LinearProblem:
             norms = self._norms(matrix, prescribed)
             if result is None or not result.solves(norms, prescribed, load):
                 system = FormSystem.of(FormGauge(matrix, prescribed), load, Certifier(norms))
-                if (
-                    self._request.goal(system).tol is not None
-                ):  # a time step is solved for its change
+                if self._request.goal(system).tol:  # a time step is then solved for its change
                     norms.require_coercive()
                     system = self._loop.step(system, load, *self._forms.functions_of_load())
                 make = partial(FormResult, self._forms, load)

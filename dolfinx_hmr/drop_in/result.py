@@ -34,15 +34,13 @@ class FormResult(Result):
         lattice, rising = self._numbering.lattice, self._numbering.rising
         self._nodal = self._prescribed.impose(expansion.nodal)
         offset = self._prescribed.offset
-        function = (
-            DiscreteFunction(lattice, self._nodal, None, offset)
-            if rising is None
-            else TriangulatedFunction(lattice, self._nodal, None, offset, rising=rising)
-        )
+        function = DiscreteFunction(lattice, self._nodal, None, offset)
+        if rising is not None:
+            function = TriangulatedFunction(lattice, self._nodal, None, offset, rising=rising)
         super().__init__(function, None, expansion, system)
 
     def to_function(self, V: fem.FunctionSpace | None, outside: str) -> fem.Function:
-        """The default space is that of a."""
+        """Interpolate into a space, by default that of a."""
         if V is not None and V is not self._numbering.space:
             return super().to_function(V, outside)
         u = fem.Function(self._numbering.space, name="u")
@@ -68,7 +66,7 @@ class FormResult(Result):
 
     def distance(self, reference: Result | Data, norm: str) -> float:
         """Return the L2 norm of the difference e from a reference, or the root of a(e, e)."""
-        space, u = self._numbering.space, self.to_function(None, "raise")
+        a, space, u = self._forms.given, self._numbering.space, self.to_function(None, "raise")
         if not self._numbering.is_current():
             raise ValueError("the mesh of solution has moved since the solve")
         if isinstance(reference, FormResult) and reference._numbering.space is space:
@@ -85,10 +83,8 @@ class FormResult(Result):
             gap = u - self._on_mesh(reference)
         if norm == "l2":
             square = gap**2 * ufl.dx(domain=space.mesh, degree=2 * self.lattice.x.degree + 6)
-        elif isinstance(self._forms.given, ufl.Form) and self._matrix.equals(self._forms.stencil()):
-            square = ufl.replace(
-                self._forms.given, dict.fromkeys(self._forms.given.arguments(), gap)
-            )
+        elif isinstance(a, ufl.Form) and self._matrix.equals(self._forms.stencil()):
+            square = ufl.replace(a, dict.fromkeys(a.arguments(), gap))
         else:
             raise ValueError(
                 "the energy norm against a reference outside the space of a needs a as a UFL "

@@ -14,11 +14,10 @@ from dolfinx import fem
 
 from ..algebra.two_way import Dense, Values, expand, slabs
 from ..spaces.axis import Axis
-from ..spaces.factor import Rule
 from ..spaces.fibre_map import FibreMap
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
-from ..spaces.mesh import LatticeMesh
+from ..spaces.mesh import LatticeMesh, divided
 from ..support import checks, parallel
 from ..support.memory import require_memory
 from ..support.types import Array
@@ -49,7 +48,7 @@ class Canvas:
         pairs = list(zip(lattice.axes, self.parts, strict=True))
         nx, ny = self.shape = tuple(axis.cells * count + 1 for axis, count in pairs)
         require_memory(100.0 * nx * ny, f"a grid of {nx} x {ny} points")
-        self.x, self.y = (_divide(axis, count) for axis, count in pairs)
+        self.x, self.y = (divided(axis, count) for axis, count in pairs)
 
     @classmethod
     def showing(
@@ -95,12 +94,6 @@ class Canvas:
             fibres = FibreMap(fibres.profiles(self.x), fibres.breaks, fibres.curves)
         parallel.checkpoint(self.lattice.comm)
         return LatticeMesh(Lattice(x, y, fibres, 2, self.lattice.comm))
-
-
-def _divide(axis: Axis, count: int) -> Rule:
-    steps = np.arange(axis.cells * count + 1)
-    cells = np.minimum(steps // count, axis.cells - 1)
-    return Rule(axis, cells, (steps - cells * count) / count, np.ones(len(steps)))
 
 
 def _miss(values: Array) -> float:

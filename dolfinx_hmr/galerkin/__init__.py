@@ -1,1 +1,1 @@
-"""The discrete problem: UFL forms, tuned assembly, the reduced system and its error bounds."""
+"""The discrete problem: UFL forms, tuned assembly, and the system that the methods solve."""

@@ -34,27 +34,22 @@ class Discretisation:
         self.operator = assemble_operator(
             equation, self.grid, equation.bilinear, equation.symmetric
         )
-        self.certifier = Certifier(
-            DualNorms(self.operator, partial(form_minorant, equation, self.grid))
-        )
+        minorant = partial(form_minorant, equation, self.grid)
+        self.certifier = Certifier(DualNorms(self.operator, minorant))
 
     @cached_property
     def energy(self) -> Operator:
         """The matrix of the energy norm."""
-        equation = self.equation
-        return (
-            self.operator
-            if equation.symmetric
-            else assemble_operator(equation, self.grid, equation.energy, True)
-        )
+        if self.equation.symmetric:
+            return self.operator
+        return assemble_operator(self.equation, self.grid, self.equation.energy, True)
 
     @cached_property
     def diffusion(self) -> Operator:
         """The matrix of the diffusion term alone."""
-        equation = self.equation
-        if not equation.anchored:
+        if not self.equation.anchored:
             return self.energy
-        return assemble_operator(equation, self.grid, equation.conduction, True)
+        return assemble_operator(self.equation, self.grid, self.equation.conduction, True)
 
     @cached_property
     def _least_reaction(self) -> float:

@@ -106,9 +106,8 @@ def weak_form(equation: Equation) -> tuple[ufl.Form, ufl.Form]:
             a += on_side(alpha) * p * v * ds[side]
             flux -= on_side(alpha) * on_side.lifting().value
         if equation.strong:
-            flux -= ufl.dot(
-                on_side.diffusion * on_side.lifting().gradient, ufl.FacetNormal(mesh.mesh)
-            )
+            normal = ufl.FacetNormal(mesh.mesh)
+            flux -= ufl.dot(on_side.diffusion * on_side.lifting().gradient, normal)
         if not isinstance(flux, ufl.classes.Zero):
             load += flux * v * ds[side]
     return a, load

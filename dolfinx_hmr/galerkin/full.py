@@ -20,6 +20,8 @@ from ..support.memory import require_memory
 from ..support.types import Array, Options, Sparse
 from .forms import weak_form
 
+_BYTES_PER_ENTRY = 60.0  # of the matrix, with its projection and the scaled copy of that
+
 
 @contextmanager
 def galerkin_system(equation: Equation, basis: Array | Sparse) -> Iterator[tuple[PETSc.Mat, Array]]:
@@ -68,12 +70,9 @@ def solve_galerkin(
     what = f"a full solve on {lattice.x.cells} x {lattice.y.cells} cells"
     if direct:
         petsc.require_direct_solver(lattice.comm, f"{what} with no pc_type in petsc_options")
-    require_memory(
-        (petsc.factor_size(nodes, equation.symmetric) if direct else 0) / lattice.comm.size
-        + 60.0 * nodes * (max(lattice.x.degree, lattice.y.degree) + 2) ** 2 / lattice.comm.size,
-        what,
-        lattice.comm,
-    )
+    factor = petsc.factor_size(nodes, equation.symmetric) if direct else 0
+    entries = nodes * (max(lattice.x.degree, lattice.y.degree) + 2) ** 2
+    require_memory((factor + _BYTES_PER_ENTRY * entries) / lattice.comm.size, what, lattice.comm)
     defaults = petsc.direct_options(equation.symmetric) if direct else {}
     with galerkin_system(equation, basis) as (matrix, rhs):
         ksp = petsc.solver(matrix, defaults | options)

@@ -97,9 +97,8 @@ def _compare_loads(equation: Equation) -> str | None:
         return {**flux(grid), VALUE: product(-1.0, equation.minus_div_flux(grid))}
 
     def moments(points: int) -> Array:
-        return scale * (
-            waves[0].T @ assemble_load(GaussGrid(lattice, points), defect).contract(waves[1], 0)
-        )
+        load = assemble_load(GaussGrid(lattice, points), defect)
+        return scale * (waves[0].T @ load.contract(waves[1], 0))
 
     coarse, fine = moments(2), moments(3)
     size = np.sqrt(

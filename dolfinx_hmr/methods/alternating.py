@@ -96,9 +96,8 @@ class Alternating(Method):
             best = alternate(engine, best, policy, self.max_sweeps)
         if goal.tol is None and best.modes < goal.modes:
             best = _completed(engine, best, goal.modes)
-        return approximation_of(
-            engine.ordered(best if engine.coercive else best.with_bound(np.inf))
-        )
+        best = best if engine.coercive else best.with_bound(np.inf)
+        return approximation_of(engine.ordered(best))
 
     def __repr__(self) -> str:
         return f"Alternating(enrichment={self.enrichment}, max_sweeps={self.max_sweeps})"

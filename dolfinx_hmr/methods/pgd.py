@@ -100,9 +100,8 @@ def partial_sums(method: PGD, system: GalerkinSystem) -> Iterator[Expansion]:
             return
         basis = space.orthonormalised(np.hstack([current.basis, term.right]), _NEW)
         if not method.update:
-            current = Expansion(
-                (current.nodal + term).contract(space.factor.mass @ basis, 0), basis
-            )
+            coefficients = (current.nodal + term).contract(space.factor.mass @ basis, 0)
+            current = Expansion(coefficients, basis)
         elif basis.shape[1] > current.modes:
             current = Expansion(system.solve(basis), basis)
         else:

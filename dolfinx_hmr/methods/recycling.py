@@ -23,10 +23,8 @@ _ABOVE_ROUND_OFF = 100  # the factor by which that margin stays clear of round-o
 _PATIENCE = 4, 64  # the fewest and the most steps after which a carried basis is found anew
 _SHRUNK = 0.8  # if that leaves less than this share, it is soon done again
 _ATTEMPTS = 8  # to find a basis whose residual meets the goal
-_RELAXING, _AIM = (
-    1.1,
-    0.7,
-)  # the growth of what a method is allowed, and the excess that is aimed at
+_RELAXING = 1.1  # the growth of what a method is allowed, from one enrichment to the next
+_AIM = 0.7  # the excess that is aimed at after a miss
 
 
 class Recycling:
@@ -58,10 +56,9 @@ class Recycling:
                 return candidate
         margin = max(_MARGIN / np.sqrt(riesz.contrast), _LEAST_MARGIN)
         tol = max(margin * goal.tol, _ABOVE_ROUND_OFF * system.certifier.round_off)
-        limited = goal.modes < system.max_modes
-        return self._enrich(
-            system, Goal(goal.tol if limited else min(tol, goal.tol), goal.modes), candidate
-        )
+        if tol > goal.tol or goal.modes < system.max_modes:  # there is no room for a margin
+            tol = goal.tol
+        return self._enrich(system, Goal(tol, goal.modes), candidate)
 
     def _galerkin(self, system: GalerkinSystem, basis: Array) -> Expansion:
         if self._factorised is None or self._factorised.operator is not system.operator:

@@ -22,9 +22,7 @@ _GROWTH = 2 / 3  # a sweep adds at most this share of the modes
 _SLOWDOWN, _EXTRA = 1.5, 2  # the rate so far is trusted with this factor, and these modes to spare
 _SLOW = 0.8  # a sweep that leaves more than this part of the error has gained little
 _PATIENCE = 4  # so many of those in a row are a stall
-_SHARPENINGS = (
-    2  # sweeps after the goal is met, while the bound exceeds twice the truncation's error
-)
+_SHARPENINGS = 2  # sweeps after the goal is met, while the bound is twice the truncation's error
 _COSTLY = 1.5  # times max_modes^(2/3): the modes whose sweep costs as much as a factorisation
 
 

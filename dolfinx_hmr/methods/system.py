@@ -121,11 +121,7 @@ def approximation_of(expansion: Expansion) -> Approximation:
 def expansion_of(system: GalerkinSystem, given: Approximation) -> Expansion:
     """Return the engine's form of an approximation, which a user may have made or changed."""
     known = given._expansion
-    if (
-        known is None
-        or known.coefficients is not given.coefficients
-        or known.basis is not given.basis
-    ):
+    if not (known and known.coefficients is given.coefficients and known.basis is given.basis):
         known = system.balanced(Expansion(given.coefficients, given.basis))
     if known.bound != given.bound:
         known = known.with_bound(given.bound)

@@ -228,9 +228,9 @@ class Equation:
             return math.inf
         area = max(axis.length for axis in self.lattice.axes) ** 2
         least = soft + low * area
-        return (
-            max(stiff / soft, (stiff + high * area) / least) if min(soft, least) > 0 else math.inf
-        )
+        if not min(soft, least) > 0:
+            return math.inf
+        return max(stiff / soft, (stiff + high * area) / least)
 
     def _strong_energy(self, grid: Grid) -> Linear:
         """Return the energy terms of the profile, with the diffusion integrated by parts."""

@@ -1,1 +1,1 @@
-"""The 1D spaces, the fibre map, and their tensor product."""
+"""The two factors, the fibre map, their tensor product, and the parts of its boundary."""

@@ -21,6 +21,7 @@ from ..support import compat, parallel
 from ..support.memory import require_memory
 from ..support.types import Array, Sparse
 from .axis import Axis, gauss_points, reference_nodes
+from .factor import Rule
 from .grid import GaussGrid, Grid, SideGrid
 from .lattice import SIDES, Lattice
 
@@ -30,6 +31,13 @@ _FACETS = {"bottom": 0, "left": 1, "right": 2, "top": 3}  # Basix's numbering on
 def _positions(points: Array, nodes: Array) -> Array:
     """Return the indices among 1D ``nodes`` of points on the reference cell, shape (2, points)."""
     return np.abs(points.T[:, :, None] - nodes).argmin(axis=2)
+
+
+def divided(axis: Axis, count: int) -> Rule[Axis]:
+    """Return the points that cut each cell into ``count`` equal parts."""
+    steps = np.arange(axis.cells * count + 1)
+    cells = np.minimum(steps // count, axis.cells - 1)
+    return Rule(axis, cells, (steps - cells * count) / count, np.ones(len(steps)))
 
 
 class LatticeMesh:
@@ -66,16 +74,7 @@ class LatticeMesh:
     def _offsets(self, nodes: Array) -> Array:
         """Return the positions of geometry nodes relative to the origin, shape (nodes, 2)."""
         lattice, order = self.lattice, self._order
-        x, y = (
-            axis.at(
-                np.interp(
-                    np.arange(axis.cells * order + 1) / order,
-                    np.r_[: axis.cells + 1],
-                    axis.vertices,
-                )
-            )
-            for axis in lattice.axes
-        )
+        x, y = (divided(axis, order) for axis in lattice.axes)
         i, j = np.divmod(nodes, len(y))
         if lattice.map is None:
             return np.column_stack([x.offsets[i], y.offsets[j]])
@@ -158,9 +157,8 @@ class LatticeMesh:
         marked = dmesh.meshtags(self.mesh, 1, indices[order], tags[order])
         metadata = {"quadrature_degree": 2 * self.lattice.points - 1}
         ds = ufl.Measure("ds", self.mesh, subdomain_data=marked, metadata=metadata)
-        return ufl.Measure("dx", self.mesh, metadata=metadata), dict(
-            zip(SIDES, map(ds, range(4)), strict=True)
-        )
+        dx = ufl.Measure("dx", self.mesh, metadata=metadata)
+        return dx, {side: ds(tag) for tag, side in enumerate(SIDES)}
 
     def _cells_on(self, side: str) -> Array:
         axis, end = SIDES[side]
@@ -175,9 +173,8 @@ class LatticeMesh:
         u = fem.Function(fem.functionspace(self.mesh, element))
         order = np.argsort(self.cells[0], kind="stable")
         i, j = self.cells[:, order]
-        for slab in GaussGrid(self.lattice).slabs(
-            slice(i[0], i[-1] + 1) if len(i) else slice(0, 0)
-        ):
+        touched = slice(i[0], i[-1] + 1) if len(i) else slice(0, 0)
+        for slab in GaussGrid(self.lattice).slabs(touched):
             first = slab.x.cells[0]
             part = slice(*np.searchsorted(i, [first, slab.x.cells[-1] + 1]))
             picked = values(slab)[(i[part, None] - first) * count + a, j[part, None] * count + b]

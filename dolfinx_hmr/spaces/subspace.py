@@ -68,6 +68,5 @@ class Subspace:
     def h1_pencil(self) -> Pencil:
         """The matrices of an H1 norm and of the L2 norm."""
         factor, mass = self.factor, self.factor.mass.data
-        return factor.pattern.pencil(
-            factor.stiffness.data + mass / factor.length**2, mass, self.free
-        )
+        h1 = factor.stiffness.data + mass / factor.length**2
+        return factor.pattern.pencil(h1, mass, self.free)

@@ -156,9 +156,8 @@ class ConvergenceStudy:
             f"Errors are {MEASURES[self.measure]}.",
             f"{'modes':>5} {'V-norm error':>13} {'bound':>10} {'bound/error':>12} {'L2 error':>10}",
         ]
-        for modes, true, bound, l2 in zip(
-            self.modes, self.errors, self.bounds, self.l2_errors, strict=True
-        ):
+        columns = self.modes, self.errors, self.bounds, self.l2_errors
+        for modes, true, bound, l2 in zip(*columns, strict=True):
             ratio = f"{bound / true:.3g}" if true else "-"
             lines.append(f"{modes:5d} {true:13.3e} {bound:10.3e} {ratio:>12} {l2:10.3e}")
         return "\n".join(lines)

@@ -76,9 +76,8 @@ class Richards:
         with parallel.collective(self.space.comm):
             if not isinstance(self.lifting, Boussinesq | None):
                 raise TypeError(f"lifting must be None or a Boussinesq, not {self.lifting!r}")
-            if self.lifting and not aquifer_of(self.lifting).lattice.matches(
-                lattice_of(self.space)
-            ):
+            lattice = lattice_of(self.space)
+            if self.lifting and not aquifer_of(self.lifting).lattice.matches(lattice):
                 raise ValueError("lifting must be a Boussinesq on the same space")
             object.__setattr__(self, "boundary", by_side(self.boundary, FLOW_RULES))
             for name in ("initial", "source"):

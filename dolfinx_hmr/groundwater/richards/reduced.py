@@ -145,11 +145,7 @@ class ReducedStepSolver(StepSolver):
         except (NotCoerciveError, np.linalg.LinAlgError):
             raise StepFailedError("the linearised problem is singular") from None
         corrected = self.tol is not None
-        if (
-            self.tol is not None
-            and error <= self.tol
-            and not StepBalance(step, head, missing).closes
-        ):
+        if self.tol and error <= self.tol and not StepBalance(step, head, missing).closes:
             error = np.inf
         rates = step.forcing.rates(head, missing if corrected else update)
         return Outcome(head, head + missing, rates, modes, gauge.mean(missing), corrected), error

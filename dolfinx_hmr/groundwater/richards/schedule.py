@@ -61,10 +61,8 @@ class _SideTerms:
                 self.heads.append((part, head))
         # The conductance is about the diagonal of the saturated matrix. Under more rain than a
         # soil can conduct, it is that of a soil which could.
-        depth, widths = (
-            lattice.axes[normal].widths[end],
-            np.gradient(lattice.axes[1 - normal].nodes),
-        )
+        depth = lattice.axes[normal].widths[end]
+        widths = np.gradient(lattice.axes[1 - normal].nodes)
         soil = medium.saturated_conductivity[self.nodes % lattice.y.size]
         conductance = np.maximum(soil, supply / widths) * (widths / depth + depth / widths)
         penalty *= conductance

@@ -81,11 +81,8 @@ class TrainingSet:
         self.estimate_beside(self.pod.modes())
         self._unit = _RESOLUTION * self._indicator.without or 1.0
         # Without a Dirichlet side on the fibre, the lines need the ends to hold them.
-        self.coupled_ends = (
-            system.max_modes == fibre.size
-            if settings.coupled_ends is None
-            else settings.coupled_ends
-        )
+        floating = system.max_modes == fibre.size
+        self.coupled_ends = floating if settings.coupled_ends is None else settings.coupled_ends
 
     def estimate_beside(self, modes: Array) -> None:
         """Let :attr:`estimates` be those of the snapshots beside these modes."""

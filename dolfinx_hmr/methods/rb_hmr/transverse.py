@@ -41,16 +41,14 @@ class TransverseForms:
         self._a = fem.form(a + self._end * u * v * ufl.ds)
         self._load = fem.form(load + self._end * v * ufl.ds)
 
-        self._points = np.argsort(
-            np.argsort(self._c.function_space.tabulate_dof_coordinates()[:, 0])
-        )
+        heights = self._c.function_space.tabulate_dof_coordinates()[:, 0]
+        self._points = np.argsort(np.argsort(heights))
         self._matrix = assemble_matrix(self._a)
         self._matrix.assemble()
         starts, columns, _ = self._matrix.getValuesCSR()
         nodes = np.argsort(self._dofs)
-        self._entries = np.argsort(
-            axis.pattern.index(nodes.repeat(np.diff(starts)), nodes[columns])
-        )
+        rows = nodes.repeat(np.diff(starts))
+        self._entries = np.argsort(axis.pattern.index(rows, nodes[columns]))
 
     def matrix(self, coefficients: Array, ends: Array) -> Array:
         """Return the entries in the axis's pattern, for c of shape (2, 3, Gauss points)."""
