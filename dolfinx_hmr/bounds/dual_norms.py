@@ -74,6 +74,8 @@ class DualNorms:
     @cached_property
     def coercive(self) -> bool:
         """Whether the symmetric part of the form is positive definite, so that bounds exist."""
+        if 0 in self.operator.free_shape:  # all values are prescribed, and there is no error
+            return True
         try:
             self.within()
         except NotCoerciveError:

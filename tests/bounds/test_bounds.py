@@ -140,3 +140,14 @@ def test_coercivity_ends_at_the_first_eigenvalue(reaction, coercive):
     space = hmr.TensorSpace((0, 2), (0, 1), (30, 20))  # the eigenvalue is 5 pi^2 / 4 = 12.3
     problem = hmr.Problem(space, boundary=hmr.Dirichlet(0), reaction=reaction, source=1)
     assert Discretisation(prepare(problem)).certifier.norms.coercive == coercive
+
+
+@pytest.mark.parametrize("cells", [(1, 1), (1, 5), (5, 1)])
+def test_runs_and_studies_take_a_space_without_free_nodes(cells):
+    space, boundary = hmr.TensorSpace((0, 1), (0, 1), cells), hmr.Dirichlet(lambda x: x[0] + x[1])
+    *_, last = hmr.evolve(hmr.TransientProblem(space, boundary=boundary, source=1), [0, 0.1, 0.2])
+    assert last([0.3, 0.6]) == pytest.approx(0.9)
+    assert last.accumulated_bound == 0
+    study = hmr.convergence(hmr.Problem(space, boundary=boundary, source=1), 3)
+    assert study.modes.tolist() == [0]
+    assert study.errors == pytest.approx([0], abs=1e-14)
