@@ -174,3 +174,14 @@ def test_a_saturated_zone_drains_from_the_first_short_step_on():
     state = last(problem, "evolve", [0, 2.7e-3, 200], step_tol=1e-3)
     assert state([100, 8]) == pytest.approx(np.log(2e-3 / 6.3) / 0.2, rel=0.05)
     assert state.mass_balance.error < 1e-5
+
+
+@pytest.mark.parametrize("along", [2, 3])
+def test_the_reference_goes_on_after_a_singular_jacobian(along):
+    loam = hmr.VanGenuchten(
+        saturated_conductivity=0.25, porosity=0.43, residual_water_content=0.078, alpha=3.6, n=1.56
+    )
+    space = hmr.TensorSpace((0, 2), (0, 1), (along, 5), degree=2)
+    boundary = {"top": hmr.Inflow(0.01, between=(0, 1)), "bottom": hmr.FreeDrainage()}
+    problem = hmr.Richards(space, soil=loam, boundary=boundary, initial=lambda p: 0.3 - p[1])
+    assert problem.steady_reference().flux("bottom") == pytest.approx(0.01, rel=1e-8)

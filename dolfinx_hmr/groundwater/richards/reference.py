@@ -153,6 +153,7 @@ class FullStepSolver(StepSolver):
         """Raise why the factorisation has failed. Only a singular matrix is the step's fault."""
         failure = factorisation_failure(self.ksp.getPC())
         if failure is not None:
+            self.ksp.reset()  # MUMPS cannot go on from a factorisation that has failed
             raise StepFailedError(str(failure)) if type(failure) is ConvergenceError else failure
 
     def _gather(self, x: PETSc.Vec) -> Array:
