@@ -53,6 +53,12 @@ def _prescribed(equation: Equation, function: DiscreteFunction, grid: SideGrid) 
     return total([product(alpha, function.on(grid)), -g])
 
 
+def gradient_outflow(equation: Equation, function: DiscreteFunction, side: str) -> float:
+    """Return the integral of ``-k grad u . n``, for a function that solves no equation."""
+    grid = SideGrid(equation.lattice, side)
+    return grid.integral(_normal_flux(equation, grid, function.on))
+
+
 def advective_outflow(equation: Equation, function: DiscreteFunction, side: str) -> float:
     """Return the integral of ``u b . n`` over a side."""
     grid = SideGrid(equation.lattice, side)

@@ -85,8 +85,12 @@ class Result:
         equation = self._require_equation("flux")
         carried = flux.advective_outflow(equation, self.function, side) if advective else 0.0
         if side in equation.dirichlet or side in self._stiff_sides:
-            return self._held_outflows[side] + carried
+            return self.held_outflow(equation, side) + carried
         return flux.prescribed_outflow(equation, self.function, side) + carried
+
+    def held_outflow(self, equation: Equation, side: str) -> float:
+        """Return the diffusive flux through a side whose condition does not give it."""
+        return self._held_outflows[side]
 
     @cached_property
     def _stiff_sides(self) -> list[str]:

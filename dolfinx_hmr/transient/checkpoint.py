@@ -13,6 +13,7 @@ import numpy as np
 from ..bounds.ledger import Ledger
 from ..results.discrete_function import DiscreteFunction
 from ..results.files import restore
+from ..stepping.steps import Step
 from ..storage.archive import Archive, interpreting, number, require
 from ..storage.paths import as_path
 from ..support.types import Array, PathLike
@@ -44,15 +45,20 @@ def read_state(
 
 def with_exact_profiles(saved: TimeLevel, probed: Array, data: RunData) -> TimeLevel:
     """Return a loaded state with the problem's own profiles in place of the sampled one."""
-    equations = [data.at(time).steady for time in saved.history.times]
+    (time, earlier), length = saved.history.times, saved.history.length
+    now, then = data.at(time), data.at(earlier)
     last, before = (
-        replace(level, lattice=data.lattice, profile=equation.lifting.profile)
-        for level, equation in zip(saved.history.levels, equations, strict=True)
+        replace(level, lattice=data.lattice, profile=equation.steady.lifting.profile)
+        for level, equation in zip(saved.history.levels, (now, then), strict=True)
     )
     if np.abs(probe(last) - probed).max() > _SAME_PROFILE * np.abs(probed).max():
         raise ValueError("start was saved from a problem with another lifting")
     history = replace(saved.history, levels=(last, before))
-    return TimeLevel(history, equations[0], saved.expansion, saved.ledger)
+    solved = now.steady
+    if length is not None:  # a file holds two levels, which give the storage of an Euler step
+        start = History((earlier, earlier), (before, before))
+        solved = start.solved_by(last, Step(time, length), now.for_step(length))
+    return TimeLevel(history, solved, saved.expansion, saved.ledger)
 
 
 def _history(function: DiscreteFunction, extras: Archive, notes: Mapping[str, object]) -> History:

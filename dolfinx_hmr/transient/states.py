@@ -16,6 +16,7 @@ from ..galerkin.expansion import Expansion
 from ..problem.equation import Equation
 from ..problem.lifting import Lifting
 from ..results.discrete_function import DiscreteField, DiscreteFunction, with_lifting
+from ..results.flux import gradient_outflow
 from ..results.result import Extras, State
 from ..results.solution import BaseSolution, Reference, Solution, describe, result_of
 from ..spaces.grid import MOST_TERMS, Grid
@@ -45,6 +46,10 @@ class History:
     def source(self, step: Step) -> Combination:
         """Return ``rate * earlier levels``: what the step's time derivative adds to the source."""
         return [(step.rate * w, _field(u)) for w, u in zip(step.past, self.levels, strict=True)]
+
+    def solved_by(self, new: DiscreteFunction, step: Step, now: ParabolicEquation) -> Equation:
+        """Return the steady equation that the next level solves: the storage is in its source."""
+        return now.adding(source=[(-step.rate, _field(new)), *self.source(step)])
 
     def beyond(self, lifting: Lifting, step: Step) -> tuple[Combination, Factored]:
         """Return ``rate * (earlier levels - lifting)``, as profiles and nodal values.
@@ -90,9 +95,13 @@ class TimeLevel(State):
     ) -> TimeLevel:
         """Return the next level, ``lifting + nodal``, with the equation that gives its fluxes."""
         new = with_lifting(now.steady, nodal)
-        solved = now.adding(source=[(-step.rate, _field(new)), *self.history.source(step)])
         history = History((step.time, self.time), (new, self.function), step.length)
-        return TimeLevel(history, solved, expansion, ledger)
+        return TimeLevel(history, self.history.solved_by(new, step, now), expansion, ledger)
+
+    def held_outflow(self, equation: Equation, side: str) -> float:
+        if self.history.length is None:  # what an initial state stores is not known
+            return gradient_outflow(equation, self.function, side)
+        return super().held_outflow(equation, side)
 
     def extras(self) -> Extras:
         """Add the level before; the profiles of both are found again from the problem."""

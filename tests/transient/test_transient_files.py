@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import ufl
 from transient_problems import moving_front
 
 import dolfinx_hmr as hmr
@@ -138,3 +139,22 @@ def test_demo_needs_a_fifth_of_the_modes(demo, picture, tmp_path, monkeypatch, c
     without, lifted = (int(line.split(" mode")[0].split()[-1]) for line in lines)
     assert 5 * lifted <= without
     assert (tmp_path / picture).stat().st_size > 5000
+
+
+@pytest.mark.parametrize("run", [hmr.evolve, hmr.evolve_reference])
+@pytest.mark.parametrize("scheme", ["euler", "bdf2"])
+def test_the_first_state_of_a_run_has_its_fluxes(run, scheme, tmp_path):
+    space, times = hmr.TensorSpace((0, 2), (0, 1), (16, 12), degree=3), np.linspace(0, 2e-3, 3)
+    x, y = space.coordinate
+    mode = ufl.sin(np.pi * x / 2) * ufl.sin(np.pi * y)
+    problem = hmr.TransientProblem(space, boundary=hmr.Dirichlet(0), initial=mode)
+    first, _, last = run(problem, times, scheme=scheme)
+    first.save(tmp_path / "first")
+    last.save(tmp_path / "last")
+    again, later = (next(run(problem, times, start=tmp_path / name)) for name in ("first", "last"))
+    for state, accuracy in (first, 1e-3), (again, 1e-3), (later, 1e-2):
+        exact = np.exp(-1.25 * np.pi**2 * state.time) * np.array([1, 1, 4, 4])
+        fluxes = [state.flux(side) for side in ("left", "right", "bottom", "top")]
+        assert fluxes == pytest.approx(exact, rel=accuracy)
+    if scheme == "euler":
+        assert later.flux("left") == pytest.approx(last.flux("left"), rel=1e-10)
