@@ -16,9 +16,9 @@ from .system import (
     Goal,
     System,
     approximation_of,
+    bounded,
     checked_basis,
     engine_of,
-    expansion_of,
 )
 
 DEFAULT_TOL = 1e-3
@@ -49,7 +49,7 @@ class Method:
 
 def expand(method: Method, system: GalerkinSystem, goal: Goal) -> Expansion:
     """Call a method, the package's or a user's, on the engine."""
-    return expansion_of(system, method.approximate(System(system), goal))
+    return bounded(system, method.approximate(System(system), goal))
 
 
 @singledispatch

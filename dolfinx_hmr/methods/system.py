@@ -14,6 +14,8 @@ from ..galerkin.system import GalerkinSystem
 from ..support import checks
 from ..support.types import Array, ArrayLike
 
+_ROUNDING = 1e-13  # of its largest value, as sin(pi k) is off zero
+
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
@@ -99,14 +101,14 @@ class Goal:
     modes: int
 
     def is_met(self, system: System, approximation: Approximation) -> bool:
-        """Tell whether an approximation with a bound is within the tolerance.
+        """Tell whether an approximation is within the tolerance. Without one, it always is.
 
         Its bound is within ``tol`` of the solution's energy norm and, but for rounding, of the part
         of that norm which no datum and no penalty inflates; and its estimated nodal error is within
         a small multiple of ``tol`` times the solution's range.
         """
         engine = engine_of(system)
-        return engine.meets(expansion_of(engine, approximation), self.tol)
+        return self.tol is None or engine.meets(bounded(engine, approximation), self.tol)
 
 
 def engine_of(system: System) -> GalerkinSystem:
@@ -122,10 +124,32 @@ def expansion_of(system: GalerkinSystem, given: Approximation) -> Expansion:
     """Return the engine's form of an approximation, which a user may have made or changed."""
     known = given._expansion
     if not (known and known.coefficients is given.coefficients and known.basis is given.basis):
+        _require_in_space(system, given)
         known = system.balanced(Expansion(given.coefficients, given.basis))
     if known.bound != given.bound:
         known = known.with_bound(given.bound)
     return replace(known, training=given.training)
+
+
+def bounded(system: GalerkinSystem, given: Approximation) -> Expansion:
+    """Return the same with a bound, if it has none and one exists."""
+    expansion = expansion_of(system, given)
+    return expansion if np.isfinite(expansion.bound) else system.certified_if_possible(expansion)
+
+
+def _require_in_space(system: GalerkinSystem, given: Approximation) -> None:
+    """Refuse a function that would change the Dirichlet values: no residual shows that."""
+    basis = checked_basis(system, given.basis)
+    coefficients = checks.finite_array(given.coefficients, "the coefficients")
+    if coefficients.shape != (shape := (system.axial.factor.size, basis.shape[1])):
+        raise ValueError(f"the coefficients must have shape {shape}, not {coefficients.shape}")
+    for values, space in (coefficients, system.axial), (basis, system.transverse):
+        held = np.abs(values - space.extended(values[space.free]))
+        if held.max(initial=0) > _ROUNDING * np.abs(values).max(initial=0):
+            raise ValueError(
+                "the coefficients and the basis of an Approximation must vanish on the Dirichlet "
+                "sides, as those of system.galerkin do"
+            )
 
 
 def checked_basis(system: GalerkinSystem, basis: ArrayLike) -> Array:
