@@ -207,16 +207,10 @@ class Operator:
         ``basis`` spans functions on the other axis, shape (nodes, m). The solver works on the
         free nodes.
         """
-        modes = basis.shape[1]
-        self.require_room(modes, axis)
-        pattern, other, free = self.patterns[axis], self.patterns[1 - axis], self.free[axis]
+        self.require_room(basis.shape[1], axis)
+        pattern, free = self.patterns[axis], self.free[axis]
         if isinstance(self.stencil, Dense):
-            blocks = np.empty((len(pattern), modes, modes))
-            tests, trials = basis[other.rows], basis[other.columns]
-            for part in slabs(slice(0, modes), modes * len(other), _PAIRS):
-                pairs = (tests[:, part, None] * trials[:, None]).reshape(len(other), -1)
-                products = self.stencil.contract(pairs, axis)
-                blocks[:, part] = products.reshape(len(pattern), -1, modes)
+            blocks = self._dense_blocks(basis, axis)
             return block_banded.factorise(pattern, free, None, blocks, self.symmetric, self.comm)
 
         factors = self.stencil.left, self.stencil.right
@@ -226,6 +220,16 @@ class Operator:
             if solve is not None:
                 return solve
         return block_banded.factorise(pattern, free, weights, small, self.symmetric, self.comm)
+
+    def _dense_blocks(self, basis: Array, axis: int) -> Array:
+        """Return the block of each entry. The temporaries are gone before the band is made."""
+        pattern, other, modes = self.patterns[axis], self.patterns[1 - axis], basis.shape[1]
+        blocks = np.empty((len(pattern), modes, modes))
+        tests, trials = basis[other.rows], basis[other.columns]
+        for part in slabs(slice(0, modes), modes * len(other), _PAIRS):
+            pairs = (tests[:, part, None] * trials[:, None]).reshape(len(other), -1)
+            blocks[:, part] = self.stencil.contract(pairs, axis).reshape(len(pattern), -1, modes)
+        return blocks
 
     def owned_rows(self) -> Sparse:
         """Return this rank's rows of the matrix on the free nodes, numbered with y fastest."""
