@@ -1,6 +1,6 @@
 """Time dolfinx_hmr beside plain DOLFINx, and print the tables of docs/performance.md.
 
-All timings take about 30 minutes and 8 GB. Let nothing else use the machine meanwhile.
+All timings take about 25 minutes and 8 GB. Let nothing else use the machine meanwhile.
 """
 
 import argparse
