@@ -20,7 +20,6 @@ from ..algebra.two_way import Factored, TwoWay, Values, expand, product, total
 from ..galerkin.assembly import assemble_load
 from ..problem.equation import Equation, Linear, collect, pull_back
 from ..spaces.grid import GaussGrid, Grid, SideGrid
-from ..spaces.lattice import Lattice
 from ..support.types import Array
 from .discrete_function import DiscreteFunction
 from .norms import Derivatives
@@ -107,7 +106,7 @@ def held_outflows(
     # The residual of a corner belongs to two sides, and each has got half of it. That would be
     # wrong even for a linear u. So each gets what its condition or else the gradient says of its
     # own edge there, and the remainder goes where the gradient was used.
-    for pair in itertools.product(*(_on_factor(lattice, grids, axis) for axis in (0, 1))):
+    for pair in itertools.product(*(lattice.sides_on(grids, axis) for axis in (0, 1))):
         x, y = (np.zeros((size, 1)) for size in lattice.shape)
         for values, factor, side in zip((x, y), lattice.factors, pair, strict=True):
             values[factor.end_nodes(grids[side].end)] = 1
@@ -165,16 +164,12 @@ def _normal_flux(equation: Equation, grid: SideGrid, function: Derivatives) -> V
     return total(product(-1.0, normal[i], k[i, j], function(grid, j)) for i, j in k if i in normal)
 
 
-def _on_factor(lattice: Lattice, sides: Collection[str], axis: int) -> list[str]:
-    return [name for name, side in lattice.sides.items() if name in sides and side.axis == axis]
-
-
 def _partition_of_unity(equation: Equation, sides: Collection[str]) -> dict[str, Factored]:
     """Return nodal values that are 1 on one side, 0 on the others, and 1/2 in shared corners."""
     ramps: dict[str, Array] = {}
     lattice, distances = equation.lattice, []
     for axis, factor in enumerate(lattice.factors):
-        own = _on_factor(lattice, sides, axis)
+        own = lattice.sides_on(sides, axis)
         ramps |= dict.fromkeys(own, np.ones(factor.size))
         if len(own) > 1:
             first, last = own

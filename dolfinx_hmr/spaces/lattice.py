@@ -86,9 +86,13 @@ class Lattice:
         nodes = self.x.cell_nodes(np.r_[parallel.share(self.x.cells, self.comm)])
         return int(max(nodes.max(initial=-1) + 1, self.offsets[self.comm.rank + 1]))
 
+    def sides_on(self, sides: Collection[str], axis: int) -> list[str]:
+        """Return those of some sides that are ends of one factor, in the lattice's order."""
+        return [name for name, s in self.sides.items() if name in sides and s.axis == axis]
+
     def ends(self, sides: Collection[str], axis: int) -> list[int]:
         """Return the ends of one factor that are among some sides."""
-        return [s.end for name, s in self.sides.items() if name in sides and s.axis == axis]
+        return [self.sides[name].end for name in self.sides_on(sides, axis)]
 
     def side_nodes(self, side: str) -> Array:
         """Return the nodes (i, j) of a side as ascending numbers ``i * shape[1] + j``."""
