@@ -119,8 +119,7 @@ class FlowState(BaseSolution):
         """Return ``h + y`` at points of shape (2 or 3, n)."""
         head, (x, y) = self(points, outside), checks.real_array(points, "points")[:2]
         if outside == "nearest":
-            bounds = self._flow.lattice.outline(np.clip(x, *self._flow.lattice.box[0]).ravel())
-            y = np.clip(y, *bounds.reshape(2, *np.shape(y)))
+            y = self._flow.lattice.nearest(x.ravel(), y.ravel())[1].reshape(np.shape(y))
         return head + y
 
     def water_content(self, points: ArrayLike, outside: str = "raise") -> Array:
