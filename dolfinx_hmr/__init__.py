@@ -11,7 +11,8 @@ from .support import runtime as _runtime  # noqa: F401  (loads MPI before DOLFIN
 
 # isort: split
 from . import cases
-from .data.structured import Layered, Raster, Separable
+from .data.raster import Raster
+from .data.structured import Layered, Separable
 from .data.time_dependent import TimeDependent
 from .drop_in.linear_problem import LinearProblem
 from .groundwater.boussinesq.problem import Boussinesq

@@ -17,7 +17,7 @@ from ..support import parallel
 from ..support.snapshot import Snapshot
 from ..support.types import Array, Data
 from .fields import Field
-from .structured import Raster
+from .raster import Raster
 
 _PROBE = 32  # points per direction
 _SLAB = 1 << 18  # points

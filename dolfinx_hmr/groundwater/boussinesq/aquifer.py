@@ -10,7 +10,8 @@ import ufl
 from dolfinx import fem
 
 from ...data.conversion import as_scalar
-from ...data.structured import Layered, Raster, Separable, frozen
+from ...data.raster import Raster
+from ...data.structured import Layered, Separable, frozen
 from ...data.time_dependent import at_time, varies
 from ...data.watch import Watch
 from ...problem.boundary import Dirichlet, Robin, by_side
