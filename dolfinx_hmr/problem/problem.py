@@ -11,13 +11,12 @@ from ..data.structured import frozen
 from ..spaces.lattice import Lattice
 from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
-from ..support.errors import PecletWarning
-from ..support.reporting import warn
 from ..support.types import Data
 from .boundary import Dirichlet, Robin, by_side
 from .diffusion import Diffusion
 from .equation import Equation
 from .lifting import Lifting, require_continuous
+from .resolution import warn_of_coarse_mesh
 from .supg import StreamlineTime, first_look
 
 SINGULAR = (
@@ -28,7 +27,6 @@ SINGULAR = (
 DATA = ("diffusion", "advection", "reaction", "source", "lifting")
 
 _LONGEST_REPR = 40  # characters; a longer datum is shown by its class
-_PECLET_LIMIT = 1 + 1e-9  # a mesh that is made for a Peclet number of 1 passes despite rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -157,11 +155,4 @@ def require_valid(problem: ProblemData) -> None:
         raise ValueError(SINGULAR)
     if equation.lifting.profile is not None:
         require_continuous(equation.lifting.profile)
-    if not equation.symmetric and equation.tau is None:
-        peclet = StreamlineTime(equation.diffusion, equation.advection).peclet_above(_PECLET_LIMIT)
-        if peclet is not None:
-            warn(
-                f"the cell Peclet number reaches {peclet:.3g}, so the solution may oscillate: "
-                f"refine the mesh, or pass stabilization='supg'",
-                PecletWarning,
-            )
+    warn_of_coarse_mesh(equation)
