@@ -40,6 +40,7 @@ from .results.solution import Reference, Solution, load
 from .runs import animate, export_series
 from .solve import solve, solve_reference
 from .solver import Solver
+from .spaces.curves import Polyline
 from .spaces.tensor_space import TensorSpace
 from .studies.study import ConvergenceStudy, convergence
 from .support.errors import (
@@ -82,6 +83,7 @@ __all__ = [
     "Neumann",
     "NotCoerciveError",
     "PecletWarning",
+    "Polyline",
     "PressureHead",
     "Problem",
     "Raster",

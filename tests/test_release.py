@@ -10,6 +10,7 @@ RELEASE = (Path(__file__).parent / "release.txt").read_text(encoding="utf-8").sp
 
 ADDED = {
     "FlowState.eval",
+    "Polyline",
     "Reference.eval",
     "Solution.eval",
     "TransientReference.eval",

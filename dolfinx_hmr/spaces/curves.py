@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -11,6 +12,18 @@ from ..support.kept import KeptOfCoordinate
 from ..support.types import Array, Data
 
 Curve = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Polyline:
+    """The curve of straight segments through the points ``(xs[i], ys[i])``."""
+
+    xs: Array
+    ys: Array
+
+    def __call__(self, x: Array) -> Array:
+        """Return the heights at some x."""
+        return np.interp(x, self.xs, self.ys)
 
 
 def as_curve(data: Data, name: str, span: tuple[float, float]) -> Curve:
