@@ -15,6 +15,11 @@ ADDED = {
     "Solution.eval",
     "TransientReference.eval",
     "TransientSolution.eval",
+    "FlowState.flux_density",
+    "Reference.flux_density",
+    "Solution.flux_density",
+    "TransientReference.flux_density",
+    "TransientSolution.flux_density",
 }
 """What is public beyond the release, and so kept for good. A parameter is ``solve(name=None)``."""
 

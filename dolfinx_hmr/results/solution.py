@@ -24,6 +24,7 @@ from ..support.types import VALUE, Array, ArrayLike, Data, Order, PathLike
 from . import files
 from .basis import Basis
 from .discrete_function import OUTSIDE, DiscreteField
+from .flux_density import FluxDensity
 from .points import in_columns, in_rows, precision_of
 from .result import Result, State, reduced_result
 
@@ -111,6 +112,11 @@ class BaseSolution:
             checks.choice(side, "side", self._lattice.sides)
             parallel.require_same(self._lattice.comm, {"side": side, "advective": bool(advective)})
             return self._result.flux(side, advective)
+
+    @property
+    def flux_density(self) -> FluxDensity:
+        """``-k grad u`` as vector data: for the advection of a problem, or in a UFL expression."""
+        return FluxDensity(self._result)
 
     def to_function(
         self, V: fem.FunctionSpace | None = None, outside: str = "raise"
