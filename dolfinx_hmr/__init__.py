@@ -12,6 +12,7 @@ from .support import runtime as _runtime  # noqa: F401  (loads MPI before DOLFIN
 # isort: split
 from . import cases
 from .data.raster import Raster
+from .data.sources import PointSource
 from .data.structured import Layered, Separable
 from .data.time_dependent import TimeDependent
 from .drop_in.linear_problem import LinearProblem
@@ -83,6 +84,7 @@ __all__ = [
     "Neumann",
     "NotCoerciveError",
     "PecletWarning",
+    "PointSource",
     "Polyline",
     "PressureHead",
     "Problem",

@@ -7,11 +7,14 @@ from dataclasses import dataclass, field, fields
 from types import MappingProxyType
 from typing import Any
 
+import ufl
+
 from ..data.structured import frozen
 from ..data.time_dependent import TimeDependent
-from ..spaces.lattice import SIDES
+from ..spaces.boundary import Part
+from ..spaces.lattice import SIDES, Lattice
 from ..support import checks
-from ..support.types import Data
+from ..support.types import ArrayFunction, Data
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +26,31 @@ class _Condition:
 
 @dataclass(frozen=True, eq=False)
 class PartialCondition(_Condition):
-    """``between`` is the part of the side: in x on the bottom and top, in y on the other two."""
+    """A condition that may hold on a part of its side.
+
+    That lies ``between`` two values, of x on the bottom and top and of y on the other two sides,
+    or ``where`` a function of the points ``x[0], x[1]`` is true.
+    """
 
     between: tuple[float, float] | None = field(default=None, kw_only=True)
+    where: ArrayFunction | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        if self.between is not None:
-            object.__setattr__(self, "between", checks.interval(self.between, "between"))
+        object.__setattr__(self, "between", _checked_between(self.between, self.where))
         super().__post_init__()
+
+
+def _checked_between(between: object, where: object) -> tuple[float, float] | None:
+    if where is not None and (not callable(where) or isinstance(where, ufl.core.expr.Expr)):
+        raise TypeError(f"where must be a Python function of the points x[0], x[1], not {where!r}")
+    if between is not None and where is not None:
+        raise ValueError("give a part of a side by between or by where, not by both")
+    return None if between is None else checks.interval(between, "between")
+
+
+def part_of(lattice: Lattice, side: str, between: object, where: Any, name: str) -> Part:
+    """Return the part of a side for the arguments ``between`` and ``where`` of a user."""
+    return Part(lattice, side, _checked_between(between, where), name, where)
 
 
 @dataclass(frozen=True, eq=False)

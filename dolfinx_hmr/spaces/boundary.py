@@ -8,25 +8,37 @@ factors can vanish at them alone, so a solver holds them by a diagonal term of i
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Iterable
+import itertools
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..algebra.two_way import Factored, as_index, in_factors
-from ..support.types import Array, Index
-from .axis import Axis
+from ..support import checks, parallel
+from ..support.types import Array, ArrayFunction, Index
+from .axis import gauss_points
 from .grid import SideGrid
 from .lattice import Lattice
 
 _SLACK = 1e-4  # of the narrowest cell, by which a node may miss the end of a part
+_SAMPLES = 4096  # along a side, beside its nodes and Gauss points, on which `where` is asked
+_SECTIONS, _ROUNDS = 64, 7  # of the search for an end of `where` between two samples
+_AGREEMENT = 1e-9  # of the range of prescribed values, within which two are the same
 
 
 class Part:
-    """A side, or the part of it ``between`` two values of the coordinate that runs along it.
+    """A side, or a part of it.
+
+    That lies ``between`` two values of the coordinate that runs along the side, or ``where`` a
+    function of points of shape (3, n) is true. It has *nodes*, at which a value can be prescribed,
+    and *spans*, over which a flux is integrated. A part that lacks them is refused when they are
+    asked for.
 
     Attributes:
         name: The argument that it came from, for error messages.
+        whole: Whether it was given as the whole side.
     """
 
     def __init__(
@@ -35,37 +47,107 @@ class Part:
         side: str,
         between: tuple[float, float] | None = None,
         name: str = "",
+        where: ArrayFunction | None = None,
     ) -> None:
         self.lattice, self.side, self.name = lattice, side, name
-        self._normal = lattice.sides[side].axis
+        self.whole = between is None and where is None
+        self._normal, self._end = lattice.sides[side]
         self._along = lattice.axes[1 - self._normal]
-        self._ends = None if between is None else self._offsets(between)
+        self._keyword = "between" if where is None else "where"
+        if self.whole:
+            self._spans = np.array([[0.0, self._along.length]])
+            self._holds = np.ones(self._along.size, dtype=bool)
+            return
+        self._spans, self._holds = self._between(between) if between else self._where(where)
+        if parallel.current() == lattice.comm:
+            found = {f"{self._keyword} of {name}": (self._spans, self._holds)}
+            parallel.require_same(lattice.comm, found)
 
-    def _offsets(self, between: tuple[float, float]) -> Array:
-        coordinate = self._side_points[1 - self._normal]
-        ends = np.interp(between, coordinate, self._along.nodes)
-        if ends[0] == ends[1]:
+    def _between(self, between: tuple[float, float]) -> tuple[Array, Array]:
+        coordinate, nodes = self._side_points[1 - self._normal], self._along.nodes
+        start, stop = np.interp(between, coordinate, nodes)
+        if start == stop:
             raise ValueError(
                 f"between = {between} of {self.name} misses the side, which runs from "
                 f"{'yx'[self._normal]} = {coordinate[0]:.9g} to {coordinate[-1]:.9g}"
             )
-        return ends
+        slack = _SLACK * self._along.widths.min()
+        return np.array([[start, stop]]), (nodes >= start - slack) & (nodes <= stop + slack)
+
+    def _where(self, where: Any) -> tuple[Array, Array]:
+        along = self._along
+        even = np.linspace(0, along.length, _SAMPLES)
+        samples = np.unique(np.r_[along.nodes, along.gauss(self.lattice.points).offsets, even])
+        marked = self._marked(where, samples)
+        changes = np.flatnonzero(marked[1:] != marked[:-1])
+        low, high, rows = samples[changes], samples[changes + 1], np.arange(len(changes))
+        for _ in range(_ROUNDS if changes.size else 0):
+            cuts = np.linspace(low, high, _SECTIONS + 1, axis=1)
+            changed = self._marked(where, cuts) != marked[changes, None]
+            changed[:, 0], changed[:, -1] = False, True
+            first = changed.argmax(axis=1)
+            low, high = cuts[rows, first - 1], cuts[rows, first]
+        # Either neighbour of a node that is the end gives that node, so `<` and `>` tile a side.
+        ends = np.where(low == samples[changes], low, high)
+        spans = np.r_[samples[:1][marked[:1]], ends, samples[-1:][marked[-1:]]].reshape(-1, 2)
+        return spans[spans[:, 0] < spans[:, 1]], marked[np.searchsorted(samples, along.nodes)]
+
+    def _marked(self, where: ArrayFunction, offsets: Array) -> Array:
+        """Ask ``where`` on the side itself: the mesh meets a curved one only at the nodes."""
+        points, name = np.zeros((3, offsets.size)), f"where of {self.name}"
+        points[:2] = self._points_at(offsets.ravel())
+        if self._normal == 1 and self.lattice.map is not None:
+            points[1] = self.lattice.map.curves[self._end](points[0])
+        marked = np.asarray(checks.call(where, points, name))
+        if marked.dtype != bool or marked.shape not in ((), (offsets.size,)):
+            raise ValueError(
+                f"{name} must return True or False for each point, but returned {marked.dtype} "
+                f"of shape {marked.shape} for {offsets.size} points"
+            )
+        return np.broadcast_to(marked, offsets.size).reshape(offsets.shape)
+
+    def _points_at(self, offsets: Array) -> list[Array]:
+        grid = SideGrid(self.lattice, self.side, self._along.at(offsets))
+        return [coordinate.ravel() for coordinate in np.broadcast_arrays(*grid.mesh_points)]
 
     @cached_property
     def _side_points(self) -> list[Array]:
-        grid = SideGrid(self.lattice, self.side, self._along.at(self._along.nodes))
-        return [coordinate.ravel() for coordinate in np.broadcast_arrays(*grid.mesh_points)]
+        return self._points_at(self._along.nodes)
+
+    @property
+    def has_nodes(self) -> bool:
+        return bool(self._holds.any())
+
+    @property
+    def has_length(self) -> bool:
+        return bool(self._spans.size)
 
     @cached_property
     def inside(self) -> Index:
         """Which nodes of the side it holds, its ends included."""
-        if self._ends is None:
+        if self.whole:
             return slice(None)
-        nodes, slack = self._along.nodes, _SLACK * self._along.widths.min()
-        inside = np.flatnonzero((nodes >= self._ends[0] - slack) & (nodes <= self._ends[1] + slack))
-        if not inside.size:
-            raise ValueError(f"between of {self.name} holds no node: widen it, or refine the mesh")
-        return inside
+        if not self.has_nodes:
+            self._require_length()
+            raise ValueError(
+                f"{self._keyword} of {self.name} holds no node: widen it, or refine the mesh"
+            )
+        return np.flatnonzero(self._holds)
+
+    @property
+    def spans(self) -> Array:
+        """The starts and ends of its pieces as offsets along the side, shape (pieces, 2)."""
+        self._require_length()
+        return self._spans
+
+    def _require_length(self) -> None:
+        if not self.has_length:
+            (x0, x1), (y0, y1) = (at[[0, -1]] for at in self._side_points)
+            found = "at single points only of" if self.has_nodes else "nowhere on"
+            raise ValueError(
+                f"where of {self.name} misses the side: it is true {found} the side from "
+                f"({x0:.9g}, {y0:.9g}) to ({x1:.9g}, {y1:.9g})"
+            )
 
     @property
     def nodes(self) -> Array:
@@ -79,12 +161,46 @@ class Part:
 
     def grid(self) -> SideGrid:
         """Return its Gauss points. The rule is exact also if the part ends inside a cell."""
-        if self._ends is None:
+        if self.whole:
             return SideGrid(self.lattice, self.side)
-        along, (start, stop) = self._along, self._ends
-        pieces = Axis(0.0, np.unique(np.clip(along.vertices, start, stop)) - start, 1)
-        rule = pieces.gauss(self.lattice.points)
-        return SideGrid(self.lattice, self.side, along.at(start + rule.offsets, rule.weights))
+        return grid_on_spans(self.lattice, self.side, self.spans)
+
+
+def within(spans: Array, offsets: Array) -> Array:
+    """Tell which offsets are inside ascending spans."""
+    return np.searchsorted(spans.ravel(), offsets, "right") % 2 == 1
+
+
+def grid_on_spans(lattice: Lattice, side: str, spans: Array) -> SideGrid:
+    """Return Gauss points in each piece that the cells and some ascending spans have in common."""
+    along = lattice.axes[1 - lattice.sides[side].axis]
+    cuts = np.union1d(along.vertices, spans)
+    chosen = within(spans, cuts[:-1])
+    starts, widths = cuts[:-1][chosen], np.diff(cuts)[chosen]
+    points, weights = gauss_points(lattice.points)
+    offsets = starts[:, None] + widths[:, None] * points
+    return SideGrid(lattice, side, along.at(offsets.ravel(), np.outer(widths, weights).ravel()))
+
+
+def require_agreement(parts: Sequence[tuple[Part, Array]]) -> None:
+    """Refuse parts of one side that prescribe different values at a node."""
+    if len(parts) < 2:
+        return
+    every = np.concatenate([values for _, values in parts])
+    slack = _AGREEMENT * np.ptp(every) + 8 * np.spacing(np.abs(every).max())
+    for (first, ours), (second, theirs) in itertools.combinations(parts, 2):
+        if first.side != second.side:
+            continue
+        _, i, j = np.intersect1d(first.nodes, second.nodes, True, return_indices=True)
+        differ = np.abs(ours[i] - theirs[j]) > slack
+        if differ.any():
+            i, j = i[differ][0], j[differ][0]
+            x, y = (coordinate[i] for coordinate in first.points)
+            raise ValueError(
+                f"{first.name} and {second.name} overlap and disagree: they prescribe "
+                f"{ours[i]:.12g} and {theirs[j]:.12g} at (x, y) = ({x:.9g}, {y:.9g}). A part "
+                f"includes its ends: let one of them stop short of that node"
+            )
 
 
 def free_nodes(lattice: Lattice, held: Collection[str]) -> tuple[Index, Index]:
