@@ -10,7 +10,7 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import gaussian_filter
 
 from ..data.fields import Field
-from ..data.structured import RasterField
+from ..data.raster import RasterField
 from ..data.symbolic.expression import Expression
 from ..data.symbolic.function import FunctionCopy
 from ..spaces.lattice import Lattice
