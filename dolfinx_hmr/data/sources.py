@@ -42,7 +42,10 @@ class PointSource:
         object.__setattr__(self, "position", tuple(point[:2].tolist()))
         if isinstance(self.rate, ufl.core.expr.Expr | TimeDependent):
             return
-        if not isinstance(self.rate, numbers.Real | np.ndarray) or getattr(self.rate, "shape", ()) != ():
+        if (
+            not isinstance(self.rate, numbers.Real | np.ndarray)
+            or getattr(self.rate, "shape", ()) != ()
+        ):
             raise TypeError(
                 f"the rate of a PointSource must be a number, a fem.Constant or "
                 f"TimeDependent(lambda t: ...), not {self.rate!r}"

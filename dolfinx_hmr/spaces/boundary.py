@@ -25,6 +25,7 @@ from .lattice import Lattice
 _SLACK = 1e-4  # of the narrowest cell, by which a node may miss the end of a part
 _SAMPLES = 4096  # along a side, beside its nodes and Gauss points, on which `where` is asked
 _SECTIONS, _ROUNDS = 64, 7  # of the search for an end of `where` between two samples
+_SNAP = 1e-6  # of the narrowest cell: an end of `where` so near to a node is that node
 _AGREEMENT = 1e-9  # of the range of prescribed values, within which two are the same
 
 
@@ -87,8 +88,9 @@ class Part:
             changed[:, 0], changed[:, -1] = False, True
             first = changed.argmax(axis=1)
             low, high = cuts[rows, first - 1], cuts[rows, first]
-        # Either neighbour of a node that is the end gives that node, so `<` and `>` tile a side.
-        ends = np.where(low == samples[changes], low, high)
+        nearest = np.rint(np.interp(high, along.nodes, np.arange(along.size))).astype(int)
+        nodes = along.nodes[nearest]
+        ends = np.where(np.abs(nodes - high) <= _SNAP * along.widths.min(), nodes, high)
         spans = np.r_[samples[:1][marked[:1]], ends, samples[-1:][marked[-1:]]].reshape(-1, 2)
         return spans[spans[:, 0] < spans[:, 1]], marked[np.searchsorted(samples, along.nodes)]
 
