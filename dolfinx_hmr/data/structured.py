@@ -150,9 +150,7 @@ class LayeredField(Field):
             self.constant = parts[0].constant
 
     def evaluate(self, x: Array, y: Array) -> Array:
-        interfaces = self.lattice.map.curves[1:-1] if self.lattice.map else []
-        layer = sum((y >= curve(x) for curve in interfaces), np.zeros((), dtype=int))
-        layer, x, y = np.broadcast_arrays(layer, x, y)
+        layer, x, y = np.broadcast_arrays(self.lattice.materials_at(x, y), x, y)
         values = np.empty(layer.shape)
         for i, part in enumerate(self.parts):
             values[layer == i] = part(x[layer == i], y[layer == i])
@@ -164,8 +162,9 @@ class LayeredField(Field):
         constants = [part.constant for part in self.parts]
         if None in constants:
             return None
-        inside = np.eye(len(constants))[grid.lattice.map.layer_of(grid.y)]
-        return Factored(np.full((grid.shape[0], len(constants)), constants), inside).pruned()
+        fibres = grid.lattice.map
+        inside = np.eye(len(constants))[fibres.layer_of(grid.y)]
+        return Factored(np.array(constants)[fibres.materials(grid.x)], inside).pruned()
 
     def differentiate(self, order: Order, name: str) -> Field:
         parts = [part.derivative(order) for part in self.parts]

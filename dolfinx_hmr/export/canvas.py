@@ -7,6 +7,7 @@ in the higher-order cells that they know. So cells are divided until the picture
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,6 @@ from dolfinx import fem
 
 from ..algebra.two_way import Dense, Values, expand, slabs
 from ..spaces.axis import Axis
-from ..spaces.fibre_map import FibreMap
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..spaces.mesh import LatticeMesh, divided
@@ -91,7 +91,7 @@ class Canvas:
         x, y = (Axis(rule.factor.origin, rule.offsets, 1) for rule in (self.x, self.y))
         fibres = self.lattice.map
         if fibres is not None:
-            fibres = FibreMap(fibres.profiles(self.x), fibres.breaks, fibres.curves)
+            fibres = replace(fibres, heights=fibres.profiles(self.x))
         parallel.checkpoint(self.lattice.comm)
         return LatticeMesh(Lattice(x, y, fibres, 2, self.lattice.comm))
 

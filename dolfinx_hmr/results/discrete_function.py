@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..problem.equation import Equation
 from ..spaces.factor import Rule
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.lattice import Lattice
+from ..spaces.tips import tamed
 from ..support.types import DX, DY, VALUE, Array, Order
 from .norms import l2_square
 
@@ -35,7 +36,10 @@ class DiscreteFunction:
     def on(self, grid: Grid, order: Order = VALUE) -> Values:
         """Return a physical derivative on a grid of its own lattice."""
         smooth = grid.sample(self.profile.derivative(order)) if self.profile else 0.0
-        return total([grid.derivative(self.nodal, order), smooth, self.offset * (order == VALUE)])
+        values = grid.derivative(self.nodal, order)
+        if order in (DX, DY) and isinstance(values, np.ndarray):
+            values = tamed(self.lattice, *grid.rules, values, partial(self._slope, order))
+        return total([values, smooth, self.offset * (order == VALUE)])
 
     def at(
         self,
@@ -75,10 +79,13 @@ class DiscreteFunction:
         return GaussGrid(self.lattice).integrate(self.on)
 
     def _finite_element(self, x: Rule, t: Rule, order: Order) -> Array:
-        fibres = self.lattice.map
-        if fibres is None or order == VALUE:
+        if self.lattice.map is None or order == VALUE:
             return self._reference(x, t, order)
-        dt_dx, dt_dy = fibres.gradient_of_inverse(x, t)
+        return tamed(self.lattice, x, t, self._slope(order, x, t), partial(self._slope, order))
+
+    def _slope(self, order: Order, x: Rule, t: Rule) -> Array:
+        assert self.lattice.map is not None
+        dt_dx, dt_dy = self.lattice.map.gradient_of_inverse(x, t)
         across = self._reference(x, t, DY)
         return across * dt_dy if order == DY else self._reference(x, t, DX) + across * dt_dx
 

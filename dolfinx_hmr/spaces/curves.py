@@ -9,25 +9,68 @@ from scipy.interpolate import PchipInterpolator
 
 from ..support import checks
 from ..support.kept import KeptOfCoordinate
-from ..support.types import Array, Data
+from ..support.types import Array, ArrayLike, Data
+from .axis import Axis
 
 Curve = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Polyline:
-    """The curve of straight segments through the points ``(xs[i], ys[i])``."""
+    """The curve of straight segments through some points. In a space, each becomes a mesh line.
 
-    xs: Array
-    ys: Array
+    Args:
+        xs: At least two positions, which ascend or descend strictly, and cover the domain.
+        ys: The height at each.
+    """
 
-    def __call__(self, x: Array) -> Array:
-        """Return the heights at some x."""
-        return np.interp(x, self.xs, self.ys)
+    xs: ArrayLike
+    ys: ArrayLike
+
+    def __post_init__(self) -> None:
+        xs, ys = (checks.finite_array(getattr(self, n), f"{n} of a Polyline") for n in ("xs", "ys"))
+        if xs.ndim != 1 or xs.shape != ys.shape or len(xs) < 2:
+            raise ValueError(
+                f"xs and ys of a Polyline must be two lists of one length, at least 2, not of the "
+                f"shapes {xs.shape} and {ys.shape}"
+            )
+        way = -1 if xs[-1] < xs[0] else 1
+        if (wrong := np.flatnonzero(way * np.diff(xs) <= 0)).size:
+            raise ValueError(f"a Polyline {_fault(xs[wrong[0] :], ys[wrong[0] :])}")
+        object.__setattr__(self, "xs", _fixed(xs[::way]))
+        object.__setattr__(self, "ys", _fixed(ys[::way]))
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Return the heights at some x. Beyond its ends the curve is level."""
+        return np.interp(np.asarray(x), np.asarray(self.xs), np.asarray(self.ys))
+
+
+def _fault(xs: Array, ys: Array) -> str:
+    """Describe what is wrong with the first segment."""
+    if xs[0] != xs[1]:
+        return f"must run one way in x, but turns back from x = {xs[0]:.9g} to x = {xs[1]:.9g}"
+    if ys[0] == ys[1]:
+        return f"has the point ({xs[0]:.9g}, {ys[0]:.9g}) twice"
+    return f"has two points at x = {xs[0]:.9g}, but cannot be vertical: give the step a width"
+
+
+def _fixed(values: Array) -> Array:
+    values = values.copy()
+    values.flags.writeable = False
+    return values
+
+
+def corners_of(curve: Curve, axis: Axis) -> Array:
+    """Return the offsets of a curve's corners inside an axis and its changes of slope, as rows."""
+    if not isinstance(curve, Polyline):
+        return np.empty((2, 0))
+    at = np.asarray(curve.xs)[1:-1] - axis.origin
+    bends = np.abs(np.diff(np.diff(curve.ys) / np.diff(curve.xs)))
+    return np.array([at, bends])[:, (at > 0) & (at < axis.length)]
 
 
 def as_curve(data: Data, name: str, span: tuple[float, float]) -> Curve:
-    """Return a checked function for a number, a function of an array of x, or surveyed points.
+    """Return a checked function for a number, a function of x, a Polyline or surveyed points.
 
     Surveyed points are a pair ``(xs, ys)`` or rows ``(x, y)``. They must cover ``span``, and are
     joined by a piecewise cubic that does not overshoot between them. A function is kept as it is
@@ -36,6 +79,9 @@ def as_curve(data: Data, name: str, span: tuple[float, float]) -> Curve:
     if isinstance(data, numbers.Real):
         height = float(checks.finite_array(data, name))
         return lambda x: np.full(np.shape(x), height)
+    if isinstance(data, Polyline):
+        _covering([np.array([data.xs, data.ys])], name, span)
+        return data
     if callable(data):
         return KeptOfCoordinate(data, name)
     spline = _through_points(checks.finite_array(data, name), name, span)
@@ -48,8 +94,20 @@ def _through_points(points: Array, name: str, span: tuple[float, float]) -> Curv
             f"{name} must be a number, a function of x, or at least two surveyed points as "
             f"(xs, ys) or as rows (x, y), not an array of shape {points.shape}"
         )
+    covering = _covering([table for table in (points, points.T) if len(table) == 2], name, span)
+    if len(covering) == 2 and not np.array_equal(points, points.T):
+        raise ValueError(
+            f"the two points of {name} can be read as (xs, ys) and as rows (x, y): add a third"
+        )
+    xs, ys = covering[0][:, np.argsort(covering[0][0], kind="stable")]
+    if not np.diff(xs).all():
+        raise ValueError(f"{name} has two points at x = {xs[np.diff(xs).argmin()]:.9g}")
+    return PchipInterpolator(xs, ys)
+
+
+def _covering(readings: list[Array], name: str, span: tuple[float, float]) -> list[Array]:
+    """Return those tables ``(xs, ys)`` that cover a span. There must be one."""
     slack = 1e-7 * (span[1] - span[0]) + 4 * np.spacing(np.abs(span).max())
-    readings = [table for table in (points, points.T) if len(table) == 2]
     covering = [
         t for t in readings if t[0].min() <= span[0] + slack and t[0].max() >= span[1] - slack
     ]
@@ -59,11 +117,4 @@ def _through_points(points: Array, name: str, span: tuple[float, float]) -> Curv
             f"the points of {name} run from x = {xs.min():.9g} to x = {xs.max():.9g} and do not "
             f"cover the domain, which runs from x = {span[0]:.9g} to x = {span[1]:.9g}"
         )
-    if len(covering) == 2 and not np.array_equal(points, points.T):
-        raise ValueError(
-            f"the two points of {name} can be read as (xs, ys) and as rows (x, y): add a third"
-        )
-    xs, ys = covering[0][:, np.argsort(covering[0][0], kind="stable")]
-    if not np.diff(xs).all():
-        raise ValueError(f"{name} has two points at x = {xs[np.diff(xs).argmin()]:.9g}")
-    return PchipInterpolator(xs, ys)
+    return covering

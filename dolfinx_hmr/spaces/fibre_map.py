@@ -6,18 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
 
 from ..algebra.two_way import Factored
 from ..support.types import Array
-from .axis import Axis
 from .curves import Curve
 from .factor import Rule
+from .layout import Layout
 
 _BY_THICKNESS = 0.75  # the share of the cells that layers get so; the rest they get equally
-_SAMPLES = 2001  # on which curves are compared, beside the nodes and the Gauss points
-_TOUCHING = 1e-9  # of the height
-_NARROW, _MOST_DIPS = 0.05, 32  # gaps below this share of the widest are searched between samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +25,14 @@ class FibreMap:
 
     Attributes:
         heights: The curves at the axial nodes, as offsets from the origin of the transverse
-            axis, shape (nodes, layers + 1).
+            axis, shape (nodes, layers + 1). They never meet: see :meth:`Layout.heights`.
         curves: The curves themselves, in physical coordinates.
     """
 
     heights: Array
     breaks: Array
     curves: Sequence[Curve]
+    layout: Layout
 
     @property
     def layers(self) -> int:
@@ -50,8 +47,11 @@ class FibreMap:
 
     def layer_of(self, t: Rule) -> Array:
         """Return the layer of each point of the reference fibre."""
-        middles = t.factor.vertices[t.cells] + t.factor.widths[t.cells] / 2
-        return np.searchsorted(self.breaks, middles) - 1
+        return np.searchsorted(self.breaks, _middles(t)) - 1
+
+    def materials(self, x: Rule) -> Array:
+        """Return whose material each layer has in the cells of x, shape (points, layers)."""
+        return self.layout.materials[self.layout.piece(_middles(x))]
 
     def height(self, x: Rule, t: Rule, derivative: int = 0) -> Factored:
         """Return y, or a derivative of it in x, on the grid of the two rules."""
@@ -77,6 +77,10 @@ class FibreMap:
         return self.breaks[layer] + (y - low) / (high - low) * np.diff(self.breaks)[layer]
 
 
+def _middles(rule: Rule) -> Array:
+    return rule.factor.vertices[rule.cells] + rule.factor.widths[rule.cells] / 2
+
+
 def fit_to_breaks(
     vertices: Array, breaks: Array, graded: bool = False, counts: Sequence[int] | None = None
 ) -> Array:
@@ -96,53 +100,3 @@ def fit_to_breaks(
         )
     spare = np.clip(np.rint(wanted).astype(int) - steps, 0, cells - steps[-1])
     return np.interp(vertices, vertices[np.maximum.accumulate(spare) + steps], breaks)
-
-
-def require_ordered(curves: Sequence[Curve], names: Sequence[str], axis: Axis) -> None:
-    """Refuse curves that cross or touch, themselves or as the mesh interpolates them."""
-    offsets = np.union1d(np.linspace(0, axis.length, _SAMPLES), axis.gauss(axis.degree + 2).offsets)
-    offsets = np.union1d(offsets, axis.nodes)
-    x = axis.origin + offsets
-    exact = np.array([curve(x) for curve in curves])
-    meshed = np.array([axis.at(offsets).values() @ c(axis.origin + axis.nodes) for c in curves])
-    touching = _TOUCHING * np.abs(exact[-1] - exact[0]).max() + 4 * np.spacing(np.abs(exact).max())
-    last = len(curves) - 1
-    # The outer curves come first, so that an interface that leaves is reported as such.
-    pairs = [(0, last), *((0, i) for i in range(1, last)), *((i, last) for i in range(1, last))]
-    for low, high in pairs + [(i, i + 1) for i in range(1, last - 1)]:
-        where = _meeting(curves[low], curves[high], x, exact[high] - exact[low], touching)
-        if where is not None:
-            leaves = (low == 0) != (high == last)
-            raise ValueError(
-                f"{names[high]} must lie above {names[low]}, but they touch or cross at "
-                f"x = {where:.9g}" + (", where the interface leaves the domain" if leaves else "")
-            )
-        if (meshed[high] - meshed[low]).min() <= touching:
-            raise ValueError(
-                f"the mesh is too coarse for {names[low]} and {names[high]}: their interpolants "
-                f"cross at x = {x[(meshed[high] - meshed[low]).argmin()]:.9g}; use more cells in x"
-            )
-
-
-def _meeting(lower: Curve, upper: Curve, x: Array, gaps: Array, touching: float) -> float | None:
-    """Return the first x at which two curves meet, looking between the samples too."""
-
-    def gap(step: float, start: float) -> float:
-        at = np.array([start + step])
-        return float((upper(at) - lower(at))[0]) - touching
-
-    closed = np.flatnonzero(gaps <= touching)
-    if closed.size and closed[0] == 0:
-        return float(x[0])
-    if closed.size:
-        start, stop = x[closed[0] - 1], x[closed[0]]
-        return float(start + scipy.optimize.brentq(gap, 0, stop - start, args=(start,)))
-    dips = 1 + np.flatnonzero((gaps[1:-1] < gaps[:-2]) & (gaps[1:-1] <= gaps[2:]))
-    for dip in dips[gaps[dips] < _NARROW * gaps.max()][:_MOST_DIPS]:
-        start, width = x[dip - 1], x[dip + 1] - x[dip - 1]
-        best = scipy.optimize.minimize_scalar(
-            gap, bounds=(0, width), args=(start,), method="bounded", options={"xatol": 1e-9 * width}
-        )
-        if best.fun <= 1e-7 * np.ptp(gaps[dip - 1 : dip + 2]):
-            return float(start + best.x)
-    return None

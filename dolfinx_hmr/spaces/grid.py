@@ -29,6 +29,8 @@ MOST_TERMS = 24
 _MARGIN = 0.01
 """The least distance of a sample from an interface, in cells: less than any usual Gauss point's."""
 
+_OFF_SIDE = 1e-4  # of that margin, for an interface that lies on the bottom or the top
+
 
 class Datum(Protocol):
     """Something that has values on a grid."""
@@ -95,19 +97,26 @@ class Grid:
     def points(self) -> tuple[Array, Array]:
         """Where data are sampled: :attr:`mesh_points`, kept on their own side of each interface.
 
-        The mesh only interpolates an interface, so a point of a thin cell can fall across it.
+        The mesh only interpolates an interface, so a point of a thin cell can fall across it. The
+        points of an absent layer are kept in its host.
         """
         (x, y), fibres = self.mesh_points, self.lattice.map
         if fibres is None or fibres.layers == 1:
             return x, y
-        y, layer = y.copy(), fibres.layer_of(self.y)
-        curves = [curve(x) for curve in fibres.curves]
-        margin = _MARGIN * self.lattice.y.widths.min()
+        y, layer, last = y.copy(), fibres.layer_of(self.y), fibres.layers - 1
+        curves, materials = np.hstack([c(x) for c in fibres.curves]), fibres.materials(self.x)
+        low, high = (np.take_along_axis(curves, materials + step, 1) for step in (0, 1))
+        thickness = high - low
+        if fibres.layout.pinched:
+            thickness = np.minimum(thickness, np.diff(fibres.profiles(self.x)))
+        gaps = _MARGIN * self.lattice.y.widths.min() * thickness / np.diff(fibres.breaks)
+        # A side has points of its own, which an interface that lies on it should hardly move.
+        low[:, 0] += np.where(materials[:, 0] == 0, -np.inf, _OFF_SIDE * gaps[:, 0])
+        high[:, -1] -= np.where(materials[:, -1] == last, -np.inf, _OFF_SIDE * gaps[:, -1])
+        low[:, 1:] += gaps[:, 1:]
+        high[:, :-1] -= gaps[:, :-1]
         for i in range(fibres.layers):
-            gap = margin * (curves[i + 1] - curves[i]) / np.diff(fibres.breaks)[i]
-            low = curves[i] + gap if i > 0 else -np.inf
-            high = curves[i + 1] - gap if i < fibres.layers - 1 else np.inf
-            y[:, layer == i] = np.clip(y[:, layer == i], low, high)
+            y[:, layer == i] = np.clip(y[:, layer == i], low[:, [i]], high[:, [i]])
         return x, y
 
     @cached_property

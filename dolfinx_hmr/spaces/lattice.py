@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,8 +14,10 @@ import numpy as np
 from ..support import parallel
 from ..support.types import Array, Order
 from .axis import Axis
+from .contacts import least_thickness
 from .factor import Factor, Rule
 from .fibre_map import FibreMap, fit_to_breaks
+from .layout import Layout
 
 
 class Side(NamedTuple):
@@ -117,11 +119,44 @@ class Lattice:
         box = np.array([[0, self.x.length], [heights.min(), heights.max()]])
         return box + np.array([[self.x.origin], [self.y.origin]])
 
+    @cached_property
+    def closed(self) -> list[str]:
+        """The sides that have shrunk to a point, where the top meets the bottom."""
+        if self.map is None or not self.map.layout.pinched:
+            return []
+        # Each layer keeps the least thickness there.
+        limit = (self.map.layers + 1) * least_thickness(self.map.heights + self.y.origin, self.x)
+        sides = self.sides_on(self.sides, 0)
+        return [name for name in sides if np.ptp(self.map.heights[self.sides[name].end]) < limit]
+
     def outline(self, x: Array) -> Array:
         """Return the mesh's bottom and top at physical positions, shape (2, points)."""
         if self.map is None:
             return np.outer(self.box[1], np.ones(len(x)))
         return self.y.origin + self.map.profiles(self.x.at(x - self.x.origin))[:, [0, -1]].T
+
+    def materials(self, x: Rule, t: Rule) -> Array:
+        """Return the layer whose material holds on the grid of two rules; it broadcasts to that.
+
+        A point on the edge of its cell has the material of that cell.
+        """
+        if self.map is None:
+            return np.zeros((1, 1), dtype=int)
+        layer = self.map.layer_of(t)
+        return self.map.materials(x)[:, layer] if self.map.layout.pinched else layer[None]
+
+    def materials_at(self, x: Array, y: Array) -> Array:
+        """Return the layer whose material holds at physical points, in their broadcast shape.
+
+        On an interface it is the upper one, and it is never a layer that is absent there.
+        """
+        layer = np.zeros(np.broadcast_shapes(np.shape(x), np.shape(y)), dtype=int)
+        if self.map is None:
+            return layer
+        x, layout = np.clip(x, *self.box[0]), self.map.layout
+        for curve in self.map.curves[1:-1]:
+            layer += y >= curve(x)
+        return layout.materials[layout.piece(x - self.x.origin), layer] if layout.pinched else layer
 
     def spread(self, count: int) -> tuple[Array, Array]:
         """Return x and y of a grid of at most ``count`` Gauss points each way, and of the sides."""
@@ -164,11 +199,15 @@ class Lattice:
         return all(self.locate(x, y)[2].all() for y in other.outline(x))
 
     def remeshed(self, cells: tuple[int | None, int | None], degree: int | None = None) -> Lattice:
-        """Return the same domain with even cells, in each layer. None keeps an axis's cells."""
+        """Return the same domain with even cells between its layers and corners.
+
+        None keeps an axis's cells. There are more than asked for if the curves need them.
+        """
         breaks = np.array([0, self.y.length]) if self.map is None else self.map.breaks
+        layout = Layout.plain(self.x.length, 1) if self.map is None else self.map.layout
         along, across = self.x.vertices, self.y.vertices
         if cells[0] is not None:
-            along = np.linspace(0, self.x.length, cells[0] + 1)
+            along = layout.even_vertices(cells[0])
         if cells[1] is not None:
             across = fit_to_breaks(
                 np.linspace(0, self.y.length, max(cells[1], len(breaks)) + 1), breaks
@@ -176,8 +215,7 @@ class Lattice:
         x = Axis(self.x.origin, along, degree or self.x.degree)
         fibres = self.map
         if fibres is not None:
-            heights = np.column_stack([curve(x.origin + x.nodes) for curve in fibres.curves])
-            fibres = FibreMap(heights - self.y.origin, breaks, fibres.curves)
+            fibres = replace(fibres, heights=layout.heights(fibres.curves, x) - self.y.origin)
         y = Axis(self.y.origin, across, degree or self.y.degree)
         return Lattice(x, y, fibres, degree + 1 if degree else self.points, self.comm)
 

@@ -18,9 +18,11 @@ from ..support import checks, parallel
 from ..support.memory import require_memory
 from ..support.types import Array, ArrayLike, Data
 from .axis import Axis
-from .curves import Curve, as_curve
-from .fibre_map import FibreMap, fit_to_breaks, require_ordered
+from .contacts import Survey
+from .curves import as_curve
+from .fibre_map import FibreMap, fit_to_breaks
 from .lattice import Lattice
+from .layout import Layout
 from .mesh import mesh_of
 
 # One symbol serves all spaces, so that an expression is valid, and lowered once, for all of them.
@@ -36,15 +38,17 @@ class TensorSpace:
 
     Args:
         x: The interval in the dominant direction.
-        y: ``(bottom, top)``. Each is a number, a function of an array of x, or surveyed points
-            as ``(xs, ys)`` or as rows ``(x, y)``.
+        y: ``(bottom, top)``. Each is a number, a function of an array of x, a :class:`Polyline`,
+            or surveyed points as ``(xs, ys)`` or as rows ``(x, y)``. They may meet at either end.
         cells: Per direction, the number of cells or an ascending array of their boundaries.
             Between curves, transverse boundaries are fractions of the height, from 0 to 1.
+            Corners, and the tips of layers, are among the boundaries in x: a number of cells is
+            spread between them, and an array gains them.
         degree: The polynomial degree, 1 to 4: one number, or a pair for x and y.
         quadrature_degree: The degree that Gauss's rule integrates exactly, in each direction. The
             default, ``2 * degree + 1``, has ``degree + 1`` points.
         interfaces: Curves, given like ``bottom``, that become mesh lines and cut the domain into
-            layers. They may come in any order.
+            layers. They may come in any order, and may meet but not cross.
         comm: The ranks that share the work.
         layer_cells: The transverse cells of each layer, from the bottom up. By default layers
             get cells by their mean thickness, and thin ones somewhat more.
@@ -70,8 +74,8 @@ class TensorSpace:
             points = checks.integer(exact, "quadrature_degree", 2 * max(degrees), 63) // 2 + 1
             cells, span = _pair(cells, "cells"), checks.interval(x, "x")
             axial = Axis(span[0], _vertices(cells[0], span, "cells[0]"), degrees[0])
-            transverse, fibres = _fibres(axial, y, interfaces, cells[1], degrees[1], layer_cells)
-            self._lattice = Lattice(axial, transverse, fibres, points, comm)
+            geometry = _geometry(axial, y, interfaces, cells, degrees[1], layer_cells)
+            self._lattice = Lattice(*geometry, points, comm)
             self._lattice.require_same()
 
     @property
@@ -174,41 +178,39 @@ def _vertices(
     )
 
 
-def _fibres(
+def _geometry(
     axial: Axis,
     y: Sequence[Data],
     interfaces: Sequence[Data],
-    cells: ArrayLike,
+    cells: Sequence[ArrayLike],
     degree: int,
     layer_cells: Sequence[int] | None,
-) -> tuple[Axis, FibreMap | None]:
-    """Return the transverse space and the fibre map."""
+) -> tuple[Axis, Axis, FibreMap | None]:
+    """Return the two axes, fitted to the curves, and the fibre map."""
     if callable(interfaces) or not np.iterable(interfaces):
         raise TypeError(f"interfaces must be a list of curves, not {interfaces!r}")
     (bottom, top), interfaces = _pair(y, "y"), list(interfaces)
     level = isinstance(bottom, numbers.Real) and isinstance(top, numbers.Real)
     span = checks.interval((bottom, top), "y") if level else (0.0, 1.0)
-    vertices = _vertices(cells, span, "cells[1]", fractions=True)
+    vertices = _vertices(cells[1], span, "cells[1]", fractions=True)
     if level and not interfaces and layer_cells is None:
-        return Axis(span[0], vertices, degree), None
+        return axial, Axis(span[0], vertices, degree), None
 
     names = [
         "y[0] (the bottom)",
         *(f"interfaces[{i}]" for i in range(len(interfaces))),
         "y[1] (the top)",
     ]
-    x, ends = axial.origin + axial.nodes, (axial.origin, axial.origin + axial.length)
-    curves: list[Curve] = [
-        as_curve(data, name, ends)
-        for data, name in zip([bottom, *interfaces, top], names, strict=True)
-    ]
-    heights = np.column_stack([curve(x) for curve in curves])
+    ends = axial.origin, axial.origin + axial.length
+    given = zip([bottom, *interfaces, top], names, strict=True)
+    survey = Survey([as_curve(data, name, ends) for data, name in given], names, axial)
+    layout = Layout.of(survey)
+    axial = _with_lines(axial, layout, graded=np.iterable(cells[0]))
+    heights = layout.heights(survey.curves, axial)
+    survey.require_resolved(axial, heights)
     # The reference fibre is the mean fibre: the map is then as close to the identity as it can be.
     means = axial.mass.sum(axis=0) @ (heights - heights[0, 0]) / axial.length + heights[0, 0]
-    order = [0, *(1 + np.argsort(means[1:-1])), len(curves) - 1]
-    curves, names = [curves[i] for i in order], [names[i] for i in order]
-    require_ordered(curves, names, axial)
-    origin, breaks = float(means[0]), means[order] - means[0]
+    origin, breaks = float(means[0]), means - means[0]
     count, layers = len(vertices) - 1, len(breaks) - 1
     if count < layers:
         raise ValueError(f"cells[1] must be at least the number of layers, {layers}, not {count}")
@@ -217,6 +219,21 @@ def _fibres(
         if len(layer_cells) != layers or sum(layer_cells) != count:
             raise ValueError(f"layer_cells must be {layers} numbers with the sum {count}")
     vertices = fit_to_breaks(
-        vertices / vertices[-1] * breaks[-1], breaks, np.iterable(cells), layer_cells
+        vertices / vertices[-1] * breaks[-1], breaks, np.iterable(cells[1]), layer_cells
     )
-    return Axis(origin, vertices, degree), FibreMap(heights[:, order] - origin, breaks, curves)
+    fibres = FibreMap(heights - origin, breaks, survey.curves, layout)
+    return axial, Axis(origin, vertices, degree), fibres
+
+
+def _with_lines(axial: Axis, layout: Layout, graded: bool) -> Axis:
+    """Return the axis with the lines of a layout among its vertices."""
+    least = layout.least_cells.sum()
+    if least == 1:
+        return axial
+    if not graded and axial.cells < least:
+        raise ValueError(
+            f"cells[0] must be at least {least}, not {axial.cells}: each corner of a Polyline and "
+            f"each tip of a layer is a mesh line"
+        )
+    vertices = layout.added_to(axial.vertices) if graded else layout.even_vertices(axial.cells)
+    return Axis(axial.origin, vertices, axial.degree)

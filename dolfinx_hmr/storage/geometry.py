@@ -13,6 +13,7 @@ from ..spaces.axis import Axis
 from ..spaces.curves import Curve
 from ..spaces.fibre_map import FibreMap
 from ..spaces.lattice import Lattice
+from ..spaces.layout import Layout
 from ..support import checks
 from ..support.types import Array
 from .archive import Archive, number, require
@@ -49,6 +50,11 @@ def pack_lattice(lattice: Lattice, archive: Archive) -> None:
     if lattice.map is not None:
         archive.arrays["space/heights"] = lattice.map.heights
         archive.arrays["space/breaks"] = lattice.map.breaks
+        layout = lattice.map.layout
+        if len(layout.lines) > 2 or layout.pinched:
+            archive.arrays["space/lines"] = layout.lines
+            archive.arrays["space/tips"] = layout.tips.astype(np.int8)
+            archive.arrays["space/materials"] = layout.materials
         if "sampled curves" not in lattice.cache:  # a run in time saves many solutions
             lattice.cache["sampled curves"] = [_sample(c, lattice) for c in lattice.map.curves]
         for i, patches in enumerate(lattice.cache["sampled curves"]):
@@ -87,8 +93,20 @@ def unpack_lattice(archive: Archive, comm: MPI.Comm) -> Lattice:
             # A larger error is that of one tiny patch, at a step in the curve.
             margin = min(2 * patches.error, 1e-6 * y.length) * ((i == count - 1) - (i == 0))
             curves.append(SampledCurve(patches, (x.origin, y.origin), margin))
-        fibres = FibreMap(heights, breaks, curves)
+        fibres = FibreMap(heights, breaks, curves, _layout(archive, x, count - 1))
     return Lattice(x, y, fibres, checks.integer(entry["gauss_points"], "gauss_points", 1, 64), comm)
+
+
+def _layout(archive: Archive, x: Axis, layers: int) -> Layout:
+    if "space/lines" not in archive.arrays:
+        return Layout.plain(x.length, layers)
+    lines = archive.array("space/lines", None)
+    spanning = len(lines) > 1 and lines[0] == 0 and lines[-1] == x.length
+    among = (np.diff(lines) > 0).all() and np.isin(lines, x.vertices).all()
+    require(spanning and among, "the lines of the corners are not among the vertices")
+    materials = archive.array("space/materials", len(lines) - 1, layers)
+    require(np.isin(materials, np.arange(layers)).all(), "a material is that of no layer")
+    return Layout(lines, archive.array("space/tips", len(lines)) != 0, materials.astype(int))
 
 
 def _axis(entry: dict[str, Any], vertices: Array) -> Axis:

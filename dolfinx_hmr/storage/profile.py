@@ -8,8 +8,10 @@ import numpy as np
 
 from ..algebra.two_way import slabs
 from ..data.fields import Field, FieldWithGradient
+from ..spaces.factor import Rule
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
+from ..spaces.tips import tamed
 from ..support.types import DX, VALUE, Array
 from .fitting import fit
 from .patches import Patches
@@ -36,9 +38,14 @@ class SampledProfile(FieldWithGradient):
         at[1] = fibres.invert(along, at[1])
         if self.order == VALUE:
             return self.patches(at).reshape(x.shape)
-        slope = fibres.gradient_of_inverse(along, lattice.y.at(at[1]))[self.order[1]]
-        values = self.patches(at, 1) * slope + (self.patches(at, 0) if self.order == DX else 0)
-        return values.reshape(x.shape)
+        rules = along, lattice.y.at(at[1])
+        return tamed(lattice, *rules, self._slope(*rules), self._slope).reshape(x.shape)
+
+    def _slope(self, x: Rule, t: Rule) -> Array:
+        assert self.lattice.map is not None
+        at = np.array([x.offsets, t.offsets])
+        across = self.patches(at, 1) * self.lattice.map.gradient_of_inverse(x, t)[self.order[1]]
+        return across + (self.patches(at, 0) if self.order == DX else 0)
 
 
 def sampling_error(profile: Field | None) -> float:
