@@ -18,6 +18,7 @@ from ..support.snapshot import Snapshot
 from ..support.types import Array, Data
 from .fields import Field
 from .raster import Raster
+from .symbolic.computed import Computed, fields_of, numbers_of
 
 _PROBE = 32  # points per direction
 _SLAB = 1 << 18  # points
@@ -69,6 +70,8 @@ def _numbers_behind(data: Data) -> list[object]:
             found.append(terminal.value())
         elif isinstance(terminal, fem.Function) and terminal.function_space.mesh.comm.size == 1:
             found.append(terminal.x.array)
+        elif isinstance(terminal, Computed) and fields_of(terminal)[0].lattice.comm.size == 1:
+            found.extend(numbers_of(terminal))
     return found
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..algebra.envelope import Blocks
 from ..algebra.two_way import Factored, Values, evenly, expand, product, slabs, total
 from ..data.fields import Field
-from ..spaces.grid import Grid, require_room_to_sample
+from ..spaces.grid import GaussGrid, Grid, NotFactoredError, require_room_to_sample
 from ..spaces.lattice import Lattice
 from ..support import parallel
 from ..support.types import DX, DY, Array
@@ -61,7 +61,7 @@ class StreamlineTime:
         x, y = lattice.gauss
         largest = self.peclet(first_look(lattice))[0].max()
         if largest <= limit:
-            parts = self._doubtful(Grid(lattice, x, y), limit)
+            parts = self._doubtful(GaussGrid(lattice), limit)
             for rows, columns in parts[lattice.comm.rank :: lattice.comm.size]:
                 largest = max(largest, self.peclet(Grid(lattice, x[rows], y[columns]))[0].max())
                 if largest > limit:
@@ -69,12 +69,15 @@ class StreamlineTime:
             largest = parallel.reduce(lattice.comm, largest, MPI.MAX)
         return float(largest) if largest > limit else None
 
-    def _doubtful(self, grid: Grid, limit: float) -> list[tuple[slice, slice | Array]]:
+    def _doubtful(self, grid: GaussGrid, limit: float) -> list[tuple[slice, slice | Array]]:
         """Return the rows and columns of slabs outside which the Peclet number is within limit."""
         k, (height, width) = self.diffusion, grid.shape
         values = []
         for field in (*self.advection, k.xx, k.xy, k.yy):
-            known = field.factored(grid)
+            try:
+                known = field.factored(grid)
+            except NotFactoredError:
+                known = None
             if known is None:
                 require_room_to_sample(field.name, grid.lattice)
                 return [(rows, slice(None)) for rows in slabs(slice(0, height), width)]

@@ -12,18 +12,20 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ...algebra.two_way import Factored
+from ...algebra.two_way import Factored, in_factors
 from ...spaces.grid import Grid
 from ...spaces.lattice import Lattice
 from ...support import checks
 from ...support.types import Array, Order
-from ..fields import Constant, Field
+from ..fields import Constant, Field, checked
 from . import lowering
+from .computed import Borrowed, Computed, fields_of
 from .factoring import factorise, separable_steps
 from .function import FunctionCopy
 from .program import Input, Program, Reader
 
-_Values = dict[int, FunctionCopy | Array]  # by the count of the symbol
+_Value = FunctionCopy | list[Borrowed] | Array
+_Values = dict[int, _Value]  # by the count of the symbol
 
 _CACHED_EXPRESSIONS = 32
 
@@ -50,7 +52,9 @@ def expression_fields(expression: Expr, name: str, lattice: Lattice) -> Array:
     return fields
 
 
-def _value(terminal: Expr, name: str, lattice: Lattice) -> FunctionCopy | Array:
+def _value(terminal: Expr, name: str, lattice: Lattice) -> _Value:
+    if isinstance(terminal, Computed):
+        return [Borrowed(field, name, lattice) for field in fields_of(terminal)]
     if isinstance(terminal, fem.Function):
         return FunctionCopy(terminal, name, lattice)
     if not isinstance(terminal, fem.Constant):
@@ -109,23 +113,41 @@ class Expression(Field):
         super().__init__(name, lattice)
         self.program, self.values, self.continuous = program, values, not program.may_jump
         self.inputs = {item: self._reader(item) for item in program.inputs}
-        self._separable = separable_steps(program)
+        self._borrowed = {
+            index: reader
+            for index, step in enumerate(program.steps)
+            if isinstance(reader := self.inputs.get(step.action), Borrowed)
+        }
+        self._separable = separable_steps(program, self._borrowed)
 
     def _reader(self, item: Input) -> Reader:
         value = self.values[item.number]
         if isinstance(value, FunctionCopy):
             return functools.partial(value.sample, item.component, item.order)
+        if isinstance(value, list):
+            return value[item.component[0]].derivative(item.order)
         return lambda x, y: value[item.component]
 
     def evaluate(self, x: Array, y: Array) -> Array:
         return self.program(x, y, self.inputs)
 
+    def on(self, grid: Grid) -> Array:
+        if not self._borrowed:
+            return super().on(grid)
+        given = {i: field.on(grid) for i, field in self._borrowed.items() if field.is_at_home(grid)}
+        values = self.program(*grid.points, self.inputs, given=given)
+        return checked(values, *grid.points, self.name)
+
     def factored(self, grid: Grid) -> float | Factored | None:
-        lattice = grid.lattice
-        if not self._separable or (lattice.map is not None and 1 in self.program.axes):
+        lattice, given = grid.lattice, {}
+        if not self._separable or (lattice.map is not None and self.program.reads_y):
             return None
+        for index, field in self._borrowed.items():
+            if (values := field.factored(grid)) is None:
+                return None
+            given[index] = in_factors(values, grid.shape)
         x, y = lattice.x.origin + grid.x.offsets, lattice.y.origin + grid.y.offsets
-        return factorise(self.program, self._separable, x, y, self.inputs)
+        return factorise(self.program, self._separable, x, y, self.inputs, given)
 
     def differentiate(self, order: Order, name: str) -> Field:
         with _naming(name):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
+
 import numpy as np
 import scipy.ndimage
 
@@ -21,12 +23,15 @@ _EVEN_PROBES = 32
 """The lines on which cancellation is looked for, beside those where a factor is extreme."""
 
 
-def separable_steps(program: Program) -> list[int]:
-    """Return the steps to multiply out, or none if the result is no short sum of products."""
+def separable_steps(program: Program, given: Collection[int] = ()) -> list[int]:
+    """Return the steps to multiply out, or none if the result is no short sum of products.
+
+    The ``given`` inputs may come in factors, and count as one product.
+    """
     ranks: list[int] = []
-    for step in program.steps:
+    for index, step in enumerate(program.steps):
         parts, rank = [ranks[operand] for operand in step.operands], 0
-        if len(step.axes) < 2:
+        if len(step.axes) < 2 or index in given:
             rank = 1
         elif step.action is np.add and all(parts):
             rank = sum(parts)
@@ -42,32 +47,47 @@ def separable_steps(program: Program) -> list[int]:
 
 
 def factorise(
-    program: Program, steps: list[int], x: Array, y: Array, inputs: Inputs
+    program: Program,
+    steps: list[int],
+    x: Array,
+    y: Array,
+    inputs: Inputs,
+    given: Mapping[int, Factored],
 ) -> Factored | None:
-    """Return the values on the grid of two flat arrays, or None if factors would spoil them."""
+    """Return the values on the grid of two flat arrays, or None if factors would spoil them.
+
+    ``given`` are the factors of inputs, by their steps. Any evaluation adds up those terms.
+    """
     known: dict[int, Factored] = {}
     regrouped = False  # whether terms are added that the formula itself does not add
     for index in steps:
         action, operands, axes = program.steps[index][:3]
         with np.errstate(all="ignore"):
-            if len(axes) < 2:
+            if index in given:
+                values = given[index]
+            elif len(axes) < 2:
                 factors, axis = [np.ones((len(x), 1)), np.ones((len(y), 1))], max(axes, default=0)
                 line = (x, y)[axis]  # it serves for both coordinates, as the other is not read
                 factors[axis][:, 0] = program(line, line, inputs, index)
                 values = Factored(*factors)
             else:
                 first, second = (known[operand] for operand in operands)
+                ranks = first.rank, second.rank
+                if action is np.multiply and min(ranks) > 1 and np.prod(ranks) > _MAX_RANK:
+                    return None  # of given factors
                 if action is np.divide:
-                    if second.rank != 1:  # it vanishes
+                    if second.rank != 1:  # it vanishes, or is given
                         return None
                     values = Factored(first.left / second.left, first.right / second.right)
                 else:
                     values = _centred(first + second) if action is np.add else first * second
                 if action is not np.add and values.rank > 1:
-                    regrouped |= index != steps[-1] or min(first.rank, second.rank) > 1
+                    regrouped |= index != steps[-1] or min(ranks) > 1
             known[index] = values = _balanced(values)
         if not all((np.abs(factor) < _MAX_FACTOR).all() for factor in (values.left, values.right)):
             return None  # NaN too: sampling then names the point
+    if given and not regrouped:
+        return values
     return None if _cancels(values, regrouped or program.may_jump) else values
 
 

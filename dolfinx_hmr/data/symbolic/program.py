@@ -103,6 +103,9 @@ class Program:
         self.expression, self.steps = scalar, _steps(scalar)
         self.inputs = [step.action for step in self.steps if isinstance(step.action, Input)]
         self.axes = self.steps[-1].axes
+        self.reads_y = any(
+            step.action == "y" for step in self.steps if isinstance(step.action, str)
+        )
         uses = Counter(operand for step in self.steps for operand in step.operands)
         self._shared = {index for index, count in uses.items() if count > 1}
         self._plans: dict[int, list[tuple[int, int]]] = {}
@@ -132,15 +135,21 @@ class Program:
 
         return any(may_jump(step) for step in self.steps if step.axes)
 
-    def __call__(self, x: Array, y: Array, inputs: Inputs, step: int = -1) -> Array:
-        """Return the values of the result, or of a step, at points that broadcast."""
+    def __call__(
+        self, x: Array, y: Array, inputs: Inputs, step: int = -1, given: _Known | None = None
+    ) -> Array:
+        """Return the values of the result, or of a step, at points that broadcast.
+
+        ``given`` are the values of some inputs at all those points, by their steps.
+        """
+        x, y, known = np.asarray(x), np.asarray(y), dict(given or {})
         with np.errstate(all="ignore"):  # a conditional may evaluate the branch it does not take
-            return self._evaluate(step % len(self.steps), np.asarray(x), np.asarray(y), inputs, {})
+            return self._evaluate(step % len(self.steps), x, y, inputs, known)
 
     def _evaluate(self, target: int, x: Array, y: Array, inputs: Inputs, known: _Known) -> Array:
         """Return the values of a step, and leave those that have several uses in ``known``."""
         for index, owner in self._plan(target):
-            if owner in known:
+            if owner in known or index in known:
                 continue
             action, operands = self.steps[index][:2]
             if action is np.where:
