@@ -14,7 +14,7 @@ Form: TypeAlias = ufl.Form | ufl.ZeroBaseForm | fem.Form
 CppSpace: TypeAlias = Any
 """A function space as DOLFINx's C++ core has it, in a class for each precision."""
 
-_NEEDED = "LinearProblem needs a scalar, continuous Lagrange space of degree 1 or 2"
+_NEEDED = "LinearProblem needs a scalar, continuous Lagrange space of degree 1 to 4"
 
 
 def space_of(a: Form, u: fem.Function | None) -> fem.FunctionSpace:
@@ -34,7 +34,7 @@ def space_of(a: Form, u: fem.Function | None) -> fem.FunctionSpace:
 
 
 def require_lagrange(space: fem.FunctionSpace) -> None:
-    """Refuse a space whose degrees of freedom are not the values at the nodes of a lattice."""
+    """Refuse a space whose degrees of freedom are not values at as many points as a lattice has."""
     element, mesh = space.ufl_element(), space.mesh
     if element.is_mixed:
         raise ValueError(f"{_NEEDED}, but the space of a is mixed")
@@ -48,7 +48,7 @@ def require_lagrange(space: fem.FunctionSpace) -> None:
         or not element.basix_element.interpolation_is_identity
     ):
         raise ValueError(f"{_NEEDED}, but the space of a has the element {element}")
-    if element.degree not in (1, 2):
+    if not 1 <= element.degree <= 4:
         raise ValueError(f"{_NEEDED}, but the space of a has degree {element.degree}")
     if space.component():
         raise ValueError(f"{_NEEDED}, but the space of a is a subspace: collapse it")
@@ -108,8 +108,12 @@ def _spaces(form: Form) -> list[CppSpace]:
 
 
 def share_nodes(space: CppSpace, other: CppSpace) -> bool:
-    """Tell whether two C++ spaces have one mesh and one numbering of its nodes."""
-    return other.mesh is space.mesh and np.array_equal(other.dofmap.map(), space.dofmap.map())
+    """Tell whether two C++ spaces have one mesh, and the same nodes in one numbering."""
+    if other.mesh is not space.mesh or not np.array_equal(other.dofmap.map(), space.dofmap.map()):
+        return False
+    # From degree 3 on, the variants of an element have different points.
+    first, second = (item.element.interpolation_points() for item in (space, other))
+    return first.shape == second.shape and np.allclose(first, second, rtol=0, atol=1e-12)
 
 
 def _numbered_alike(space: CppSpace, other: CppSpace) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -16,8 +17,9 @@ from ..spaces.axis import Axis
 from ..spaces.boundary import Prescribed
 from ..support import parallel
 from ..support.memory import require_memory
-from ..support.types import Array
+from ..support.types import Array, Sparse
 from .arguments import Form, share_nodes
+from .nodal_basis import NodalBasis
 from .numbering import Numbering
 
 
@@ -25,7 +27,7 @@ class Route:
     """The way from each rank's list of entries to their places in a :class:`Dense` array.
 
     Args:
-        places: For each entry, ``row * width + column``. No place occurs twice.
+        places: For each entry, ``row * width + column``.
         offsets: How the ranks share the rows.
     """
 
@@ -46,10 +48,36 @@ class Route:
         self.comm.Alltoallv((outgoing, self.sent), (result, self.received))
         return result
 
-    def __call__(self, entries: Array) -> Dense:
-        block = np.zeros((np.diff(self.offsets)[self.comm.rank], self.width))
-        block.ravel()[self.places] = self._exchange(entries)
-        return Dense(block, self.offsets, self.comm)
+    def __call__(self, entries: Array, total: Dense | None = None) -> Dense:
+        """Add the entries of all ranks to an array, by default a new one, and return it."""
+        if total is None:
+            block = np.zeros((np.diff(self.offsets)[self.comm.rank], self.width))
+            total = Dense(block, self.offsets, self.comm)
+        np.add.at(total.block.ravel(), self.places, self._exchange(entries))
+        return total
+
+
+class BoundaryValues(NamedTuple):
+    """The Dirichlet values of a rank, at the degrees of freedom that ``basis.given`` marks."""
+
+    basis: NodalBasis
+    values: Array
+
+    def prescribed(self, level: float) -> Prescribed:
+        """Return the unknowns that they fix. Without any, the offset is level."""
+        numbering, lattice = self.basis.numbering, self.basis.numbering.lattice
+        dofs = np.flatnonzero(self.basis.given[: len(numbering.owned)])
+        mine = numbering.owned[dofs], self.basis.unknowns(self.values)[dofs]
+        nodes, values = map(np.concatenate, zip(*parallel.gather(lattice.comm, mine), strict=True))
+        return Prescribed(lattice, nodes, values, level)
+
+
+class _Changed(NamedTuple):
+    """The entries that DOLFINx assembled, and their stencil in some basis."""
+
+    basis: NodalBasis
+    entries: Array
+    stencil: Dense
 
 
 class CompiledForms:
@@ -58,7 +86,7 @@ class CompiledForms:
     Attributes:
         given: The bilinear form as the user gave it.
         patterns: The patterns of the stencil on the two axes.
-        to_nodes: Takes the values at the degrees of freedom that this rank owns to the lattice.
+        to_nodes: Takes the unknowns that this rank owns to the lattice.
     """
 
     def __init__(self, numbering: Numbering, a: fem.Form, L: fem.Form | None, given: Form) -> None:
@@ -73,70 +101,105 @@ class CompiledForms:
         )
         parallel.checkpoint(comm)
         self._matrix = fem.create_matrix(a)
-        owned = numbering.owned
-        # The matrix has more ghost columns than the space has ghosts.
-        columns = la.vector(self._matrix.index_map(1), dtype=np.int64)
-        columns.array[: len(owned)] = owned
-        columns.scatter_forward()
-        starts = self._matrix.indptr[: len(owned) + 1]
-        self._count, lengths = int(starts[-1]), np.diff(starts)
-        # An entry's place is a sum of one term for its row and one for its column.
-        (i, j), (k, m) = np.divmod(owned, width), np.divmod(columns.array, width)
-        places = np.repeat(x.index(i, 0 * i) * len(y) + y.index(j, 0 * j), lengths)
-        places += (k * len(y) + m)[self._matrix.indices[: self._count]]
-        self._to_stencil = Route(places, x.starts[lattice.offsets], len(y), comm)
-        self.to_nodes = Route(owned, lattice.offsets, width, comm)
+        self.to_nodes = Route(numbering.owned, lattice.offsets, width, comm)
+        self._basis = NodalBasis(numbering, np.zeros(len(numbering.nodes), dtype=bool))
+        self._last: _Changed | None = None
+        if self._basis.is_plain:
+            # The matrix has more ghost columns than the space has ghosts.
+            nodes = la.vector(self._matrix.index_map(1), dtype=np.int64)
+            nodes.array[: len(numbering.owned)] = numbering.owned
+            nodes.scatter_forward()
+            rows, columns = self._places(nodes.array)
+            self._to_stencil = self._route(self._matrix, rows[: len(numbering.owned)], columns)
 
-    def stencil(self) -> Dense:
-        """Return the matrix of a with its present coefficients, without boundary conditions."""
-        self._matrix.data[:] = 0
-        parallel.checkpoint(self.numbering.lattice.comm)
-        fem.assemble_matrix(self._matrix, self.a)
-        self._matrix.scatter_reverse()
-        entries = self._matrix.data[: self._count]
-        if not (finite := np.isfinite(entries)).all():
-            row = np.searchsorted(self._matrix.indptr, finite.argmin(), "right") - 1
-            raise self._not_finite("a", int(row))
-        return self._to_stencil(entries)
+    def _places(self, nodes: Array) -> tuple[Array, Array]:
+        """Return a term for each node as a row and as a column. Their sum is an entry's place."""
+        x, y = self.patterns
+        i, j = np.divmod(nodes, y.size)
+        return x.index(i, 0 * i) * len(y) + y.index(j, 0 * j), i * len(y) + j
 
-    def load(self) -> Dense:
-        """Return the vector of L with its present coefficients; zero if L is None."""
-        entries = np.zeros(len(self.numbering.owned))
-        if self.L is not None:
-            parallel.checkpoint(self.numbering.lattice.comm)
-            vector = fem.assemble_vector(self.L)
-            vector.scatter_reverse(la.InsertMode.add)
-            entries[:] = vector.array[: len(entries)]
-        if not (finite := np.isfinite(entries)).all():
-            raise self._not_finite("L", int(finite.argmin()))
-        return self.to_nodes(entries)
+    def _route(self, matrix: la.MatrixCSR | Sparse, rows: Array, columns: Array) -> Route:
+        """Return the route of a matrix's first rows, from the terms of :meth:`_places`."""
+        (x, y), lattice = self.patterns, self.numbering.lattice
+        starts = matrix.indptr[: len(rows) + 1]
+        places = np.repeat(rows, np.diff(starts))
+        places += columns[matrix.indices[: starts[-1]]]
+        return Route(places, x.starts[lattice.offsets], len(y), lattice.comm)
 
-    def prescribed(self, bcs: Sequence[fem.DirichletBC], level: float) -> Prescribed:
-        """Return the present values of Dirichlet conditions. Without any, the offset is level."""
-        numbering, lattice = self.numbering, self.numbering.lattice
+    def boundary_values(self, bcs: Sequence[fem.DirichletBC]) -> BoundaryValues:
+        """Return the present values of Dirichlet conditions, with a basis that suits them."""
+        numbering, comm = self.numbering, self.numbering.lattice.comm
         values: Array = np.zeros(len(numbering.nodes))
         given = np.zeros(len(values), dtype=bool)
         for number, bc in enumerate(bcs):  # where two overlap the later one holds, as in DOLFINx
             bc.set(values)
             given[bc.dof_indices()[0]] = True
             if not (finite := np.isfinite(values)).all():
-                where = lattice.position(numbering.nodes[finite.argmin()])
-                raise ValueError(f"bcs[{number}] must be finite, but is NaN or infinite at {where}")
-        dofs = np.flatnonzero(given[: len(numbering.owned)])
-        parts = parallel.gather(lattice.comm, (numbering.owned[dofs], values[dofs]))
-        nodes, values = map(np.concatenate, zip(*parts, strict=True))
-        return Prescribed(lattice, nodes, values, level)
+                raise self._not_finite(f"bcs[{number}]", int(finite.argmin()))
+        values, given = numbering.from_owners(values), numbering.from_owners(given)
+        if parallel.reduce(comm, not np.array_equal(given, self._basis.given)):
+            self._basis = NodalBasis(numbering, given)
+        return BoundaryValues(self._basis, values)
 
-    def functions_of_load(self) -> tuple[list[Dense], bool]:
-        """Return the nodal values of the Functions in L, and whether some have other nodes."""
-        space, owned = self.numbering.space._cpp_object, len(self.numbering.owned)
+    def stencil(self, basis: NodalBasis) -> Dense:
+        """Return the matrix of a with its present coefficients, without boundary conditions."""
+        matrix, numbering = self._matrix, self.numbering
+        matrix.data[:] = 0
+        parallel.checkpoint(numbering.lattice.comm)
+        fem.assemble_matrix(matrix, self.a)
+        if basis.is_plain:
+            matrix.scatter_reverse()
+        if not (finite := np.isfinite(matrix.data)).all():
+            row = np.searchsorted(matrix.indptr, finite.argmin(), "right") - 1
+            raise self._not_finite("a", int(row))
+        if basis.is_plain:
+            return self._to_stencil(matrix.data[: matrix.indptr[len(numbering.owned)]])
+        return self._changed_stencil(basis)
+
+    def _changed_stencil(self, basis: NodalBasis) -> Dense:
+        """Change the basis of what each rank's own cells gave, and add that up on the lattice."""
+        matrix, nodes, last = self._matrix, self.numbering.nodes, self._last
+        same = last and last.basis is basis and np.array_equal(last.entries, matrix.data)
+        if parallel.reduce(self.numbering.lattice.comm, bool(same), MPI.MIN) and last:
+            return last.stencil
+        own, (rows, columns), stencil = matrix.to_scipy(ghosted=True), self._places(nodes), None
+        if own.shape[1] > len(nodes):  # these columns are for what other ranks would send
+            own = own[:, : len(nodes)]
+        for part, slab in basis.matrix(own):
+            stencil = self._route(slab, rows[part], columns)(slab.data, stencil)
+        assert stencil is not None
+        self._last = _Changed(basis, matrix.data.copy(), stencil)
+        return stencil
+
+    def load(self, basis: NodalBasis) -> Dense:
+        """Return the vector of L with its present coefficients; zero if L is None."""
+        entries = np.zeros(len(self.numbering.owned))
+        if self.L is not None:
+            parallel.checkpoint(self.numbering.lattice.comm)
+            vector = fem.assemble_vector(self.L)
+            vector.array[:] = basis.load(vector.array)
+            vector.scatter_reverse(la.InsertMode.add)
+            entries[:] = vector.array[: len(entries)]
+        if not (finite := np.isfinite(entries)).all():
+            raise self._not_finite("L", int(finite.argmin()))
+        return self.to_nodes(entries)
+
+    def nodal(self, dofs: Array, basis: NodalBasis) -> Dense:
+        """Return the unknowns of a function on the lattice."""
+        if not basis.is_plain:
+            dofs = basis.unknowns(self.numbering.from_owners(dofs))
+        return self.to_nodes(dofs[: len(self.numbering.owned)])
+
+    def functions_of_load(self, basis: NodalBasis) -> tuple[list[Dense], bool]:
+        """Return the unknowns of the Functions in L, and whether some have other nodes."""
+        space = self.numbering.space._cpp_object
         functions = [] if self.L is None else self.L._cpp_object.coefficients
         own = [float(share_nodes(space, f.function_space)) for f in functions]
         alike = parallel.reduce(self.numbering.lattice.comm, own, MPI.MIN) > 0
         components = [
-            self.to_nodes(np.nan_to_num(values, posinf=0, neginf=0))
+            self.nodal(np.nan_to_num(values, posinf=0, neginf=0), basis)
             for function in itertools.compress(functions, alike)
-            for values in function.x.array.reshape(-1, function.function_space.dofmap.bs)[:owned].T
+            for values in function.x.array.reshape(-1, function.function_space.dofmap.bs).T
         ]
         return components, not all(alike)
 

@@ -23,6 +23,7 @@ from ..support.types import Options
 from . import arguments
 from .arguments import Form
 from .assembly import CompiledForms
+from .nodal_basis import NodalBasis
 from .numbering import Numbering
 from .result import FormResult
 from .system import FormGauge, FormSystem
@@ -40,7 +41,7 @@ class _Work(NamedTuple):
 class LinearProblem:
     """Solve ``a(u, v) = L(v)`` with a few modes in y, in place of DOLFINx's ``LinearProblem``.
 
-    The space is a scalar Lagrange space of degree 1 or 2 on a mesh as ``create_rectangle`` gives
+    The space is a scalar Lagrange space of degree 1 to 4 on a mesh as ``create_rectangle`` gives
     it, with quadrilaterals or triangles, and graded if need be. The error is bounded against the
     solution of the same forms in that space, in the norm of the symmetric part of a.
 
@@ -124,16 +125,17 @@ class LinearProblem:
                 numbering = Numbering(self._space)
                 self._forms = CompiledForms(numbering, self.a, self.L, self._forms.given)
                 self._loop = Loop()
-            result, load = self._result, self._forms.load()
-            matrix = self._matrix()
-            prescribed = self._forms.prescribed(bcs, matrix.level(load))
+            forms, result = self._forms, self._result
+            boundary = forms.boundary_values(bcs)
+            load, matrix = forms.load(boundary.basis), self._matrix(boundary.basis)
+            prescribed = boundary.prescribed(matrix.level(load))
             norms = self._norms(matrix, prescribed)
-            if result is None or not result.solves(norms, prescribed, load):
+            if result is None or not result.solves(norms, boundary, load):
                 system = FormSystem.of(FormGauge(matrix, prescribed), load, Certifier(norms))
                 if self._request.goal(system).tol:  # a time step is then solved for its change
                     norms.require_coercive()
-                    system = self._loop.step(system, load, *self._forms.functions_of_load())
-                make = partial(FormResult, self._forms, load)
+                    system = self._loop.step(system, load, *forms.functions_of_load(boundary.basis))
+                make = partial(FormResult, forms, boundary, load)
                 expansion = run(system, self._request, wrap=lambda *p: Solution(make(*p)))
                 self._loop.record(system, expansion)
                 result = make(system, expansion)
@@ -142,10 +144,10 @@ class LinearProblem:
             self._result, self._solution = result, Solution(result)
         return self._u
 
-    def _matrix(self) -> AssembledMatrix:
+    def _matrix(self, basis: NodalBasis) -> AssembledMatrix:
         """Assemble a. If it has not changed, keep the old work."""
         forms, lattice, kept = self._forms, self._forms.numbering.lattice, self._kept
-        entries = forms.stencil()
+        entries = forms.stencil(basis)
         if kept and kept.prescribed.lattice is lattice and kept.matrix.equals(entries):
             return kept.matrix
         return AssembledMatrix(entries, forms.patterns, lattice.offsets)

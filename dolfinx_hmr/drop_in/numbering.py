@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
 from ..algebra.two_way import Factored
@@ -23,7 +25,7 @@ class Numbering:
 
     Attributes:
         nodes: For each degree of freedom of this rank, ghosts included, its node
-            ``i * lattice.y.size + j``.
+            ``i * lattice.y.size + j``. From degree 3 on, it may only lie near that node.
         rising: On triangles, whether the diagonal of each box runs from lower left to upper
             right, shape (cells in x, cells in y). None on quadrilaterals.
     """
@@ -43,6 +45,7 @@ class Numbering:
         self.rising = _tile(self.lattice, corners[0][:, :owned], corners[1][:, :owned])
 
         # Each cell is an affine image of the reference cell in the indices of the nodes, too.
+        # DOLFINx has put the permutations of the edges' nodes into the dofmap.
         steps = np.rint(element.basix_element.points * element.degree).astype(np.int64)
         first, second, third = corners[0][:3].astype(np.int64) * y.size + corners[1][:3]
         index_map = space.dofmap.index_map
@@ -57,10 +60,28 @@ class Numbering:
         """The nodes of the degrees of freedom that this rank owns."""
         return self.nodes[: self.space.dofmap.index_map.size_local]
 
+    @cached_property
+    def right_angles(self) -> Array:
+        """For each cell of this rank, ghosts included, its first vertex that has a right angle."""
+        vertices = np.ravel(self.space.element.basix_element.entity_dofs[0])
+        i, j = np.divmod(self.nodes[self.space.dofmap.list[:, vertices]], self.lattice.y.size)
+        aligned = [(k[:, :, None] == k[:, None]).sum(axis=2) == 2 for k in (i, j)]
+        return (aligned[0] & aligned[1]).argmax(axis=1)
+
     def is_current(self) -> bool:
         """Tell whether the mesh is still where it was."""
         moved = not np.array_equal(self._points, self.space.mesh.geometry.x)
         return not parallel.reduce(self.lattice.comm, moved)
+
+    def from_owners(self, values: Array) -> Array:
+        """Return values at the degrees of freedom, with each ghost's as its owner has it."""
+        if self.lattice.comm.size == 1:
+            return values
+        parallel.checkpoint(self.lattice.comm)
+        shared = la.vector(self.space.dofmap.index_map)
+        shared.array[:] = values
+        shared.scatter_forward()
+        return shared.array.astype(values.dtype)
 
     def values(self, nodal: Factored) -> Array:
         """Return nodal values in the order of the degrees of freedom."""

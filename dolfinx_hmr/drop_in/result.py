@@ -15,10 +15,9 @@ from ..galerkin.expansion import Expansion
 from ..results.discrete_function import DiscreteField, DiscreteFunction
 from ..results.result import Result
 from ..results.triangles import TriangulatedFunction
-from ..spaces.boundary import Prescribed
 from ..support import parallel
 from ..support.types import Data
-from .assembly import CompiledForms
+from .assembly import BoundaryValues, CompiledForms
 from .system import FormSystem
 
 
@@ -26,17 +25,22 @@ class FormResult(Result):
     """A solution that lives in the user's space, and is measured by the user's form."""
 
     def __init__(
-        self, forms: CompiledForms, load: Dense, system: FormSystem, expansion: Expansion
+        self,
+        forms: CompiledForms,
+        boundary: BoundaryValues,
+        load: Dense,
+        system: FormSystem,
+        expansion: Expansion,
     ) -> None:
-        self._load, self._norms = load, system.certifier.norms
+        self._boundary, self._load, self._norms = boundary, load, system.certifier.norms
         self._forms, self._numbering = forms, forms.numbering
         self._matrix, self._prescribed = system.gauge.matrix, system.gauge.prescribed
         lattice, rising = self._numbering.lattice, self._numbering.rising
         self._nodal = self._prescribed.impose(expansion.nodal)
-        offset = self._prescribed.offset
-        function = DiscreteFunction(lattice, self._nodal, None, offset)
+        nodal, offset = boundary.basis.on_lattice(self._nodal), self._prescribed.offset
+        function = DiscreteFunction(lattice, nodal, None, offset)
         if rising is not None:
-            function = TriangulatedFunction(lattice, self._nodal, None, offset, rising=rising)
+            function = TriangulatedFunction(lattice, nodal, None, offset, rising=rising)
         super().__init__(function, None, expansion, system)
 
     def to_function(self, V: fem.FunctionSpace | None, outside: str) -> fem.Function:
@@ -47,19 +51,19 @@ class FormResult(Result):
         self.write(u)
         return u
 
-    def solves(self, norms: DualNorms, prescribed: Prescribed, load: Dense) -> bool:
+    def solves(self, norms: DualNorms, boundary: BoundaryValues, load: Dense) -> bool:
         """Tell whether it is the solution for this matrix, these values and this load."""
         same = norms is self._norms and (
-            np.array_equal(prescribed.values, self._prescribed.values)
+            np.array_equal(boundary.values, self._boundary.values)
             and np.array_equal(load.block, self._load.block)
         )
         return bool(parallel.reduce(load.comm, same, MPI.MIN))
 
     def write(self, u: fem.Function) -> None:
         """Set the values of a function in the space of a. The prescribed ones are exact."""
-        values = self._numbering.values(self._nodal) + self._prescribed.offset
-        places, given = self._prescribed.find(self._numbering.nodes)
-        values[given] = self._prescribed.values[places]
+        basis, prescribed = self._boundary
+        values = basis.dofs(self._numbering.values(self._nodal)) + self._prescribed.offset
+        values[basis.given] = prescribed[basis.given]
         parallel.checkpoint(self.lattice.comm)
         u.x.array[:] = values
         u.x.scatter_forward()
@@ -67,6 +71,7 @@ class FormResult(Result):
     def distance(self, reference: Result | Data, norm: str) -> float:
         """Return the L2 norm of the difference e from a reference, or the root of a(e, e)."""
         a, space, u = self._forms.given, self._numbering.space, self.to_function(None, "raise")
+        basis = self._boundary.basis
         if not self._numbering.is_current():
             raise ValueError("the mesh of solution has moved since the solve")
         if isinstance(reference, FormResult) and reference._numbering.space is space:
@@ -76,14 +81,14 @@ class FormResult(Result):
             if not np.isfinite(u.x.array).all():
                 raise ValueError("reference must be finite, but has NaN or infinite values")
             if norm == "energy":
-                nodal = self._forms.to_nodes(u.x.array[: len(self._numbering.owned)])
+                nodal = self._forms.nodal(u.x.array, basis)
                 return float(np.sqrt(abs(self._matrix.square(nodal))))
             gap = u
         else:
             gap = u - self._on_mesh(reference)
         if norm == "l2":
             square = gap**2 * ufl.dx(domain=space.mesh, degree=2 * self.lattice.x.degree + 6)
-        elif isinstance(a, ufl.Form) and self._matrix.equals(self._forms.stencil()):
+        elif isinstance(a, ufl.Form) and self._matrix.equals(self._forms.stencil(basis)):
             square = ufl.replace(a, dict.fromkeys(a.arguments(), gap))
         else:
             raise ValueError(

@@ -9,6 +9,7 @@ import basix
 import numpy as np
 
 from ..algebra.two_way import Factored, Values, slabs
+from ..spaces.axis import reference_nodes
 from ..spaces.factor import Rule
 from ..spaces.grid import GaussGrid, Grid, NotFactoredError
 from ..support import parallel
@@ -23,6 +24,23 @@ def _element(degree: int) -> tuple[basix.finite_element.FiniteElement, Array]:
         basix.ElementFamily.P, basix.CellType.triangle, degree, basix.LagrangeVariant.equispaced
     )
     return element, np.rint(element.points.T * degree).astype(int)
+
+
+@functools.cache
+def _to_element(degree: int) -> Array:
+    """Return the matrix from values at the lattice's nodes to those at the element's.
+
+    From degree 3 on they differ. The lattice's are symmetric in each box, so that those of a
+    diagonal lie on it, and the function is continuous.
+    """
+    element, steps = _element(degree)
+    return np.linalg.inv(element.tabulate(0, reference_nodes(degree)[steps.T].copy())[0, ..., 0])
+
+
+def _tabulate(degree: int, points: Array, order: Order = VALUE) -> Array:
+    """Return a derivative of the basis functions of the lattice's nodes, shape (points, nodes)."""
+    table = _element(degree)[0].tabulate(sum(order), points)[basix.index(*order), ..., 0]
+    return table if degree <= 2 else table @ _to_element(degree)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +69,7 @@ class TriangulatedFunction(DiscreteFunction):
         right = np.where(rising, x.local >= t.local, x.local + t.local > 1).astype(int)
         corner = right, right ^ rising
         points = np.abs(np.column_stack([x.local - corner[0], t.local - corner[1]]))
-        table = _element(x.factor.degree)[0].tabulate(sum(order), points)[
-            basix.index(*order), ..., 0
-        ]
+        table = _tabulate(x.factor.degree, points, order)
         result = np.zeros(len(x))
         for i, j, shape in zip(*self._nodes((x.cells, t.cells), corner), table.T, strict=True):
             result += shape * self.nodal.at(i, j)
@@ -72,7 +88,7 @@ class TriangulatedFunction(DiscreteFunction):
         """Return the exact integral of a power of the function, on all ranks together."""
         x, y = self.lattice.axes
         points, weights = basix.make_quadrature(basix.CellType.triangle, power * x.degree)
-        table = _element(x.degree)[0].tabulate(0, points)[0, ..., 0]
+        table = _tabulate(x.degree, points)
         result = 0.0
         for part in slabs(parallel.share(x.cells, self.lattice.comm), y.cells):
             rows = self.nodal.rows(slice(part.start * x.degree, part.stop * x.degree + 1))

@@ -6,40 +6,32 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from dolfinx import fem, geometry, mesh
+from dolfinx import fem, mesh
 from linear_problem_cases import (
     DIRECT,
     General,
+    cells_at,
     check,
     demo_poisson,
     dirichlet,
+    disc,
     ends,
     form_norm,
     full_solve,
     function,
+    half_of_top,
     interior_penalty,
     left,
     outline,
     rectangle,
     tutorial_materials,
+    wavy,
 )
 
 import dolfinx_hmr as hmr
 from dolfinx_hmr.results.solution import result_of
 
 ELEMENTS = [("quadrilateral", 1), ("quadrilateral", 2), ("right", 1), ("left_right", 2)]
-
-
-def wavy(x):
-    return 1 + x[0] * np.sin(3 * x[1])
-
-
-def half_of_top(x):
-    return np.isclose(x[1], 1) & (x[0] < 1)
-
-
-def disc(x):
-    return np.hypot(x[0] - 1, x[1] - 0.5) < 0.25
 
 
 @pytest.mark.parametrize("script", [demo_poisson, tutorial_materials, interior_penalty])
@@ -109,10 +101,7 @@ def test_solution_is_the_returned_function(kind, degree, tmp_path):
     assert solution.basis.shape == (8 * degree + 1, 3)
     assert np.array_equal(solution.to_function().x.array, u.x.array)
 
-    points = np.random.default_rng(0).random((50, 3)) * [2, 1, 0]
-    near = geometry.compute_collisions_points(geometry.bb_tree(V.mesh, 2), points)
-    found = geometry.compute_colliding_cells(V.mesh, near, points)
-    cells = found.array[found.offsets[:-1]]
+    points, cells = cells_at(V.mesh, np.random.default_rng(0).random((50, 3)) * [2, 1, 0])
     values = u.eval(points, cells)[:, 0]
     assert np.allclose(solution(points.T), values, rtol=0, atol=1e-12)
     slopes = [(u.eval(points + 1e-7 * e, cells)[:, 0] - values) / 1e-7 for e in np.eye(3)[:2]]

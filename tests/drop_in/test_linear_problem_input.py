@@ -65,12 +65,12 @@ P1 = basix.ufl.element("Lagrange", "triangle", 1)
         (("DG", 1), "discontinuous"),
         (("CR", 1), "has the element"),
         (basix.ufl.element("P", "triangle", 2, basix.LagrangeVariant.bernstein), "has the element"),
-        (("Lagrange", 3), "degree 3"),
+        (("Lagrange", 5), "degree 5"),
     ],
 )
 def test_other_spaces(element, cause):
     V = fem.functionspace(rectangle(cells=(3, 3)).mesh, element)
-    with pytest.raises(ValueError, match=f"scalar, continuous Lagrange .* 1 or 2, but .*{cause}"):
+    with pytest.raises(ValueError, match=f"scalar, continuous Lagrange .* 1 to 4, but .*{cause}"):
         hmr.LinearProblem(*projection(V))
 
 

@@ -9,15 +9,20 @@ import pytest
 from dolfinx import mesh
 from linear_problem_cases import (
     General,
+    cells_at,
     check,
     demo_poisson,
     dirichlet,
+    disc,
     ends,
     full_solve,
     interior_penalty,
+    lagrange,
     left,
     rectangle,
+    shuffled,
     tutorial_materials,
+    wavy,
 )
 from linear_problem_loop import require_no_leak
 
@@ -56,6 +61,20 @@ def ranks_without_cells():
             check(forms.a, forms.L, [dirichlet(V, where, lambda x: x[0] + x[1] ** 2)])
         if cells == (1, 1):
             assert 0 in WORLD.allgather(V.mesh.topology.index_map(2).size_local)
+
+
+def nodes_off_the_lattice():
+    """The second mesh leaves a rank without cells."""
+    for domain in shuffled("left_right", (7, 6)), rectangle("quadrilateral", 1, (1, 1)).mesh:
+        degree = 3 if domain.basix_cell().name == "triangle" else 4
+        V = lagrange(domain, degree, "equispaced")
+        forms, bcs = General(V), [dirichlet(V, at, wavy) for at in (left, disc)]
+        problem, error = check(forms.a, forms.L, bcs, tol=1e-2)
+        right = full_solve(forms.a, forms.L, bcs)
+        assert hmr.error(problem.solution, right) == pytest.approx(error, rel=1e-8, abs=1e-12)
+        points, cells = cells_at(domain, np.random.default_rng(0).random((200, 3)) * [2, 1, 0])
+        values = problem.u.eval(points, cells).ravel()
+        assert np.allclose(problem.solution(points.T), values, rtol=0, atol=1e-12)
 
 
 def time_loop():
@@ -123,6 +142,7 @@ def test_two_ranks(run_python):
     checks = [
         "ranks_agree_with_one",
         "ranks_without_cells",
+        "nodes_off_the_lattice",
         "time_loop",
         "one_rank_fails",
         "no_leak",

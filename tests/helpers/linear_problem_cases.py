@@ -1,20 +1,25 @@
 """Forms as DOLFINx users write them, and DOLFINx's own solution of them."""
 
 import inspect
+import itertools
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, geometry, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_hmr as hmr
+from dolfinx_hmr.support import compat
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
-def rectangle(kind="right", degree=1, cells=(24, 16), comm=MPI.COMM_WORLD, graded=False):
+def rectangle(
+    kind="right", degree=1, cells=(24, 16), comm=MPI.COMM_WORLD, graded=False, variant="unset"
+):
     """Return a Lagrange space on (0, 2) x (0, 1); ``kind`` is "quadrilateral" or a diagonal."""
     if kind == "quadrilateral":
         shape = {"cell_type": mesh.CellType.quadrilateral}
@@ -26,7 +31,34 @@ def rectangle(kind="right", degree=1, cells=(24, 16), comm=MPI.COMM_WORLD, grade
     if graded:
         x = domain.geometry.x
         x[:, 0], x[:, 1] = x[:, 0] * (1 + x[:, 0]) / 3, x[:, 1] ** 1.5
-    return fem.functionspace(domain, ("Lagrange", degree))
+    return lagrange(domain, degree, variant)
+
+
+def lagrange(domain, degree, variant="unset"):
+    variant = getattr(basix.LagrangeVariant, variant)
+    return fem.functionspace(domain, basix.ufl.element("P", domain.basix_cell(), degree, variant))
+
+
+def shuffled(kind, cells, comm=MPI.COMM_WORLD):
+    """Return a graded rectangle with its vertices, and each cell's corners, in a random order."""
+    plain, random = rectangle(kind, 1, cells, MPI.COMM_SELF, True).mesh, np.random.default_rng(0)
+    order = random.permutation(len(plain.geometry.x))
+    points, corners = plain.geometry.x[order, :2], np.argsort(order)[compat.geometry_dofmap(plain)]
+    turns = np.array(list(itertools.permutations(range(corners.shape[1]))))
+    if kind == "quadrilateral":
+        turns = turns[turns[:, 0] + turns[:, 3] == 3]  # opposite corners stay opposite
+    corners = np.take_along_axis(corners, random.choice(turns, len(corners)), axis=1)
+    domain = ufl.Mesh(basix.ufl.element("P", plain.basix_cell(), 1, shape=(2,)))
+    mine = slice(0 if comm.rank else None)
+    return compat.create_mesh(comm, corners[mine], points[mine], domain)
+
+
+def cells_at(domain, points):
+    """Return those of some points, in rows, that this rank has, and their cells."""
+    near = geometry.compute_collisions_points(geometry.bb_tree(domain, 2), points)
+    found = geometry.compute_colliding_cells(domain, near, points)
+    mine = np.diff(found.offsets) > 0
+    return points[mine], found.array[found.offsets[:-1][mine]]
 
 
 def function(V, formula):
@@ -51,6 +83,18 @@ def ends(x):
 
 def outline(x):
     return ends(x) | np.isclose(x[1], 0) | np.isclose(x[1], 1)
+
+
+def half_of_top(x):
+    return np.isclose(x[1], 1) & (x[0] < 1)
+
+
+def disc(x):
+    return np.hypot(x[0] - 1, x[1] - 0.5) < 0.25
+
+
+def wavy(x):
+    return 1 + x[0] * np.sin(3 * x[1])
 
 
 class General:
