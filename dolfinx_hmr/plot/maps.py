@@ -150,7 +150,7 @@ def mesh(
     with panel(lattice.comm, ax, path, figure_size(lattice)) as ax:
         checks.integer(lines, "lines")
         x, t = (axis.vertices[:: -(-axis.cells // lines)] for axis in lattice.axes)
-        along = np.stack(_points(lattice, _edges(lattice.x, _PIXELS[0]), t), axis=-1)
+        along = np.stack(_points(lattice, _axial_edges(lattice), t), axis=-1)
         across = np.stack(_points(lattice, x, np.array([0, lattice.y.length])), axis=-1)
         segments = [*along.swapaxes(0, 1), *across]
         ax.add_collection(LineCollection(segments, colors="0.35", linewidths=0.35))
@@ -163,7 +163,7 @@ class Image:
     """Values at the centres of small cells that follow the mesh lines, so that jumps stay sharp."""
 
     def __init__(self, quantity: Quantity, lattice: Lattice) -> None:
-        x, t = (_edges(axis, count) for axis, count in zip(lattice.axes, _PIXELS, strict=True))
+        x, t = _axial_edges(lattice), _edges(lattice.y, _PIXELS[1])
         if lattice.map is not None:
             t = np.union1d(t, lattice.map.breaks)
         self.lattice, self.edges = lattice, (x, t)
@@ -222,9 +222,20 @@ def _frame(ax: Axes, lattice: Lattice, interfaces: str) -> None:
     ax.set(xlim=lattice.box[0], ylim=lattice.box[1])
     ax.set_box_aspect(proportion(lattice))
     if lattice.map is not None:
-        x, y = _points(lattice, _edges(lattice.x, _PIXELS[0]), lattice.map.breaks)
+        edges = _axial_edges(lattice)
+        x, y = _points(lattice, edges, lattice.map.breaks)
         ax.plot(x[:, [0, -1]], y[:, [0, -1]], color="k", linewidth=0.8)
-        ax.plot(x[:, 1:-1], y[:, 1:-1], color=interfaces, linewidth=1.0)
+        # The mesh line between an absent layer and its host is no interface.
+        along = lattice.x.at((edges[1:] + edges[:-1]) / 2)
+        real = np.pad(np.diff(lattice.map.materials(along)) != 0, ((1, 1), (0, 0)))
+        y = np.where(real[1:] | real[:-1], y[:, 1:-1], np.nan)
+        ax.plot(x[:, 1:-1], y, color=interfaces, linewidth=1.0)
+
+
+def _axial_edges(lattice: Lattice) -> Array:
+    """Return the edges of the pixels along x, among which are all corners and tips."""
+    edges = _edges(lattice.x, _PIXELS[0])
+    return edges if lattice.map is None else np.union1d(edges, lattice.map.layout.lines)
 
 
 def _edges(axis: Axis, count: int) -> Array:
