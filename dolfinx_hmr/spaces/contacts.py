@@ -37,7 +37,8 @@ class Survey:
     Attributes:
         at: The offsets of those points.
         heights: The curves there, shape (points, curves).
-        touching: Their :func:`least_thickness`.
+        height: The greatest height of the domain.
+        touching: The :func:`least_thickness`.
     """
 
     def __init__(self, curves: Sequence[Curve], names: Sequence[str], axis: Axis) -> None:
@@ -53,6 +54,7 @@ class Survey:
         order = [0, *(1 + np.argsort(means[1:-1], kind="stable")), len(curves) - 1]
         self.curves, self.names = [curves[i] for i in order], [names[i] for i in order]
         self.heights = heights[:, order]
+        self.height = float((heights[:, -1] - heights[:, 0]).max())
         self.touching = least_thickness(self.heights, axis)
 
     def contacts(self) -> list[Array]:

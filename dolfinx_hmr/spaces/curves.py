@@ -9,10 +9,14 @@ from scipy.interpolate import PchipInterpolator
 
 from ..support import checks
 from ..support.kept import KeptOfCoordinate
+from ..support.reporting import warn
 from ..support.types import Array, ArrayLike, Data
 from .axis import Axis
 
 Curve = Callable[[Array], Array]
+
+_NARROWEST, _LOW_STEP = 1e-5, 1e-3  # of the length, for a segment that rises more, of the height
+_STEEP, _HIGH_STEP = 20.0, 0.05  # a slope, and a rise as a share of the height, worth a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +71,29 @@ def corners_of(curve: Curve, axis: Axis) -> Array:
     at = np.asarray(curve.xs)[1:-1] - axis.origin
     bends = np.abs(np.diff(np.diff(curve.ys) / np.diff(curve.xs)))
     return np.array([at, bends])[:, (at > 0) & (at < axis.length)]
+
+
+def check_steps(curve: Curve, name: str, axis: Axis, height: float) -> None:
+    """Object to segments so steep that mesh lines cannot follow them, in a domain of a height."""
+    if not isinstance(curve, Polyline):
+        return
+    xs = np.unique(np.clip(curve.xs, axis.origin, axis.origin + axis.length))
+    widths, rises = np.diff(xs), np.abs(np.diff(curve(xs)))
+    narrow = (widths < _NARROWEST * axis.length) & (rises > _LOW_STEP * height)
+    if narrow.any():
+        raise ValueError(
+            f"{name} is all but vertical at x = {xs[narrow.argmax()]:.9g}: give the step a width "
+            f"of at least {_NARROWEST * axis.length:.2g}"
+        )
+    # The slope must be large in the user's units, and also in those of the domain.
+    steep = rises / widths > _STEEP * max(1, height / axis.length)
+    if (steep := steep & (rises > _HIGH_STEP * height)).any():
+        i = steep.argmax()
+        warn(
+            f"{name} has a slope of {rises[i] / widths[i]:.3g} at x = {xs[i]:.9g}. The cells there "
+            f"are so sheared that they conduct too well, which a finer mesh mends only slowly and "
+            f"error_bound does not show: make the step wider"
+        )
 
 
 def as_curve(data: Data, name: str, span: tuple[float, float]) -> Curve:

@@ -23,7 +23,7 @@ from .curves import Curve, corners_of
 _NEEDLE = 1e-3  # of a cell: corners that are closer share a line, if the curve hardly changes by it
 _SNAP = 0.1  # of a cell, by which a given boundary moves to a line rather than leave a narrow cell
 _WEDGES = 0.1  # the share of a host's thickness that all layers together could take
-_OPENING = 0.05  # the share of the length over which a wedge opens
+_OPENING = 0.1  # the share of the length over which a wedge opens in a host of the whole height
 
 _TO_ENDS = 0.5 ** np.arange(6, 30)
 _CHECKED = np.r_[np.linspace(0, 1, 33), _TO_ENDS, 1 - _TO_ENDS]
@@ -104,21 +104,24 @@ class Layout:
         if not self.pinched:
             return heights
         least = least_thickness(heights, axis)
-        heights[:, 1:-1] += self._wedges(axis.nodes, np.diff(heights))
+        heights[:, 1:-1] += self._wedges(axis.nodes, np.maximum(np.diff(heights), least))
         return _untangled(_kept_apart(heights, least), axis, least)
 
     def _wedges(self, offsets: Array, thickness: Array) -> Array:
         """Return how far the interfaces move into the hosts, shape (points, layers - 1)."""
         hosts, points = self.materials[self.piece(offsets)], np.arange(len(offsets))
         gains = np.zeros(thickness.shape)
+        slope = thickness.sum(axis=1).max() / (_OPENING * self.lines[-1])
         for layer, host in enumerate(hosts.T):
             # A wedge closes wherever its material changes.
             changes = self.lines[1:-1][np.diff(self.materials[:, layer]) != 0]
             around = np.r_[-np.inf, changes, np.inf]
             after = np.searchsorted(around, offsets)
             distance = np.minimum(offsets - around[after - 1], around[after] - offsets)
-            share = _WEDGES / len(hosts.T) * np.tanh(distance / (_OPENING * self.lines[-1]))
-            wedge = (host != layer) * share * thickness[points, host]
+            room = thickness[points, host]
+            wedge = (
+                (host != layer) * _WEDGES / len(hosts.T) * room * np.tanh(slope * distance / room)
+            )
             gains[:, layer] += wedge
             gains[points, host] -= wedge
         return np.cumsum(gains, axis=1)[:, :-1]
@@ -140,8 +143,7 @@ def _lines(survey: Survey, tips: Sequence[Array]) -> Array:
         places.append(own[1:-1])
         reaches.append(np.minimum(needle(own[1:-1]), room / 2))
     at, bends = np.hstack([corners_of(curve, axis) for curve in survey.curves])
-    miss = _NEEDLE * (survey.heights[:, -1] - survey.heights[:, 0]).max()
-    reach = needle(at) / np.maximum(1, needle(at) * bends / miss)
+    reach = needle(at) / np.maximum(1, needle(at) * bends / (_NEEDLE * survey.height))
     order = np.argsort(-bends, kind="stable")
     lines = ends.tolist()
     for place, within in zip(

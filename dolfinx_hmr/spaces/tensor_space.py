@@ -19,7 +19,7 @@ from ..support.memory import require_memory
 from ..support.types import Array, ArrayLike, Data
 from .axis import Axis
 from .contacts import Survey
-from .curves import as_curve
+from .curves import as_curve, check_steps
 from .fibre_map import FibreMap, fit_to_breaks
 from .lattice import Lattice
 from .layout import Layout
@@ -51,7 +51,7 @@ class TensorSpace:
             layers. They may come in any order, and may meet but not cross.
         comm: The ranks that share the work.
         layer_cells: The transverse cells of each layer, from the bottom up. By default layers
-            get cells by their mean thickness, and thin ones somewhat more.
+            get cells by their mean thickness where they are present, and thin ones somewhat more.
     """
 
     def __init__(
@@ -204,6 +204,8 @@ def _geometry(
     ends = axial.origin, axial.origin + axial.length
     given = zip([bottom, *interfaces, top], names, strict=True)
     survey = Survey([as_curve(data, name, ends) for data, name in given], names, axial)
+    for curve, name in zip(survey.curves, survey.names, strict=True):
+        check_steps(curve, name, axial, survey.height)
     layout = Layout.of(survey)
     axial = _with_lines(axial, layout, graded=np.iterable(cells[0]))
     heights = layout.heights(survey.curves, axial)
@@ -211,6 +213,10 @@ def _geometry(
     # The reference fibre is the mean fibre: the map is then as close to the identity as it can be.
     means = axial.mass.sum(axis=0) @ (heights - heights[0, 0]) / axial.length + heights[0, 0]
     origin, breaks = float(means[0]), means - means[0]
+    if layout.pinched:  # a short lens needs the cells of the thickness that it has where it is
+        thickness = np.diff(heights)
+        typical = np.cumsum(axial.mass.sum(axis=0) @ thickness**2 / np.diff(breaks))
+        breaks[1:-1] = breaks[-1] * typical[:-1] / typical[-1]
     count, layers = len(vertices) - 1, len(breaks) - 1
     if count < layers:
         raise ValueError(f"cells[1] must be at least the number of layers, {layers}, not {count}")

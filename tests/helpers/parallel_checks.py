@@ -53,6 +53,16 @@ def aquitard(comm):
     return hmr.Problem(space, boundary={"top": top}, diffusion=hmr.Layered([1e-5, 1e-7, 10]))
 
 
+def embankment(comm):
+    top, core = (
+        hmr.Polyline([-1, 1, 3], [0, 1.2, 0]),
+        hmr.Polyline([-1, 0, 1, 2, 3], [0, 0, 1, 0, 0]),
+    )
+    space = hmr.TensorSpace((-1, 3), (0, top), (14, 12), interfaces=[core], comm=comm)
+    return hmr.Problem(space, boundary={"top": ZERO}, diffusion=hmr.Layered([0.01, 1]), source=1)
+
+
+compare(embankment, WORLD)
 shared, right = hmr.solve(aquitard(WORLD)), hmr.solve_reference(aquitard(MPI.COMM_SELF))
 assert shared(POINTS * [[500], [60]]) == pytest.approx(right(POINTS * [[500], [60]]), abs=1e-2)
 assert shared.flux("top") == pytest.approx(0, abs=1e-9)
