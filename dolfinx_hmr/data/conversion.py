@@ -12,9 +12,11 @@ import ufl
 from ..spaces.lattice import Lattice
 from ..support import checks
 from ..support.kept import Kept, noise
+from ..support.snapshot import Snapshot
 from ..support.types import Array, ArrayFunction, Data
 from .agreement import require_same_datum
 from .fields import Constant, Field, Formula, field_of, has_field
+from .raster import Raster
 from .structured import Layered, LayeredField
 from .symbolic.expression import expression_fields
 
@@ -80,7 +82,10 @@ def _convert(data: Data, name: str, lattice: Lattice) -> Array:
 
 def _single(data: Data, name: str, lattice: Lattice) -> Array:
     if has_field(data):
-        return _array(field_of(data, name, lattice))
+        field = field_of(data, name, lattice)
+        if isinstance(data, Raster):
+            field.origin = [data]
+        return _array(field)
     if isinstance(data, ufl.core.expr.Expr):
         return expression_fields(data, name, lattice)
     if callable(data):
@@ -105,12 +110,18 @@ def _layered(data: Layered, name: str, lattice: Lattice, shape: tuple[int, ...])
     ]
     stacks = list(zip(*(part.flat for part in parts), strict=True))
     fields = {stack: LayeredField(stack, name, lattice) for stack in stacks}  # equal ones are one
+    for stack, field in fields.items():
+        origins = [part.origin if part.constant is None else [part.constant] for part in stack]
+        field.origin = (
+            [item for own in origins for item in (len(own), *own)] if all(origins) else ()
+        )
     return _array([fields[stack] for stack in stacks]).reshape(shape)
 
 
 def _function_of_points(function: ArrayFunction, name: str, lattice: Lattice) -> Array:
     """Wrap a function as ``Function.interpolate`` takes it; a trial call tells its shape."""
-    kept = Kept(function, name, partial(values_at, name=name))
+    snapshot = Snapshot(function)
+    kept = Kept(function, name, partial(values_at, name=name), snapshot.function)
     unchecked = True
 
     def call(x: Array, y: Array) -> Array:
@@ -143,6 +154,8 @@ def _function_of_points(function: ArrayFunction, name: str, lattice: Lattice) ->
         return values.reshape(shape + grid)[index]
 
     fields = [Formula(partial(component, index), name, lattice) for index in np.ndindex(shape)]
+    for number, field in enumerate(fields):
+        field.origin = snapshot.origin and [number, *snapshot.origin]
     return _array(fields).reshape(shape)
 
 

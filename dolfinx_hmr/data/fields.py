@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, singledispatch
 from typing import Self
@@ -32,11 +32,16 @@ class Field(ABC):
         constant: Its value, if it is known to be constant.
         continuous: Whether it is known to have no jumps.
         uncertainty: About the most by which its values are off, if they are difference quotients.
+        parts: The fields that it is pieced together from, or the sum of.
+        origin: What it was read from, if that is known: a later field with the same origin, as
+            ``snapshot.same_state`` compares them, has the same values.
     """
 
     constant: float | None = None
     continuous = False
     uncertainty: Field | None = None
+    parts: Sequence[Field] = ()
+    origin: Sequence[object] = ()
 
     def __init__(self, name: str, lattice: Lattice) -> None:
         self.name, self.lattice = name, lattice
@@ -81,7 +86,7 @@ class Field(ABC):
     def clone(self) -> Self:
         """Return a twin for a derivative to refer to, which keeps them out of a reference cycle."""
         twin = copy.copy(self)
-        twin._derivatives = {}
+        twin._derivatives, twin.origin = {}, ()
         return twin
 
 

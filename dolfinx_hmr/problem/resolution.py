@@ -1,15 +1,30 @@
-"""Warnings that the mesh is too coarse for the data."""
+"""Warnings that the mesh is too coarse for the data. Each rank finds the same, by itself."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from ..data.features import Probe, Suspect
 from ..support.errors import PecletWarning
 from ..support.reporting import warn
+from ..support.snapshot import same_state
 from .equation import Equation
 from .supg import StreamlineTime
+from .unresolved import wrong_conduction, wrong_integral
 
 _PECLET_LIMIT = 1 + 1e-9  # a mesh that is made for a Peclet number of 1 passes despite rounding
+
+_REFINE = "Refine the mesh there, or put mesh lines on the feature's edges"
+_FOR_SOURCES = f"{_REFINE}; a well is better given as a PointSource"
+_FOR_DIFFUSION = f"{_REFINE}, with cells= or interfaces="
+_FOR_SIDES = f"{_REFINE}, or give it a condition of its own with between="
 
 
 def warn_of_coarse_mesh(equation: Equation) -> None:
     """Warn of what the mesh does not resolve, as far as that can be seen cheaply."""
+    _warn_of_features(equation)
     if not equation.symmetric and equation.tau is None:
         peclet = StreamlineTime(equation.diffusion, equation.advection).peclet_above(_PECLET_LIMIT)
         if peclet is not None:
@@ -18,3 +33,49 @@ def warn_of_coarse_mesh(equation: Equation) -> None:
                 f"refine the mesh, or pass stabilization='supg'",
                 PecletWarning,
             )
+
+
+def _warn_of_features(equation: Equation) -> None:
+    k, lattice = equation.diffusion, equation.lattice
+    diagonal = [(k.xx, (0, 1))] if k.xx is k.yy else [(k.xx, (0,)), (k.yy, (1,))]
+    for field, directions in diagonal:
+        judge = partial(wrong_conduction, directions=directions)
+        if _warn_of(Probe(field, positive=True), directions, judge, _FOR_DIFFUSION):
+            break
+    for direction, field in enumerate(equation.advection):
+        if _warn_of(Probe(field), direction, wrong_integral, _REFINE):
+            break
+    _warn_of(Probe(equation.reaction, spotty=True), None, wrong_integral, _REFINE)
+    _warn_of(Probe(equation.source, spotty=True), None, wrong_integral, _FOR_SOURCES)
+    for grid in equation.sides():
+        if len(grid.rules[1 - grid.axis]) == len(lattice.gauss[1 - grid.axis]):  # else it is fitted
+            for field in equation.flux[grid.side]:
+                _warn_of(Probe(field, grid.side), grid.side, wrong_integral, _FOR_SIDES)
+
+
+def _warn_of(
+    probe: Probe, role: object, judge: Callable[[Probe, Suspect], str | None], cure: str
+) -> bool:
+    """Warn of the first feature that is judged to be wrong, and tell whether there is one.
+
+    The space remembers the last datum of each name and ``role`` that has passed.
+    """
+    field = probe.field
+    if field.constant is not None:
+        return False
+    passed, key = probe.lattice.cache.setdefault("resolved", {}), (field.name, role)
+    if field.origin and same_state(field.origin, passed.get(key, ())):
+        return False
+    found = None
+    # A datum need only have values at the Gauss points, and assembly checks it there.
+    with suppress(ValueError), np.errstate(all="ignore"):
+        found = next(((s, effect) for s in probe.suspects() if (effect := judge(probe, s))), None)
+    if found is None:
+        passed[key] = field.origin
+        return False
+    suspect, effect = found
+    warn(
+        f"{field.name} has a feature near {probe.position(suspect)} that the mesh does not "
+        f"resolve: {effect}. {cure}"
+    )
+    return True

@@ -17,7 +17,7 @@ import numbers
 import sys
 import types
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
@@ -61,6 +61,11 @@ def _same(first: Any, second: Any) -> bool:
         floats = first.dtype.kind == second.dtype.kind == "f"
         return np.array_equal(first, second) or (floats and np.array_equal(first, second, True))
     return isinstance(first, _PLAIN) and bool(first == second)
+
+
+def same_state(first: Sequence[object], second: Sequence[object]) -> bool:
+    """Tell whether two lists hold equal numbers, strings and arrays, and else the same objects."""
+    return len(first) == len(second) and all(map(_same, first, second))
 
 
 def _is_plain(key: object) -> bool:
@@ -129,6 +134,7 @@ class Snapshot:
         self.state: list[object] = []
         self._blind = False  # whether something was met that it cannot see into
         self._copies: dict[int, tuple[object, Any]] = {}  # with the original, which holds its id
+        self._code: list[types.CodeType] = []
         self._bytes = 0
         self._named: set[str] = set()
         self._waiting: list[tuple[dict[str, object], Callable[[str, object], None]]] = []
@@ -140,7 +146,12 @@ class Snapshot:
 
     def matches(self, other: Snapshot) -> bool:
         """Tell whether two snapshots read the same."""
-        return len(self.state) == len(other.state) and all(map(_same, self.state, other.state))
+        return same_state(self.state, other.state)
+
+    @property
+    def origin(self) -> list[object]:
+        """Its code and its state, or nothing if it has met what it cannot see into."""
+        return [] if self._blind else [*self._code, *self.state]
 
     def may_read(self, constant: fem.Constant) -> bool:
         """Tell whether the original reads a Constant or its array, or what could hide them."""
@@ -253,6 +264,7 @@ class Snapshot:
             return self._share(function)
         variables, names = _names(function.__code__) if own else ((), frozenset())
         self._named |= names
+        self._code.append(function.__code__)
         self._blind |= "__import__" in names or not _READS_ANYTHING.isdisjoint(variables)
         if own:
             if id(scope) not in self._copies:

@@ -261,6 +261,10 @@ def test_a_state_has_the_k_of_its_time(evolve):
     assert [state.flux_density([1.2, 0.4])[0] for state in states] == pytest.approx([0.5, 1, 2])
 
 
+def test_ranks_share_and_compare_it(run_python):
+    assert run_python("-m", "flux_density_ranks", ranks=2).count("agrees") == 2
+
+
 def test_a_loaded_solution_is_refused(tmp_path):
     hmr.solve(hmr.Problem(hmr.TensorSpace((0, 2), (0, 1), (4, 4)), boundary=HEADS)).save(
         tmp_path / "u"

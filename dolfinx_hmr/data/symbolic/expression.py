@@ -113,6 +113,8 @@ class Expression(Field):
         super().__init__(name, lattice)
         self.program, self.values, self.continuous = program, values, not program.may_jump
         self.inputs = {item: self._reader(item) for item in program.inputs}
+        if not program.steps[-1].reads_function:
+            self.origin = [program, *values.values()]
         self._borrowed = {
             index: reader
             for index, step in enumerate(program.steps)

@@ -1,0 +1,161 @@
+"""What the mesh makes of the cells around a narrow feature, against a much finer quadrature.
+
+An error counts beside all that the datum has in a wider window. So an ordinary jump, whose error
+is a part of one cell, passes, even where the window holds only its edge.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from ..data.features import Probe, Suspect
+from ..spaces.axis import Axis, gauss_points
+from ..spaces.factor import Rule
+from ..support.types import Array
+
+_REACH = 4  # cells on either side that are compared; the wider window has twice as many
+
+_WRONG_INTEGRAL = 0.1
+_WRONG_RESISTANCE = 1.0  # a cut cell conducts, so a tight layer of four cells may lose a third
+_WRONG_CONDUCTANCE = 0.5
+_WRONG_THROUGHOUT = 0.2  # of either, if most cells are off by a quarter of that
+
+_ON_LINE, _IN_PLANE = 32, 4  # even parts of a cell
+_GRADED = np.geomspace(1e-5, 1, 160)  # distances from the feature, in cells
+_SHARES = (np.arange(24) + 0.5) / 24  # of the variation along a line, at which the fine rule is cut
+_ACROSS = np.linspace(-1, 2, 37)  # more cuts, in widths of the feature
+_LINES = np.array([-3, -1.5, 0, 1.5, 3])  # cells beside the feature
+
+
+def wrong_integral(probe: Probe, suspect: Suspect) -> str | None:
+    """Describe the error in the integral of a density, if it is large."""
+    lattice, at = probe.lattice, list(suspect.at)
+    fine, inner, outer = (
+        [axis.at(p) for axis, p in zip(lattice.axes, at, strict=True)] for _ in range(3)
+    )
+    for axis in sorted(probe.axes, key=lambda axis: axis != suspect.axis):
+        inner[axis], outer[axis] = (
+            _gauss(probe, axis, _cells(lattice.axes[axis], at[axis], reach))
+            for reach in (_REACH, 2 * _REACH)
+        )
+        fine[axis], at[axis] = _fitted(probe, axis, at)
+
+    def integrals(rules: list[Rule]) -> Array:
+        grid = probe.grid(*rules)
+        values = probe.field.on(grid)
+        return np.array([grid.integral(each) for each in (values, np.abs(values), 1.0)])
+
+    (true, size, area), taken = integrals(fine), integrals(inner)[0]
+    error = abs(taken - true) / _WRONG_INTEGRAL
+    if error <= max(size, probe.typical * area) or error <= integrals(outer)[1] / len(probe.axes):
+        return None
+    return (
+        f"its integral over the cells around is about {true:.2g}, but the quadrature takes "
+        f"{taken:.2g}"
+    )
+
+
+def wrong_conduction(probe: Probe, suspect: Suspect, directions: Collection[int]) -> str | None:
+    """Describe the error at a wall or a channel, if it is large, for k along some directions.
+
+    Lines across the feature are compared. Most must agree, for one may just graze a large body.
+    """
+    (at, axis), lattice = suspect, probe.lattice
+    along, other = lattice.axes[axis], lattice.axes[1 - axis]
+    beside = at[1 - axis] + _LINES * other.widths[other.at(at[1 - axis]).cells]
+    lines = other.at(np.clip(beside, *lattice.gauss[1 - axis].offsets[[0, -1]]))
+    inner, outer = (_cells(along, at[axis], reach) for reach in (_REACH, 2 * _REACH))
+    fine = _midpoints(along, _cuts(along, at[axis]))
+    k = probe.on_lines(axis, fine, lines)
+    seen = probe.on_lines(axis, _gauss(probe, axis, outer), lines)
+    if min(k.min(), seen.min()) <= 0:  # assembly refuses that, if it is at a Gauss point
+        return None
+    seen, starts = seen.reshape(len(outer), lattice.points, -1), np.searchsorted(fine.cells, inner)
+    for direction in directions:
+        if direction == axis:
+            kind, limit, density = "resistance", _WRONG_RESISTANCE, 1 / k
+            taken = _resistance(seen, along.degree)
+        else:
+            kind, limit, density = "conductance", _WRONG_CONDUCTANCE, k
+            taken = gauss_points(lattice.points)[1] @ seen
+        taken = taken * along.widths[outer, None]
+        true, own = (
+            np.add.reduceat(fine.weights[:, None] * density, starts),
+            taken[inner - outer[0]],
+        )
+        if np.median(np.abs(true / own - 1)) > _WRONG_THROUGHOUT / 4:
+            limit = _WRONG_THROUGHOUT
+        ratios = true.sum(axis=0) / own.sum(axis=0)
+        ring = taken.sum(axis=0) - own.sum(axis=0)
+        scale = np.maximum(np.minimum(ratios, 1) * own.sum(axis=0), ring)
+        if np.median(np.abs((true - own).sum(axis=0)) / scale) > limit:
+            return (
+                f"the {kind} along {'xy'[direction]} of the cells around is about "
+                f"{np.exp(np.median(np.log(ratios))):.3g} times what the mesh gives them"
+            )
+    return None
+
+
+def _resistance(k: Array, degree: int) -> Array:
+    """Return that of elements of unit width, for k of shape (cells, Gauss points, lines)."""
+    points, weights = gauss_points(k.shape[1])
+    slopes = legvander(2 * points - 1, degree - 1)
+    stiffness = np.einsum("cpl,p,pa,pb->clab", k, weights, slopes, slopes)
+    return 1 / stiffness[..., 0, 0] if degree == 1 else np.linalg.pinv(stiffness)[..., 0, 0]
+
+
+def _cells(axis: Axis, at: float, reach: int) -> Array:
+    """Return the cells around a point. Near an end there are as many."""
+    first = (
+        min(int(np.searchsorted(axis.vertices, at, "right")) - 1, axis.cells - 1 - reach) - reach
+    )
+    return np.arange(max(first, 0), min(max(first, 0) + 2 * reach + 1, axis.cells))
+
+
+def _gauss(probe: Probe, axis: int, cells: Array) -> Rule:
+    points = probe.lattice.points
+    return probe.lattice.gauss[axis][cells[0] * points : (cells[-1] + 1) * points]
+
+
+def _even_cuts(axis: Axis, at: float, parts: int) -> Array:
+    cells = _cells(axis, at, _REACH)
+    cuts = axis.vertices[cells, None] + np.outer(axis.widths[cells], np.arange(parts) / parts)
+    return np.append(cuts, axis.vertices[cells[-1] + 1])
+
+
+def _with(cuts: Array, more: Array) -> Array:
+    return np.union1d(cuts, more[(more > cuts[0]) & (more < cuts[-1])])
+
+
+def _cuts(axis: Axis, at: float) -> Array:
+    """Return the ends of short intervals in the cells around a point, ever shorter towards it."""
+    distances = axis.widths[axis.at(at).cells] * _GRADED
+    return _with(_even_cuts(axis, at, _ON_LINE), at + np.r_[-distances, distances])
+
+
+def _midpoints(axis: Axis, cuts: Array) -> Rule:
+    return axis.at((cuts[1:] + cuts[:-1]) / 2, np.diff(cuts))
+
+
+def _fitted(probe: Probe, axis: int, at: list[float]) -> tuple[Rule, float]:
+    """Return a rule that follows the edges on a line through a point, and the feature's middle."""
+    along, other = probe.lattice.axes[axis], probe.lattice.axes[1 - axis]
+    cuts = _cuts(along, at[axis])
+    line = _midpoints(along, cuts)
+    values = probe.on_lines(axis, line, other.at(at[1 - axis]))[:, 0]
+    variation = np.cumsum(np.abs(np.diff(values)))
+    edges = cuts[1:-1][np.searchsorted(variation, _SHARES * variation[-1])]
+    # The feature is what stands out by half as much as the peak near the point.
+    own = min(int(np.searchsorted(cuts, at[axis])), len(values) - 1)
+    heights = np.abs(values - (values[0] + values[-1]) / 2)
+    near = np.flatnonzero(np.abs(line.offsets - at[axis]) <= along.widths[line.cells[own]])
+    peak = own if heights[own] >= heights[near].max() / 2 else near[heights[near].argmax()]
+    outside = np.r_[-1, np.flatnonzero(heights < heights[peak] / 2), len(values)]
+    after = np.searchsorted(outside, peak)
+    low, high = cuts[outside[after - 1] + 1], cuts[outside[after]]
+    more = np.r_[edges, low + (high - low) * _ACROSS]
+    fitted = _midpoints(along, _with(_even_cuts(along, at[axis], _IN_PLANE), more))
+    return fitted, (low + high) / 2
