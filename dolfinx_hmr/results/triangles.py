@@ -2,45 +2,18 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass, field
 
 import basix
 import numpy as np
 
 from ..algebra.two_way import Factored, Values, slabs
-from ..spaces.axis import reference_nodes
 from ..spaces.factor import Rule
 from ..spaces.grid import GaussGrid, Grid, NotFactoredError
+from ..spaces.triangle import triangle_of
 from ..support import parallel
 from ..support.types import VALUE, Array, Order
 from .discrete_function import DiscreteFunction
-
-
-@functools.cache
-def _element(degree: int) -> tuple[basix.finite_element.FiniteElement, Array]:
-    """Return the Lagrange triangle, and its nodes' steps from the right angle, shape (2, nodes)."""
-    element = basix.create_element(
-        basix.ElementFamily.P, basix.CellType.triangle, degree, basix.LagrangeVariant.equispaced
-    )
-    return element, np.rint(element.points.T * degree).astype(int)
-
-
-@functools.cache
-def _to_element(degree: int) -> Array:
-    """Return the matrix from values at the lattice's nodes to those at the element's.
-
-    From degree 3 on they differ. The lattice's are symmetric in each box, so that those of a
-    diagonal lie on it, and the function is continuous.
-    """
-    element, steps = _element(degree)
-    return np.linalg.inv(element.tabulate(0, reference_nodes(degree)[steps.T].copy())[0, ..., 0])
-
-
-def _tabulate(degree: int, points: Array, order: Order = VALUE) -> Array:
-    """Return a derivative of the basis functions of the lattice's nodes, shape (points, nodes)."""
-    table = _element(degree)[0].tabulate(sum(order), points)[basix.index(*order), ..., 0]
-    return table if degree <= 2 else table @ _to_element(degree)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +33,7 @@ class TriangulatedFunction(DiscreteFunction):
         degree = self.lattice.x.degree
         return [
             (box + end) * degree + (1 - 2 * end) * steps[:, None]
-            for box, end, steps in zip(boxes, corner, _element(degree)[1], strict=True)
+            for box, end, steps in zip(boxes, corner, triangle_of(degree).steps, strict=True)
         ]
 
     def _finite_element(self, x: Rule, t: Rule, order: Order) -> Array:
@@ -69,7 +42,7 @@ class TriangulatedFunction(DiscreteFunction):
         right = np.where(rising, x.local >= t.local, x.local + t.local > 1).astype(int)
         corner = right, right ^ rising
         points = np.abs(np.column_stack([x.local - corner[0], t.local - corner[1]]))
-        table = _tabulate(x.factor.degree, points, order)
+        table = triangle_of(x.factor.degree).tabulate(points, order)
         result = np.zeros(len(x))
         for i, j, shape in zip(*self._nodes((x.cells, t.cells), corner), table.T, strict=True):
             result += shape * self.nodal.at(i, j)
@@ -88,7 +61,7 @@ class TriangulatedFunction(DiscreteFunction):
         """Return the exact integral of a power of the function, on all ranks together."""
         x, y = self.lattice.axes
         points, weights = basix.make_quadrature(basix.CellType.triangle, power * x.degree)
-        table = _tabulate(x.degree, points)
+        table = triangle_of(x.degree).tabulate(points)
         result = 0.0
         for part in slabs(parallel.share(x.cells, self.lattice.comm), y.cells):
             rows = self.nodal.rows(slice(part.start * x.degree, part.stop * x.degree + 1))
