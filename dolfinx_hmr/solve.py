@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from .algebra.pins import entries_at
 from .algebra.two_way import Dense, Factored
 from .data.fields import field_of
 from .galerkin.discretisation import Discretisation, require_regular
@@ -60,7 +61,9 @@ def solve(
 
 def _through_ufl(system: GalerkinSystem, tuned: Expansion) -> Solution:
     assert system.equation is not None
-    solved = replace(tuned, coefficients=solve_galerkin(system.equation, tuned.basis))
+    weights = entries_at(system.operator.diagonal(), system.equation.lifting.pins.nodes)
+    coefficients = solve_galerkin(system.equation, tuned.basis, weights=weights)
+    solved = replace(tuned, coefficients=coefficients)
     gap = system.v_norm(Factored(solved.coefficients - tuned.coefficients, tuned.basis))
     return solution_of(system, solved.with_bound(tuned.bound + gap))
 

@@ -18,7 +18,7 @@ from .results.basis import Basis
 from .results.solution import Solution, solution_of
 from .solve import settle
 from .support import parallel
-from .support.types import Data
+from .support.types import Array, Data
 
 _SAME = object()
 
@@ -62,7 +62,8 @@ class Solver:
         Args:
             source: A new source.
             boundary: New conditions, as in :class:`Problem`, of the same kinds and with the same
-                Robin coefficients. Sides that a dict leaves out keep the problem's conditions.
+                Dirichlet parts and Robin coefficients. Sides that a dict leaves out keep the
+                problem's conditions.
             lifting: A new lifting.
             tol: The tolerance for this solve.
         """
@@ -86,17 +87,29 @@ class Solver:
 
 def _with_data(kept: Equation, new: Equation) -> Equation:
     """Return the kept operator with the source, boundary data and lifting of another equation."""
-    changed = sorted(set(kept.flux) ^ set(new.flux))
-    changed += [
-        side.side
-        for side in kept.sides()
-        if side.side in new.flux
-        and (side.array(kept.flux[side.side][0]) != side.array(new.flux[side.side][0])).any()
-    ]
+    changed = [side for side in kept.lattice.sides if not _same_operator(kept, new, side)]
     if changed:
         raise ValueError(
-            f"boundary[{changed[0]!r}] changes the kind of condition or the Robin coefficient, and "
-            f"with it the operator: make a new Solver"
+            f"boundary[{changed[0]!r}] changes the kind of condition, a Dirichlet part, the Robin "
+            f"coefficient or the parts beside that, and with it the operator: make a new Solver"
         )
     flux = {side: (kept.flux[side][0], g) for side, (_, g) in new.flux.items()}
-    return replace(kept, source=new.source, dirichlet=new.dirichlet, flux=flux, lifting=new.lifting)
+    data = {
+        name: getattr(new, name) for name in ("source", "points", "dirichlet", "shared", "lifting")
+    }
+    return replace(kept, flux=flux, **data)
+
+
+def _same_operator(kept: Equation, new: Equation, side: str) -> bool:
+    """Tell whether a side prescribes the same nodes, and has the same alpha at the same points."""
+
+    def terms(equation: Equation) -> list[Array]:
+        grid, parts = equation.side(side), equation.shared.get(side)
+        alpha = grid.array(equation.flux[side][0]) if side in equation.flux else np.zeros(1)
+        own = [part.nodes for part, _ in parts.dirichlet] if parts else []
+        own += [equation.lattice.side_nodes(side)] * (side in equation.dirichlet)
+        robin = [alpha, grid.x.offsets, grid.y.offsets] if alpha.any() else [np.empty(0)] * 3
+        return [np.unique(np.concatenate([[], *own])), *robin]
+
+    same_kind = (side in kept.flux) == (side in new.flux)
+    return same_kind and all(map(np.array_equal, terms(kept), terms(new)))

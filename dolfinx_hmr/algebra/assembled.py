@@ -13,6 +13,7 @@ from ..support import parallel
 from ..support.types import Array, Index
 from .operator import Operator
 from .pattern import Pattern, row_sums
+from .pins import cut_loose, entries_at
 from .two_way import Dense, slabs
 
 _NOISE = 8 * np.finfo(float).eps
@@ -118,25 +119,16 @@ class AssembledMatrix:
         return np.divide(least, self.sizes, out=np.ones(self.sizes.shape), where=dominated)
 
     def constrained(self, free: tuple[Index, Index], pins: tuple[Array, Array]) -> Operator:
-        """Cut pinned nodes loose: of their rows and columns only a diagonal entry remains.
-
-        A product of functions on the factors cannot vanish at chosen nodes. In this matrix it need
-        not: the error splits into that of the other nodes and a sum of squares at the pinned ones.
-        So setting the pinned values afterwards makes the error smaller, and any bound stays one.
-        """
-        operator = replace(self.operator, free=free)
+        """Return A on the free nodes, with the pinned ones cut loose at the sizes of their rows."""
+        operator, sizes = replace(self.operator, free=free), self.sizes
         if not len(pins[0]):
             return operator
-        (x, y), rows, sizes = self.patterns, self.entries.owned, self.sizes
-        pinned = np.zeros(operator.shape, dtype=bool)
-        pinned[pins] = True
-        cut = pinned[x.rows[rows]][:, y.rows] | pinned[x.columns[rows]][:, y.columns]
-        block = np.where(cut, 0.0, self.entries.block)
         # Where a has no terms at all, any positive entry serves.
         total, count = parallel.reduce(self.comm, [sizes.sum(), np.count_nonzero(sizes)])
         weights = np.where(sizes > 0, sizes, total / count if count else 1.0)
-        block[operator.diagonal_index] += pinned[self.owned] * weights
-        return replace(operator, stencil=replace(self.entries, block=block))
+        return cut_loose(
+            operator, pins, entries_at(Dense(weights, operator.offsets, self.comm), pins)
+        )
 
 
 def _transposed(entries: Dense, patterns: tuple[Pattern, Pattern]) -> Array:

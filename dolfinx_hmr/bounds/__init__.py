@@ -6,7 +6,8 @@ norm or in any smaller one.
 
 - ``riesz``: what a dual norm is, and the exact one.
 - ``minorant``: a smaller, separable form; ``form_minorant`` finds one from coefficients, and
-  ``matrix_minorant`` from entries. ``separable`` is its dual norm.
+  ``matrix_minorant`` from entries. ``anchors`` adds what conditions on parts of sides give,
+  and ``separable`` is its dual norm.
 - ``dual_norms``: the choice between the two; ``matrix_norms`` adds the checks of a user's matrix.
 - ``certifier``: from a dual norm to a bound, with the allowance for rounding.
 - ``certificate``: the bound with its causes, the tests of a tolerance, and bounds of truncations.

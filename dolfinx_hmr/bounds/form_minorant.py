@@ -21,12 +21,14 @@ from ..algebra.envelope import Blocks
 from ..algebra.two_way import Factored, Values, expand, in_factors, product, total
 from ..problem.equation import Equation, pull_back
 from ..spaces.factor import Rule
-from ..spaces.grid import GaussGrid
+from ..spaces.grid import GaussGrid, SideGrid
 from ..support import parallel
-from ..support.types import VALUE, Array, Order
+from ..support.types import VALUE, Array, Index, Order
+from .anchors import Anchors
 from .minorant import Minorant, product_below
 
 _YOUNG = 1e-12, 0.25  # the least and the largest share of the diffusion that rough advection takes
+_IN_PARTS = 10.0  # a guess of the contrast that is added by knowing little of a part's hold
 
 
 class _Advection(NamedTuple):
@@ -71,26 +73,52 @@ def form_minorant(equation: Equation, grid: GaussGrid) -> Minorant | None:
     weights = [blocks.spread(a2, 0), blocks.spread(b1, 1)]
     contrast = max((along[:, 1] / np.outer(a1, b1)).max(), (across[:, 1] / np.outer(a2, b2)).max())
 
+    prescribed, excess = equation.lifting.prescribed, {}
     for side in equation.sides():
         axis, terms = side.axis, pull_back(side, equation.energy(side))
         alpha = np.moveaxis(expand(terms.get((VALUE, VALUE), 0.0), side.shape), axis, 0)
+        open_: Index = slice(None)
+        if side.side in equation.shared:  # in a cell in which v vanishes, any term will do
+            given = prescribed.find(lattice.side_nodes(side.side))[1]
+            alpha, open_ = _least_in_cells(side, alpha), ~given[grid.rules[1 - axis].nodes].all(1)
+            if not open_.any():
+                continue
         ratio = (alpha + advection.outflow.get(side.side, 0.0)) / weights[1 - axis]
-        stiffness[axis] += side.rules[axis].mass(ratio.min(axis=1))
-        contrast += (
-            np.ptp(ratio, axis=1).max() * lattice.factors[axis].length / (a1, b2)[axis].min()
-        )
+        least = ratio[:, open_].min(axis=1)
+        stiffness[axis] += side.rules[axis].mass(least)
+        spread = np.ptp(ratio[:, open_], axis=1).max()
+        contrast += spread * lattice.factors[axis].length / (a1, b2)[axis].min()
+        if side.side in equation.shared and alpha.any():
+            excess[side.side] = np.maximum(ratio[0] - least, 0)
 
+    mass = [rule.mass(weight) for rule, weight in zip(grid.rules, weights, strict=True)]
+    anchors, pinned = Anchors(prescribed, stiffness, mass), None
+    for name, values in excess.items():
+        anchors.add_robin(name, values, weights[1 - lattice.sides[name].axis])
+    if prescribed.pins:
+        pinned = prescribed.pinned
+        for name in equation.shared:
+            anchors.add_pins(name)
+    stiffness, contrast = anchors.stiffness, contrast * (_IN_PARTS if excess or pinned else 1)
     x, y = (
-        rule.factor.pattern.pencil(entries, rule.mass(weight), free)
-        for rule, entries, weight, free in zip(
-            grid.rules, stiffness, weights, equation.free, strict=True
-        )
+        factor.pattern.pencil(k, m, free)
+        for factor, k, m, free in zip(lattice.factors, stiffness, mass, equation.free, strict=True)
     )
-    minorant = Minorant((x, y))
+    minorant = Minorant((x, y), pinned=pinned)
     if not minorant.is_definite:
         return None
     reaction_excess = ((reaction[1] - np.outer(c, b1)) / np.outer(a2, b1)).max() / minorant.least
     return replace(minorant, contrast=float(contrast + reaction_excess))
+
+
+def _least_in_cells(side: SideGrid, values: Array) -> Array:
+    """Return at a side's usual Gauss points the least value of their cell on a finer rule.
+
+    Both rules are exact for ``v^2``, so the inequality of the sums carries over.
+    """
+    along = side.rules[1 - side.axis]
+    starts = np.searchsorted(along.cells, np.arange(along.factor.cells))
+    return np.repeat(np.minimum.reduceat(values, starts, axis=1), side.lattice.points, axis=1)
 
 
 def _limits(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra.pencil import Pencil
+from ..algebra.pins import Nodes
 from ..support.types import Array
 
 _SINGULAR = 1e-14  # the ratio of eigenvalues below which a form is not safely definite
@@ -20,10 +21,13 @@ class Minorant:
     Attributes:
         pencils: (Kx, Mx) and (Ky, My).
         contrast: About the largest ratio a(v, v) / s(v, v). The bound is loose by at most its root.
+        pinned: If the matrix has nodes cut loose: the form need lie below it only for the functions
+            that vanish at these.
     """
 
     pencils: tuple[Pencil, Pencil]
     contrast: float = np.inf
+    pinned: Nodes | None = None
 
     @property
     def least(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..algebra.operator import Operator
+from ..algebra.pins import entries_at
 from ..algebra.two_way import Dense, Factored, TwoWay, largest_of_runs, slabs
 from ..support import parallel
 from ..support.types import Array, LinearMap
@@ -26,7 +27,7 @@ class SeparableRiesz(Riesz):
     """The ADI iteration for a residual in factors; fast diagonalisation for a dense one."""
 
     def __init__(self, operator: Operator, minorant: Minorant, slack: float = SLACK) -> None:
-        self.slack = slack
+        self.slack, self._pinned = slack, minorant.pinned
         self.operator, self.pencils, self.contrast = operator, minorant.pencils, minorant.contrast
         (x_low, x_high), (y_low, y_high) = (pencil.spectrum for pencil in self.pencils)
         # Moving a multiple of Mx (x) My from one term to the other puts both spectra above `low`.
@@ -40,6 +41,20 @@ class SeparableRiesz(Riesz):
         ]
 
     def measure(self, residual: TwoWay, probes: Array) -> Measurement:
+        found = self._in_minorant(residual, probes)
+        if self._pinned is None:
+            return found
+        # That bounds the residual on the functions that vanish at the pinned nodes, whatever its
+        # entries there. The nodes themselves are cut loose, and add a sum of squares.
+        square = entries_at(residual, self._pinned) ** 2 @ (1 / self._weights)
+        return found._replace(norm=float(np.sqrt(found.norm**2 + square)))
+
+    @cached_property
+    def _weights(self) -> Array:
+        assert self._pinned is not None
+        return entries_at(self.operator.diagonal(), self._pinned)
+
+    def _in_minorant(self, residual: TwoWay, probes: Array) -> Measurement:
         if isinstance(residual, Dense):
             return self._diagonalise(residual, probes)
         x, y = self.operator.free

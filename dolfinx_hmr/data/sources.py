@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -73,6 +73,8 @@ class PointLoads:
     def of(cls, sources: Sequence[PointSource], name: str, lattice: Lattice) -> PointLoads:
         """Read the rates and find the points. One outside the domain is refused."""
         positions = np.reshape([source.position for source in sources], (-1, 2)).T
+        if not sources:  # as in most steps of most runs
+            return cls(positions, np.empty(0), lattice.x.at([]), lattice.y.at([]))
         x, y, inside = lattice.locate(*positions)
         if not inside.all():
             raise ValueError(
@@ -86,24 +88,23 @@ class PointLoads:
             return field(*np.reshape(source.position, (2, 1))).item()
 
         rates = np.array([rate(source) for source in sources])
-        if sources and parallel.current() == lattice.comm:
+        if parallel.current() == lattice.comm:
             parallel.require_same(lattice.comm, {f"a PointSource of {name}": (*positions, rates)})
         return cls(positions, rates, x, y)
 
     def __len__(self) -> int:
         return len(self.rates)
 
+    def on(self, lattice: Lattice) -> PointLoads:
+        """Return them on another mesh of the domain."""
+        return replace(self, x=lattice.x.at(self.x.offsets), y=lattice.y.at(self.y.offsets))
+
     @cached_property
     def load(self) -> Factored:
         """The sum of ``rate v(position)`` for the basis function v of each node."""
-        return self.tested(self.rates)
-
-    def tested(self, weights: Array, order: Sequence[int] = (0, 0)) -> Factored:
-        """Return the same with other weights, and for a reference derivative of v."""
         if not len(self):
             return Factored.constant(0, (self.x.factor.size, self.y.factor.size))
-        left = self.x.values(order[0]).T @ scipy.sparse.diags_array(weights)
-        right = self.y.values(order[1])
+        left, right = self.x.values().T @ scipy.sparse.diags_array(self.rates), self.y.values()
         lines = np.unique(self.y.nodes)
         if len(self) <= len(lines):
             return merged(Factored(left.toarray(), right.T.toarray()))

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from ..algebra.operator import Operator
-from ..algebra.two_way import Dense, Factored, TwoWay, Values, in_factors, merged
+from ..algebra.two_way import Dense, Factored, TwoWay, Values, in_factors, merged, product
 from ..problem.equation import Bilinear, Equation, Linear, pull_back, pull_back_linear
 from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..spaces.lattice import Lattice
@@ -101,6 +101,20 @@ def assemble_load(
 ) -> TwoWay:
     """Assemble a linear form, given in physical derivatives, on all nodes."""
     return _assemble(grid, lambda part: pull_back_linear(part, terms(part)), sides, False)
+
+
+def assemble_on_sides(
+    lattice: Lattice,
+    terms: Callable[[SideGrid], Bilinear | Linear],
+    sides: Iterable[SideGrid],
+    stencil: bool = False,
+) -> Factored:
+    """Assemble a form that has no derivatives over some sides alone: a load, or a ``stencil``."""
+    accumulator = Accumulator(lattice, stencil)
+    for side in sides:
+        values: Any = {key: product(v, side.measure) for key, v in terms(side).items()}
+        accumulator.add(side, values)
+    return merged(Factored.join(accumulator.factors))
 
 
 def assemble_operator(

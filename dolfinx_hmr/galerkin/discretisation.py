@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import chain
+from typing import NamedTuple
 
 from ..algebra.operator import Operator
+from ..algebra.pins import cut_loose, entries_at
 from ..algebra.two_way import SAMPLED_LINES, TwoWay, Values, product, total
 from ..bounds.certifier import Certifier
 from ..bounds.dual_norms import DualNorms
@@ -15,10 +17,18 @@ from ..problem.equation import Bilinear, Equation, Linear, pull_back_linear
 from ..problem.problem import SINGULAR
 from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..support import parallel
-from ..support.types import VALUE
+from ..support.types import VALUE, Array
 from .assembly import Accumulator, assemble_operator
 from .gauge import EquationGauge, LiftedNorm
 from .system import GalerkinSystem
+
+
+class AssembledData(NamedTuple):
+    """The load before any node is pinned, the gauge, and the ``load_error`` of a system."""
+
+    load: TwoWay
+    gauge: EquationGauge
+    load_error: float
 
 
 class Discretisation:
@@ -34,8 +44,6 @@ class Discretisation:
         self.operator = assemble_operator(
             equation, self.grid, equation.bilinear, equation.symmetric
         )
-        minorant = partial(form_minorant, equation, self.grid)
-        self.certifier = Certifier(DualNorms(self.operator, minorant))
 
     @cached_property
     def energy(self) -> Operator:
@@ -60,23 +68,40 @@ class Discretisation:
             least = float(Grid(lattice, x, y).array(reaction).min())
         return max(least, 0.0)
 
-    def system(
-        self, equation: Equation | None = None, extra_load: TwoWay | None = None
-    ) -> GalerkinSystem:
-        """Return the system of an equation that has this operator, with a nodal load added."""
-        equation = equation or self.equation
+    def cut(self, operator: Operator, added: Array | float = 0.0) -> Operator:
+        """Return a matrix with the pinned nodes cut loose, at their diffusion and ``added``."""
+        pins = self.equation.lifting.pins
+        return cut_loose(operator, pins.nodes, self.pin_weights + added) if pins else operator
+
+    @cached_property
+    def pin_weights(self) -> Array:
+        """The diagonal of the diffusion at the pinned nodes. That of a need not be positive."""
+        return entries_at(self.diffusion.diagonal(), self.equation.lifting.pins.nodes)
+
+    @cached_property
+    def certifier(self) -> Certifier:
+        minorant = partial(form_minorant, self.equation, self.grid)
+        return Certifier(DualNorms(self.cut(self.operator), minorant))
+
+    def system(self, equation: Equation | None = None) -> GalerkinSystem:
+        """Return the system of an equation that has this operator and these pinned nodes."""
+        equation, cut = equation or self.equation, self.certifier.norms.operator
+        load, gauge, doubt = self.data(equation)
+        load = equation.lifting.pins.load(load, self.operator, cut)
+        return GalerkinSystem(equation.lattice, cut, load, self.certifier, gauge, equation, doubt)
+
+    def data(self, equation: Equation) -> AssembledData:
+        """Integrate the source, the boundary data and the lifting of such an equation."""
         lattice, lifting = equation.lattice, equation.lifting
         load, energy, diffusion, doubt = _integrate_data(equation, self.grid.fork())
         if lifting.blend.rank:
             load = load - self.operator.apply(lifting.blend)
-        if extra_load is not None:
-            load = load + extra_load
+        if points := equation.point_loads():
+            load = load + points.load
         norm = LiftedNorm(self.energy, *energy)
         seminorm = LiftedNorm(self.diffusion, *diffusion) if equation.anchored else norm
         gauge = EquationGauge(lattice, lifting, norm, seminorm, self._least_reaction)
-        return GalerkinSystem(
-            lattice, self.operator, load, self.certifier, gauge, equation, extra_load, doubt
-        )
+        return AssembledData(load, gauge, doubt)
 
 
 class _Lifted:
@@ -137,7 +162,7 @@ def _integrate_data(
 
 def require_regular(equation: Equation, grid: GaussGrid) -> None:
     """Refuse an equation that leaves a constant undetermined."""
-    if equation.dirichlet:
+    if equation.prescribes:
         return
 
     def square(part: Grid) -> Values:

@@ -82,7 +82,11 @@ class _Data:
 
 
 def weak_form(equation: Equation) -> tuple[ufl.Form, ufl.Form]:
-    """Return the UFL forms ``a(p, v)`` and ``f(v) - a(profile + offset, v)``."""
+    """Return the UFL forms ``a(p, v)`` and ``f(v) - a(profile + offset, v)``.
+
+    They lack what the quadrature of DOLFINx cannot see: point sources, and the terms of the sides
+    whose conditions may end inside a facet.
+    """
     data, mesh = _Data(equation), mesh_of(equation.lattice)
     p, v = ufl.TrialFunction(mesh.function_space), ufl.TestFunction(mesh.function_space)
     dx, ds = mesh.measures
@@ -100,6 +104,8 @@ def weak_form(equation: Equation) -> tuple[ufl.Form, ufl.Form]:
     zero = fem.Constant(mesh.mesh, 0.0)
     load = ((f + zero) * (v + upwind) - density(data.lifting(), equation.strong)) * dx
     for side, (alpha, g) in equation.flux.items():
+        if side in equation.shared:
+            continue
         on_side = _Data(equation, side)
         flux = on_side(g)
         if alpha.constant != 0:

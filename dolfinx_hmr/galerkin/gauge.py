@@ -59,14 +59,14 @@ class EquationGauge(Gauge):
     reaction: float
 
     def energy(self, nodal: Factored) -> float:
-        return self.energy_norm((nodal + self.lifting.blend).compact())
+        return self.energy_norm(self._lifted(nodal))
 
     def diffusion(self, nodal: Factored) -> float:
         """Return the norm of the diffusion term."""
-        return self.diffusion_norm((nodal + self.lifting.blend).compact())
+        return self.diffusion_norm(self._lifted(nodal))
 
     def sizes(self, nodal: Factored) -> Sizes:
-        nodal = (nodal + self.lifting.blend).compact()
+        nodal = self._lifted(nodal)
         (i, j), profile = self._profile or (nodal.salient(), 0.0)
         values = nodal.left[i] @ nodal.right[j].T
         height, values = float(np.abs(values).max()), values + profile
@@ -78,6 +78,9 @@ class EquationGauge(Gauge):
         low, high = (float(end) for end in (values.min(), values.max()))
         magnitude = max(abs(end + self.lifting.offset) for end in (low, high))
         return Sizes(energy, shape, high - low, magnitude, height)
+
+    def _lifted(self, nodal: Factored) -> Factored:
+        return (self.lifting.pins.imposed(nodal) + self.lifting.blend).compact()
 
     @cached_property
     def _profile(self) -> tuple[list[Array], Array] | None:

@@ -34,7 +34,6 @@ class GalerkinSystem:
     Attributes:
         gauge: Gives the sizes of the solution, lifting included.
         equation: The data, if the system was assembled from them.
-        extra_load: The part of the load that the equation does not have.
         load_error: What the difference quotients of a lifting may add to the error.
     """
 
@@ -44,7 +43,6 @@ class GalerkinSystem:
     certifier: Certifier
     gauge: Gauge
     equation: Equation | None = None
-    extra_load: TwoWay | None = None
     load_error: float = 0.0
 
     @property
@@ -77,6 +75,11 @@ class GalerkinSystem:
         return self.operator.vanishes(self.load)
 
     # Solutions
+
+    def imposed(self, expansion: Expansion) -> Factored:
+        """Return the nodal values of an expansion, with the equation's values at pinned nodes."""
+        assert self.equation is not None
+        return self.equation.lifting.pins.imposed(expansion.nodal)
 
     def zero(self) -> Expansion:
         """Return the expansion without modes."""

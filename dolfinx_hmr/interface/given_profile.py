@@ -32,12 +32,14 @@ def boundary_points(lattice: Lattice, way: Array) -> tuple[Array, Array]:
 
 
 def boundary_values(equation: Equation, way: Array) -> Array:
-    """Return the Dirichlet data at :func:`boundary_points`, and NaN on the other sides."""
+    """Return the Dirichlet data at :func:`boundary_points`, and NaN where there are none."""
     (x, y), values = boundary_points(equation.lattice, way), np.full(way.shape, np.nan)
     for number, side in enumerate(_ROUND):
+        on = np.floor(way) % 4 == number
         if side in equation.dirichlet:
-            on = np.floor(way) % 4 == number
             values[on] = equation.dirichlet[side](x[on], y[on])
+        elif side in equation.shared:
+            values[on] = equation.shared[side].values(x[on], y[on])
     return values
 
 

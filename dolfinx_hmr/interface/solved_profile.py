@@ -24,6 +24,7 @@ from ..algebra import block_banded
 from ..algebra.pattern import IntervalPattern
 from ..algebra.two_way import slabs
 from ..problem.equation import Equation
+from ..problem.sides import SharedSide
 from ..spaces.axis import gauss_points
 from ..spaces.grid import SideGrid
 from ..spaces.lattice import SIDES
@@ -60,7 +61,7 @@ def _terms(space: _TrialSpace) -> Iterator[Terms]:
     for part in slabs(slice(0, len(x)), y.shape[1] * space.size, 1 << 17):
         yield _interior(space, x[part, None], y[part], weights[part, None] * across[part])
     for side in SIDES:
-        yield _side(space, side, x, weights)
+        yield from _side(space, side, x, weights)
     for front in space.fronts:
         for s in front.kinks:
             yield _flux_jump(space, front, s, x[:, None], weights)
@@ -218,8 +219,8 @@ def _conormal(
     return values, [flux, along[..., None] * values], along * nx + across * ny
 
 
-def _side(space: _TrialSpace, side: str, x: Array, weights: Array) -> Terms:
-    """Return the terms of the condition on one side."""
+def _side(space: _TrialSpace, side: str, x: Array, weights: Array) -> Iterator[Terms]:
+    """Yield the terms of the conditions on one side."""
     equation, lattice, (axis, end) = space.equation, space.lattice, SIDES[side]
     sign = 1.0 if end else -1.0
     if axis == 0:
@@ -236,17 +237,30 @@ def _side(space: _TrialSpace, side: str, x: Array, weights: Array) -> Terms:
         nx, ny, weights = -sign * slope / arc, sign / arc, weights[:, None] * arc
     at = x[:, None], y
     values, flux, k = _conormal(space, *at, nx, ny)
-    if side in equation.flux:
+    prescribed, shared = np.full(y.shape, side in equation.dirichlet), equation.shared.get(side)
+    if shared:
+        prescribed = shared.is_prescribed(shared.offsets_of(*np.broadcast_arrays(*at)))
+    if not prescribed.all():
         alpha, g = (field(*at) for field in equation.flux[side])
-        tests, trials = [values], [flux[0] + alpha[..., None] * values, flux[1]]
-    else:
-        g, size = _dirichlet(equation, side, *at), np.ptp(lattice.box[axis])
+        trials = [flux[0] + alpha[..., None] * values, flux[1]]
+        yield _tested(x, [(weights * ~prescribed)[..., None] * values], trials, g)
+    if prescribed.any():
+        g = _of_parts(shared, *at) if shared else _dirichlet(equation, side, *at)
         outflow = nx * equation.advection[0](*at) + ny * equation.advection[1](*at)
+        size = np.ptp(lattice.box[axis])
         # A layer at an outflow is too thin for this mesh and is no part of a front: leave it out.
-        weights = weights * (outflow * size < 2 * _CELLS * k)
+        weights = weights * prescribed * (outflow * size < 2 * _CELLS * k)
         penalty = _PENALTY * k / size + np.maximum(-outflow, 0)
-        tests, trials = [flux[0] + penalty[..., None] * values, flux[1]], [values]
-    return _tested(x, [weights[..., None] * test for test in tests], trials, g)
+        tests = flux[0] + penalty[..., None] * values, flux[1]
+        yield _tested(x, [weights[..., None] * test for test in tests], [values], g)
+
+
+def _of_parts(side: SharedSide, x: Array, y: Array) -> Array:
+    """Return the Dirichlet data of a side's parts as the mesh sees them, between their nodes."""
+    offsets = np.concatenate([part.offsets_of(*part.points) for part, _ in side.dirichlet])
+    values = np.concatenate([part.at_nodes(g) for part, g in side.dirichlet])
+    order = np.argsort(offsets)
+    return np.interp(side.offsets_of(*np.broadcast_arrays(x, y)), offsets[order], values[order])
 
 
 def _dirichlet(equation: Equation, side: str, x: Array, y: Array) -> Array:

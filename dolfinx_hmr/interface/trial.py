@@ -32,9 +32,9 @@ class Trial:
     """
 
     def __init__(self, equation: Equation, thinnest: float) -> None:
-        self.equation = equation = replace(equation, lattice=_small(equation.lattice, thinnest))
+        self.equation = equation = equation.on(_small(equation.lattice, thinnest))
         self.discretisation = Discretisation(equation)
-        operator = self.discretisation.operator
+        operator = self.discretisation.certifier.norms.operator
         self.factors = scipy.sparse.linalg.splu(
             operator.owned_rows().tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}
         )

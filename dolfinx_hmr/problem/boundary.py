@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -54,9 +54,11 @@ def part_of(lattice: Lattice, side: str, between: object, where: Any, name: str)
 
 
 @dataclass(frozen=True, eq=False)
-class Dirichlet(_Condition):
+class Dirichlet(PartialCondition):
     """``u = g``, imposed at the boundary nodes as DOLFINx does.
 
+    It holds on the whole side, or at the nodes ``between=(start, end)``, ends included, or at those
+    ``where`` a function of the points is true. Parts of one side must agree where they overlap.
     Where two sides disagree in a corner, the left or right side decides.
     """
 
@@ -64,15 +66,19 @@ class Dirichlet(_Condition):
 
 
 @dataclass(frozen=True, eq=False)
-class Neumann(_Condition):
-    """``k grad u . n = g``, with the outward normal n."""
+class Neumann(PartialCondition):
+    """``k grad u . n = g``, with the outward normal n.
+
+    It holds on the whole side, or ``between=(start, end)``, or ``where`` a function of the points
+    is true. The ends of such a part need not be nodes.
+    """
 
     g: Data = 0.0
 
 
 @dataclass(frozen=True, eq=False)
-class Robin(_Condition):
-    """``k grad u . n + alpha u = g``, with the outward normal n."""
+class Robin(PartialCondition):
+    """``k grad u . n + alpha u = g``, on a side or on a part of it as :class:`Neumann` is."""
 
     alpha: Data
     g: Data = 0.0
@@ -86,6 +92,7 @@ class BoundaryRules:
         lists: Whether a side takes lists and TimeDependents too. It then gets a tuple.
         default: The condition of a side that is left out; with None it stays out.
         only_on: The one side of each kind of condition that has no meaning on the others.
+        parts: Whether a condition may hold on a part of its side.
     """
 
     kinds: tuple[type, ...]
@@ -95,6 +102,7 @@ class BoundaryRules:
     lists: bool = False
     default: _Condition | None = None
     only_on: Mapping[type, str] = field(default_factory=dict)
+    parts: bool = True
 
     def checked(self, given: object, side: str) -> tuple[Any, ...]:
         """Return the conditions of a side, and the TimeDependents that give such."""
@@ -106,7 +114,14 @@ class BoundaryRules:
         for kind, only in self.only_on.items():
             if isinstance(given, kind) and side != only:
                 raise ValueError(f"{name} cannot be {kind.__name__}, which is for the {only} only")
+        if not self.parts and is_partial(given):
+            raise ValueError(f"{name} cannot have between or where: it holds at a single point")
         return (given,)
+
+
+def is_partial(condition: Any) -> bool:
+    """Tell whether a condition was given for a part of its side."""
+    return condition.between is not None or condition.where is not None
 
 
 _LINEAR = BoundaryRules(
@@ -115,6 +130,10 @@ _LINEAR = BoundaryRules(
     for_side="a Dirichlet, Neumann or Robin condition",
     unknown_side="boundary has the unknown side {!r}; the sides are " + ", ".join(SIDES),
     default=Neumann(0.0),
+    parts=False,
+)
+_IN_PARTS = replace(
+    _LINEAR, for_side=f"{_LINEAR.for_side}, or a list of them", lists=True, parts=True
 )
 
 
@@ -131,3 +150,29 @@ def by_side(boundary: object, rules: BoundaryRules = _LINEAR) -> Mapping[str, An
         conditions = rules.checked(given, side)
         sides[side] = conditions if rules.lists else given
     return MappingProxyType({side: given for side, given in sides.items() if given is not None})
+
+
+def linear_boundary(boundary: object) -> Mapping[str, Any]:
+    """Return for each side of a linear problem its one condition, or a tuple for a list."""
+    if isinstance(boundary, list | tuple) and boundary:
+        if not all(getattr(condition, "where", None) for condition in boundary):
+            raise TypeError(
+                f"boundary must be {_LINEAR.for_all}. A list stands for all sides only if each of "
+                f"its conditions has where="
+            )
+        boundary = dict.fromkeys(SIDES, boundary)
+    sides = dict(by_side(boundary, _IN_PARTS))
+    for side, conditions in sides.items():
+        if any(isinstance(condition, TimeDependent) for condition in conditions_of(conditions)):
+            raise TypeError(
+                f"boundary[{side!r}] must be {_IN_PARTS.for_side}, not TimeDependent: a "
+                f"condition's values may vary in time, but not its kind or its part of the side"
+            )
+        given = boundary.get(side, _LINEAR.default) if isinstance(boundary, Mapping) else boundary
+        sides[side] = conditions if isinstance(given, list | tuple) else given
+    return MappingProxyType(sides)
+
+
+def conditions_of(given: Any) -> tuple[Any, ...]:
+    """Return the conditions of a side in the result of :func:`linear_boundary`."""
+    return given if isinstance(given, tuple) else (given,)

@@ -11,18 +11,21 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from ..algebra.envelope import extremes
 from ..algebra.two_way import Values, expand, is_zero, product, total
 from ..data.fields import Field
-from ..spaces.boundary import free_nodes
+from ..data.sources import PointLoads
+from ..spaces.boundary import grid_between
 from ..spaces.grid import GaussGrid, Grid, NotFactoredError, SideGrid
 from ..spaces.lattice import Lattice
 from ..support.types import DX, DY, VALUE, Array, Index, Order
 from .diffusion import Diffusion, least_eigenvalue
 from .lifting import Lifting
+from .point_loads import upwinded
+from .sides import SharedSide, dirichlet_parts
 from .supg import StreamlineTime
 
 Bilinear = dict[tuple[Order, Order], Values]
@@ -70,13 +73,19 @@ def pull_back_linear(grid: Grid, terms: Linear) -> Linear:
 class Equation:
     """Find p, zero on the Dirichlet sides, with ``a(p, v) = f(v) - a(lifting, v)``.
 
+    On Dirichlet parts of sides, p has the values of the lifting's pins and v is zero.
+
     The methods return terms in *physical* derivatives, for a grid in the interior or on a side.
 
     Attributes:
-        flux: ``(alpha, g)`` for each side that has no Dirichlet condition.
+        source: The distributed part of f.
+        dirichlet: g for each side that has one Dirichlet condition and no other.
+        flux: ``(alpha, g)`` for each other side.
         reconstruction: How the profile enters the load. Only "strong" changes the discrete
             problem; "riesz" and "local" concern RB-HMR's snapshots.
         tau: The SUPG parameter, if the form is stabilised.
+        shared: Those of the other sides that have conditions on parts.
+        points: The point sources in f.
     """
 
     lattice: Lattice
@@ -89,6 +98,8 @@ class Equation:
     lifting: Lifting
     reconstruction: str = "weak"
     tau: StreamlineTime | None = None
+    shared: Mapping[str, SharedSide] = field(default_factory=dict)
+    points: PointLoads | None = None
 
     @property
     def symmetric(self) -> bool:
@@ -103,20 +114,52 @@ class Equation:
     def anchored(self) -> bool:
         """Whether there may be a reaction or a Robin term."""
         anchors = self.reaction, *(alpha for alpha, _ in self.flux.values())
-        return any(field.constant != 0 for field in anchors)
+        return any(anchor.constant != 0 for anchor in anchors)
+
+    @property
+    def prescribes(self) -> bool:
+        """Whether any node has a Dirichlet value."""
+        return bool(len(self.lifting.prescribed.nodes))
 
     @property
     def free(self) -> tuple[Index, Index]:
-        """Per factor, the nodes that carry no Dirichlet condition."""
-        return free_nodes(self.lattice, self.dirichlet)
+        """Per factor, the nodes that are on no side with Dirichlet values throughout."""
+        return self.lifting.prescribed.free
 
     def with_profile(self, profile: Field | None) -> Equation:
         """Return the same equation with another profile in its lifting."""
-        return replace(self, lifting=Lifting.of(self.lattice, self.dirichlet, profile))
+        parts = dirichlet_parts(self.lattice, self.dirichlet, self.shared)
+        return replace(self, lifting=Lifting.of(self.lattice, parts, profile))
+
+    def on(self, lattice: Lattice) -> Equation:
+        """Return the same equation on another mesh of the domain."""
+        shared = {side: conditions.on(lattice) for side, conditions in self.shared.items()}
+        points = self.points.on(lattice) if self.points else None
+        moved = replace(self, lattice=lattice, shared=shared, points=points)
+        return moved.with_profile(self.lifting.profile)
+
+    def side(self, side: str) -> SideGrid:
+        """Return the Gauss points of a side. They heed the ends of its parts."""
+        if side in self.shared:
+            return grid_between(self.lattice, side, self.shared[side].cuts)
+        return SideGrid(self.lattice, side)
+
+    def cuts(self, side: str) -> Array:
+        """Return the offsets along a side between which :meth:`side` has its Gauss rules."""
+        along = self.lattice.axes[1 - self.lattice.sides[side].axis]
+        return self.shared[side].cuts if side in self.shared else along.vertices
 
     def sides(self) -> list[SideGrid]:
         """Return the Gauss points of the sides with a flux condition."""
-        return [SideGrid(self.lattice, side) for side in self.flux]
+        return [self.side(side) for side in self.flux]
+
+    def point_loads(self) -> PointLoads | None:
+        """Return the point sources as the test functions see them, if there are any."""
+        if not self.points:
+            return None
+        return (
+            self.points if self.tau is None else upwinded(self.points, self.lattice, self.upwinding)
+        )
 
     def conduction(self, grid: Grid) -> Bilinear:
         """Return the terms of the diffusion."""

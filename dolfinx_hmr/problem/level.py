@@ -25,9 +25,9 @@ def levelled(equation: Equation) -> Equation:
 
     It follows any constant that is added to the solution, which then costs no mode and no digit.
     """
-    if equation.dirichlet:
+    if equation.prescribes:
         return equation
-    supply = anchoring = size = 0.0
+    supply, anchoring, size = equation.points.rates.sum() if equation.points else 0.0, 0.0, 0.0
     x, y = (rule.thinned(_POINTS) for rule in equation.lattice.gauss)
     for grid in (Grid(equation.lattice, x, y), *equation.sides()):
         anchor = equation.energy(grid).get((VALUE, VALUE), 0.0)
@@ -36,4 +36,4 @@ def levelled(equation: Equation) -> Equation:
         size += np.sqrt(abs(grid.integral(product(anchor, anchor))) * grid.integral(1.0))
     if not anchoring > _CANCELLATION * size:
         return equation
-    return at_level(equation, equation.lifting.offset + supply / anchoring)
+    return at_level(equation, equation.lifting.offset + float(supply / anchoring))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..algebra.pins import Pins
 from ..algebra.two_way import Factored, Values, total
 from ..data.fields import Field, Formula, place
 from ..data.jumps import find_jumps
@@ -14,7 +15,7 @@ from ..data.quotients import rounding_unit
 from ..spaces.boundary import Part, Prescribed
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
-from ..support.types import VALUE, Array, Order
+from ..support.types import VALUE, Order
 
 _LEAST_JUMP = 1e-8
 """The fraction of a profile's range below which a step passes for noise in its values."""
@@ -22,29 +23,39 @@ _LEAST_JUMP = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Lifting:
-    """The function ``profile + offset + blend``, which meets the Dirichlet data at the nodes.
+    """The function ``profile + offset + blend``. It meets the data at the nodes of held sides.
 
     Attributes:
         profile: The paper's h. It is never interpolated: that would put the interface back.
+        prescribed: What it leaves of the Dirichlet data.
         offset: A constant, kept apart so that it costs no digits.
-        blend: The nodal values of the paper's g_D.
     """
 
     profile: Field | None
+    prescribed: Prescribed
     offset: float
-    blend: Factored
 
     @classmethod
-    def of(cls, lattice: Lattice, dirichlet: Mapping[str, Field], profile: Field | None) -> Lifting:
+    def of(
+        cls, lattice: Lattice, dirichlet: Iterable[tuple[Part, Field]], profile: Field | None
+    ) -> Lifting:
         """Return the lifting of the Dirichlet data that contains the profile."""
+        rests = [
+            (part, part.at_nodes(g) - (part.at_nodes(profile) if profile else 0))
+            for part, g in dirichlet
+        ]
+        prescribed = Prescribed.on_parts(lattice, rests)
+        return cls(profile, prescribed, prescribed.offset)
 
-        def rest(side: str) -> tuple[Part, Array]:
-            part = Part(lattice, side)
-            line = [at[:, None] for at in part.points]  # a side's points come in one call
-            return part, (dirichlet[side](*line) - (profile(*line) if profile else 0)).ravel()
+    @property
+    def blend(self) -> Factored:
+        """The nodal values of the paper's g_D."""
+        return self.prescribed.blend
 
-        prescribed = Prescribed.on_parts(lattice, map(rest, dirichlet))
-        return cls(profile, prescribed.offset, prescribed.blend)
+    @property
+    def pins(self) -> Pins:
+        """The values that it leaves to the rest of the solution, on parts of sides."""
+        return self.prescribed.pins
 
     @property
     def has_smooth_part(self) -> bool:

@@ -7,16 +7,18 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Self
 
 from ..data.conversion import as_scalar, as_tensor, as_vector
+from ..data.sources import as_source
 from ..data.structured import frozen
 from ..spaces.lattice import Lattice
 from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
 from ..support.types import Data
-from .boundary import Dirichlet, Robin, by_side
+from .boundary import conditions_of, linear_boundary
 from .diffusion import Diffusion
 from .equation import Equation
 from .lifting import Lifting, require_continuous
 from .resolution import warn_of_coarse_mesh
+from .sides import Layout, dirichlet_parts, layout_of, read_sides
 from .supg import StreamlineTime, first_look
 
 SINGULAR = (
@@ -62,11 +64,12 @@ class Problem(ProblemData):
     Args:
         space: The domain and its discretisation.
         boundary: One condition for all sides, or a dict over "left", "right", "bottom" and "top".
-            A side that is left out has no flux.
+            A side takes one condition, or a list of conditions on its parts. What they leave, and
+            a side that is left out, has no flux.
         diffusion: k, a scalar or a symmetric 2 x 2 tensor.
         advection: b, a pair.
         reaction: c.
-        source: f.
+        source: f. It may also be a :class:`PointSource`, or a list of sources, which is their sum.
         lifting: The interface profile h, a continuous function; what it leaves of the Dirichlet
             data is blended. None is the blend alone (the paper's g_D), and "auto" locates h from
             the data.
@@ -79,7 +82,7 @@ class Problem(ProblemData):
     def __post_init__(self) -> None:
         checks.instance(self.space, "space", TensorSpace)
         with parallel.collective(self.space.comm):
-            object.__setattr__(self, "boundary", by_side(self.boundary))
+            object.__setattr__(self, "boundary", linear_boundary(self.boundary))
             for name in DATA:
                 object.__setattr__(self, name, frozen(getattr(self, name)))
             require_valid(self)
@@ -87,8 +90,12 @@ class Problem(ProblemData):
     def __repr__(self) -> str:
         given = {name: getattr(self, name) for name in (*DATA, "stabilization")}
         data = [f"{name}={_brief(value)}" for name, value in given.items() if value is not None]
-        sides = ", ".join(f"{side}: {type(c).__name__}" for side, c in self.boundary.items())
+        sides = ", ".join(f"{side}: {_kinds(c)}" for side, c in self.boundary.items())
         return f"Problem({self.space!r}, boundary={{{sides}}}, {', '.join(data)})"
+
+
+def _kinds(given: object) -> str:
+    return " + ".join(type(condition).__name__ for condition in conditions_of(given)) or "Neumann"
 
 
 def _brief(data: object) -> str:
@@ -101,8 +108,11 @@ def problem_lattice(problem: object) -> Lattice:
     return lattice_of(checks.instance(problem, "problem", Problem).space)
 
 
-def freeze(problem: ProblemData) -> Equation:
-    """Return the equation with the data as they are now; "auto" has no profile yet."""
+def freeze(problem: ProblemData, layout: Layout | None = None) -> Equation:
+    """Return the equation with the data as they are now; "auto" has no profile yet.
+
+    ``layout`` has the parts of the conditions, if they have been found already.
+    """
     lattice = lattice_of(problem.space)
     choices = {
         "lifting": problem.lifting if isinstance(problem.lifting, str) else None,
@@ -111,15 +121,8 @@ def freeze(problem: ProblemData) -> Equation:
     }
     lattice.require_same()
     parallel.require_same(lattice.comm, choices)
-    dirichlet, flux = {}, {}
-    for side, condition in problem.boundary.items():
-        name = f"boundary[{side!r}] ({type(condition).__name__})"
-        g = as_scalar(condition.g, f"g of {name}", lattice)
-        if isinstance(condition, Dirichlet):
-            dirichlet[side] = g
-        else:
-            alpha = condition.alpha if isinstance(condition, Robin) else 0
-            flux[side] = as_scalar(alpha, f"alpha of {name}", lattice), g
+    layout = layout or layout_of(problem.boundary, lattice)
+    dirichlet, flux, shared = read_sides(problem.boundary, layout, lattice)
     diffusion = Diffusion(as_tensor(problem.diffusion, "diffusion", lattice))
     advection = as_vector(
         (0, 0) if problem.advection is None else problem.advection, "advection", lattice
@@ -127,17 +130,21 @@ def freeze(problem: ProblemData) -> Equation:
     given = problem.lifting is not None and not isinstance(problem.lifting, str)
     profile = as_scalar(problem.lifting, "lifting", lattice) if given else None
     stabilised = problem.stabilization and any(b.constant != 0 for b in advection)
+    reaction = as_scalar(0 if problem.reaction is None else problem.reaction, "reaction", lattice)
+    source, points = as_source(problem.source, "source", lattice)
     return Equation(
         lattice,
         diffusion,
         advection,
-        as_scalar(0 if problem.reaction is None else problem.reaction, "reaction", lattice),
-        as_scalar(problem.source, "source", lattice),
+        reaction,
+        source,
         dirichlet,
         flux,
-        Lifting.of(lattice, dirichlet, profile),
+        Lifting.of(lattice, dirichlet_parts(lattice, dirichlet, shared), profile),
         problem.reconstruction,
         StreamlineTime(diffusion, advection) if stabilised else None,
+        shared,
+        points,
     )
 
 
@@ -151,7 +158,7 @@ def require_valid(problem: ProblemData) -> None:
     for grid in (first_look(equation.lattice), *equation.sides()):
         equation.bilinear(grid)
         equation.forcing(grid)
-    if not equation.dirichlet and not equation.anchored:
+    if not equation.prescribes and not equation.anchored:
         raise ValueError(SINGULAR)
     if equation.lifting.profile is not None:
         require_continuous(equation.lifting.profile)

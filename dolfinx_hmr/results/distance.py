@@ -86,13 +86,17 @@ def _on_one_space(solution: Result, reference: Result, norm: str) -> float:
     if equation is None:
         raise ValueError(_NO_FORM)
     # a(e, e) is a norm only where e vanishes on the Dirichlet sides.
-    in_v = same_profile and all(_same_trace(first, second, side) for side in equation.dirichlet)
+    held = [SideGrid(lattice, side) for side in equation.dirichlet]
+    for side, shared in equation.shared.items():
+        along = lattice.axes[1 - lattice.sides[side].axis]
+        nodes = (along.at(along.nodes[part.inside]) for part, _ in shared.dirichlet)
+        held += [SideGrid(lattice, side, rule) for rule in nodes]
+    in_v = same_profile and all(_same_trace(first, second, grid) for grid in held)
     terms = equation.bilinear if in_v else equation.energy
     return root(form_square(replace(equation, lattice=lattice), terms, difference))
 
 
-def _same_trace(first: DiscreteFunction, second: DiscreteFunction, side: str) -> bool:
-    grid = SideGrid(first.lattice, side)
+def _same_trace(first: DiscreteFunction, second: DiscreteFunction, grid: SideGrid) -> bool:
     a, b, nodal = (
         expand(values, grid.shape)
         for values in (first.on(grid), second.on(grid), grid.derivative(first.nodal))

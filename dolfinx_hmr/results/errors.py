@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ..algebra.pins import with_entries
 from ..support import checks, parallel
 from ..support.types import Data
 from .solution import BaseSolution, Solution, result_of
@@ -41,4 +42,7 @@ def estimate(solution: Solution) -> float:
         if system.is_trivial:
             return 0.0
         rounding = system.certifier.round_off * system.galerkin_norm(p)
-        return system.certifier.norms.exact.norm(system.residual(p.nodal)) + rounding
+        residual = system.residual(p.nodal)
+        if system.equation is not None:  # the solution has no error at its pinned nodes
+            residual = with_entries(residual, system.equation.lifting.pins.nodes, 0.0)
+        return system.certifier.norms.exact.norm(residual) + rounding

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 from dolfinx import fem
 
@@ -15,8 +15,9 @@ from ..problem.equation import Equation
 from ..spaces.boundary import Part
 from ..spaces.grid import GaussGrid, Grid
 from ..support.types import Data
-from . import distance, flux, norms
+from . import distance, norms
 from .discrete_function import DiscreteFunction, with_lifting
+from .flux import Outflows
 from .interpolation import interpolate
 
 Extras = tuple[Mapping[str, object], Mapping[str, object]]
@@ -31,6 +32,7 @@ class Result:
         expansion: The modes, which the function includes; None for a reference.
         system: The system that gave them, if that is at hand.
         known_norms: Those of "energy" and "l2" that need not be computed.
+        balances: Whether the residual of the equation gives fluxes. An initial value's does not.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Result:
         self.function, self.lattice, self.equation = function, function.lattice, equation
         self.expansion, self.system = expansion, system
         self.known_norms: dict[str, float] = {}
+        self.balances = True
 
     def norm(self, kind: str) -> float:
         if kind in self.known_norms:
@@ -80,30 +83,26 @@ class Result:
             return weight.constant * self.function.moment(1)
         return GaussGrid(self.lattice).add_up(over)
 
-    def flux(self, side: str, advective: bool) -> float:
-        """Return what leaves through a side."""
-        equation = self._require_equation("flux")
-        carried = flux.advective_outflow(equation, self.function, side) if advective else 0.0
-        if side in equation.dirichlet or side in self._stiff_sides:
-            return self.held_outflow(equation, side) + carried
-        return flux.prescribed_outflow(equation, self.function, side) + carried
+    def flux(self, side: str, advective: bool, part: Part | None = None) -> float:
+        """Return what leaves through a side, or through a part of it."""
+        equation, outflows = self._require_equation("flux"), self._outflows
+        amounts, held = outflows.given_amounts(side, advective), side in outflows.held
+        if part is None:
+            return float(amounts.sum()) + (self.held_outflow(equation, side) if held else 0.0)
+        if held:
+            amounts += (outflows.held_amounts if self.balances else outflows.gradient_amounts)(side)
+        return float(part.shares(equation.cuts(side)) @ amounts)
 
     def held_outflow(self, equation: Equation, side: str) -> float:
-        """Return the diffusive flux through a side whose condition does not give it."""
-        return self._held_outflows[side]
+        """Return the diffusive flux through a side, as far as no condition gives it."""
+        return self._outflows.held_total(side)
 
     @cached_property
-    def _stiff_sides(self) -> list[str]:
-        return flux.stiff_sides(self._require_equation("flux"))
-
-    @cached_property
-    def _held_outflows(self) -> dict[str, float]:
-        equation, stiff = self._require_equation("flux"), self._stiff_sides
-        if self.system is not None and self.expansion is not None and not stiff:
-            residual = self.system.residual(self.expansion.nodal)
-        else:
-            residual = flux.assemble_residual(flux.without_sides(equation, stiff), self.function)
-        return flux.held_outflows(equation, self.function, stiff, residual)
+    def _outflows(self) -> Outflows:
+        equation, system, expansion = self._require_equation("flux"), self.system, self.expansion
+        if system is None or expansion is None or equation.lifting.pins:
+            return Outflows(equation, self.function)
+        return Outflows(equation, self.function, partial(system.residual, expansion.nodal))
 
     def to_function(self, V: fem.FunctionSpace | None, outside: str) -> fem.Function:
         return interpolate(self.function, V, outside)
@@ -124,5 +123,5 @@ class State(Result):
 def reduced_result(system: GalerkinSystem, expansion: Expansion) -> Result:
     """Return the solution of an equation's system: the expansion and the lifting."""
     assert system.equation is not None
-    function = with_lifting(system.equation, expansion.nodal)
+    function = with_lifting(system.equation, system.imposed(expansion))
     return Result(function, system.equation, expansion, system)

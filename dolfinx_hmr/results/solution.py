@@ -14,13 +14,14 @@ from ..data.fields import Field, field_of
 from ..export import viewers
 from ..galerkin.expansion import Expansion
 from ..galerkin.system import GalerkinSystem
+from ..problem.boundary import part_of
 from ..spaces.boundary import Part
 from ..spaces.lattice import Lattice
 from ..spaces.tensor_space import TensorSpace, space_on
 from ..storage.profile import sampling_error
 from ..support import checks, parallel
 from ..support.errors import naming_exhaustion
-from ..support.types import VALUE, Array, ArrayLike, Data, Order, PathLike
+from ..support.types import VALUE, Array, ArrayFunction, ArrayLike, Data, Order, PathLike
 from . import files
 from .basis import Basis
 from .discrete_function import OUTSIDE, DiscreteField
@@ -102,16 +103,30 @@ class BaseSolution:
             field = as_scalar(weight, "weight", self._lattice)
             return self._result.integral(field, None if side is None else Part(self._lattice, side))
 
-    def flux(self, side: str, advective: bool = False) -> float:
+    def flux(
+        self,
+        side: str,
+        advective: bool = False,
+        *,
+        between: tuple[float, float] | None = None,
+        where: ArrayFunction | None = None,
+    ) -> float:
         """Return what leaves through a side: the integral of ``-k grad u . n``, n outwards.
 
         It is the conservative flux: those of the four sides add up to the integral of
         ``f - c u - b . grad u``. With ``advective``, the integral of ``u b . n`` is added.
+        ``between`` or ``where`` select a part of the side, as in a condition. Parts that tile a
+        side add up to its flux, wherever they end.
         """
         with parallel.collective(self._lattice.comm):
             checks.choice(side, "side", self._lattice.sides)
-            parallel.require_same(self._lattice.comm, {"side": side, "advective": bool(advective)})
-            return self._result.flux(side, advective)
+            whole = between is None and where is None
+            asked = {"side": side, "advective": bool(advective), "between or where": whole}
+            parallel.require_same(self._lattice.comm, asked)
+            part = (
+                None if whole else part_of(self._lattice, side, between, where, f"flux({side!r})")
+            )
+            return self._result.flux(side, advective, part)
 
     @property
     def flux_density(self) -> FluxDensity:

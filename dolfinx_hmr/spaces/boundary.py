@@ -9,16 +9,19 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import legendre
 
+from ..algebra.pins import Pins
 from ..algebra.two_way import Factored, as_index, in_factors
 from ..support import checks, parallel
 from ..support.types import Array, ArrayFunction, Index
 from .axis import gauss_points
+from .factor import Rule
 from .grid import SideGrid
 from .lattice import Lattice
 
@@ -26,6 +29,7 @@ _SLACK = 1e-4  # of the narrowest cell, by which a node may miss the end of a pa
 _SAMPLES = 4096  # along a side, beside its nodes and Gauss points, on which `where` is asked
 _SECTIONS, _ROUNDS = 64, 7  # of the search for an end of `where` between two samples
 _SNAP = 1e-6  # of the narrowest cell: an end of `where` so near to a node is that node
+_GRAZE = 0.1  # of the cell in a corner, which a tolerance in `where` may reach into
 _AGREEMENT = 1e-9  # of the range of prescribed values, within which two are the same
 
 
@@ -65,15 +69,21 @@ class Part:
             parallel.require_same(lattice.comm, found)
 
     def _between(self, between: tuple[float, float]) -> tuple[Array, Array]:
-        coordinate, nodes = self._side_points[1 - self._normal], self._along.nodes
-        start, stop = np.interp(between, coordinate, nodes)
+        coordinate = self._side_points[1 - self._normal]
+        start, stop = np.interp(between, coordinate, self._along.nodes)
         if start == stop:
             raise ValueError(
                 f"between = {between} of {self.name} misses the side, which runs from "
                 f"{'yx'[self._normal]} = {coordinate[0]:.9g} to {coordinate[-1]:.9g}"
             )
-        slack = _SLACK * self._along.widths.min()
-        return np.array([[start, stop]]), (nodes >= start - slack) & (nodes <= stop + slack)
+        spans = np.array([[start, stop]])
+        return spans, self._near(spans)
+
+    def _near(self, spans: Array) -> Array:
+        """Tell which nodes are in some spans, or just beside them."""
+        nodes, slack = self._along.nodes, _SLACK * self._along.widths.min()
+        begun = np.searchsorted(spans[:, 0] - slack, nodes, "right")
+        return begun > np.searchsorted(spans[:, 1] + slack, nodes)
 
     def _where(self, where: Any) -> tuple[Array, Array]:
         along = self._along
@@ -88,8 +98,7 @@ class Part:
             changed[:, 0], changed[:, -1] = False, True
             first = changed.argmax(axis=1)
             low, high = cuts[rows, first - 1], cuts[rows, first]
-        nearest = np.rint(np.interp(high, along.nodes, np.arange(along.size))).astype(int)
-        nodes = along.nodes[nearest]
+        nodes = along.nodes[self._nearest(high)]
         ends = np.where(np.abs(nodes - high) <= _SNAP * along.widths.min(), nodes, high)
         spans = np.r_[samples[:1][marked[:1]], ends, samples[-1:][marked[-1:]]].reshape(-1, 2)
         return spans[spans[:, 0] < spans[:, 1]], marked[np.searchsorted(samples, along.nodes)]
@@ -121,8 +130,12 @@ class Part:
         return bool(self._holds.any())
 
     @property
-    def has_length(self) -> bool:
-        return bool(self._spans.size)
+    def grazes(self) -> bool:
+        """Whether it has no more than the corners of the side."""
+        along, (starts, stops) = self._along, self._spans.T
+        first, last = _GRAZE * along.widths[[0, -1]]
+        in_corners = (stops < first) | (starts > along.length - last)
+        return bool(in_corners.all() and not self._holds[1:-1].any())
 
     @cached_property
     def inside(self) -> Index:
@@ -142,8 +155,36 @@ class Part:
         self._require_length()
         return self._spans
 
+    @cached_property
+    def cover(self) -> Array:
+        """Its spans, and a tiny one around each node that it has apart from them."""
+        along = self._along
+        alone = along.nodes[self._holds & ~self._near(self._spans), None]
+        around = np.clip(alone + _SNAP * along.widths.min() * np.array([-1, 1]), 0, along.length)
+        return np.sort(np.vstack([self._spans, around]), axis=0)
+
+    def covers(self, offsets: Array) -> Array:
+        """Tell which offsets along the side are in :attr:`cover`."""
+        return np.searchsorted(self.cover.ravel(), offsets, "right") % 2 == 1
+
+    def offsets_of(self, x: Array, y: Array) -> Array:
+        """Return the offsets along the side of some of its points."""
+        along = 1 - self._normal
+        return np.interp((x, y)[along], self._side_points[along], self._along.nodes)
+
+    def on(self, lattice: Lattice) -> Part:
+        """Return it on another mesh of the domain, where each piece has a node at least."""
+        twin = Part(lattice, self.side, name=self.name)
+        twin.whole, twin._spans, twin._holds = self.whole, self.cover, twin._near(self.cover)
+        twin._holds[twin._nearest(self.cover.mean(axis=1))] = True
+        return twin
+
+    def _nearest(self, offsets: Array) -> Array:
+        along = self._along
+        return np.rint(np.interp(offsets, along.nodes, np.arange(along.size))).astype(int)
+
     def _require_length(self) -> None:
-        if not self.has_length:
+        if not self._spans.size:
             (x0, x1), (y0, y1) = (at[[0, -1]] for at in self._side_points)
             found = "at single points only of" if self.has_nodes else "nowhere on"
             raise ValueError(
@@ -161,27 +202,51 @@ class Part:
         """The physical coordinates of its nodes."""
         return [coordinate[self.inside] for coordinate in self._side_points]
 
+    def at_nodes(self, data: Callable[[Array, Array], Array]) -> Array:
+        """Return data at its nodes. They come in one call, as a line."""
+        x, y = self.points
+        return data(x[:, None], y[:, None]).ravel()
+
     def grid(self) -> SideGrid:
         """Return its Gauss points. The rule is exact also if the part ends inside a cell."""
         if self.whole:
             return SideGrid(self.lattice, self.side)
-        return grid_on_spans(self.lattice, self.side, self.spans)
+        grid = grid_between(self.lattice, self.side, np.union1d(self._along.vertices, self.spans))
+        along = grid.rules[1 - self._normal]
+        inside = np.searchsorted(self.spans.ravel(), along.offsets, "right") % 2 == 1
+        return SideGrid(self.lattice, self.side, along[inside])
+
+    def shares(self, cuts: Array) -> Array:
+        """Return the part of each weight of :func:`grid_between` that belongs to it.
+
+        In a piece that it ends in, the polynomial through the values at the Gauss points is
+        integrated up to that end. So the shares of parts that tile a side add up to one.
+        """
+        points, weights = gauss_points(self.lattice.points)
+        basis = np.linalg.inv(legendre.legvander(2 * points - 1, len(points) - 1))
+        primitives = legendre.legint(basis, lbnd=-1) / (2 * weights)
+        shares = np.zeros((len(cuts) - 1, len(points)))
+        for sign, ends in zip((-1, 1), self.spans.T, strict=True):
+            for end in ends:
+                piece = min(np.searchsorted(cuts, end, "right"), len(shares)) - 1
+                reached = (end - cuts[piece]) / (cuts[piece + 1] - cuts[piece])
+                shares[:piece] += sign
+                shares[piece] += sign * legendre.legval(2 * reached - 1, primitives)
+        return shares.ravel()
 
 
-def within(spans: Array, offsets: Array) -> Array:
-    """Tell which offsets are inside ascending spans."""
-    return np.searchsorted(spans.ravel(), offsets, "right") % 2 == 1
-
-
-def grid_on_spans(lattice: Lattice, side: str, spans: Array) -> SideGrid:
-    """Return Gauss points in each piece that the cells and some ascending spans have in common."""
-    along = lattice.axes[1 - lattice.sides[side].axis]
-    cuts = np.union1d(along.vertices, spans)
-    chosen = within(spans, cuts[:-1])
-    starts, widths = cuts[:-1][chosen], np.diff(cuts)[chosen]
-    points, weights = gauss_points(lattice.points)
-    offsets = starts[:, None] + widths[:, None] * points
-    return SideGrid(lattice, side, along.at(offsets.ravel(), np.outer(widths, weights).ravel()))
+def grid_between(lattice: Lattice, side: str, cuts: Array) -> SideGrid:
+    """Return Gauss points between ascending offsets along a side, which include its vertices."""
+    along, (points, weights) = (
+        lattice.axes[1 - lattice.sides[side].axis],
+        gauss_points(lattice.points),
+    )
+    starts, widths = along.at(cuts[:-1]), np.diff(cuts)
+    local = starts.local[:, None] + np.outer(widths / np.diff(along.vertices)[starts.cells], points)
+    cells = np.repeat(starts.cells, len(points))
+    return SideGrid(
+        lattice, side, Rule(along, cells, local.ravel(), np.outer(widths, weights).ravel())
+    )
 
 
 def require_agreement(parts: Sequence[tuple[Part, Array]]) -> None:
@@ -292,7 +357,13 @@ class Prescribed:
         """Return a twin whose blend has these nodal values, which meet the prescribed ones."""
         twin = copy.copy(self)
         twin.blend = in_factors(values, self.lattice.shape)
+        twin.pins = Pins(self.pinned, self.defect(twin.blend))
         return twin
+
+    @cached_property
+    def pins(self) -> Pins:
+        """What the blend and the offset lack at the pinned nodes."""
+        return Pins(self.pinned, self.defect(self.blend))
 
     def defect(self, nodal: Factored) -> Array:
         """Return what ``nodal + offset`` lacks at the pinned nodes."""
@@ -300,5 +371,4 @@ class Prescribed:
 
     def impose(self, nodal: Factored) -> Factored:
         """Return the values, less the offset, of ``nodal`` with the blend and the pins."""
-        nodal, (i, j) = nodal + self.blend, self.pinned
-        return nodal + Factored.sparse(i, j, self.defect(nodal), nodal.shape)
+        return Pins(self.pinned, self._targets).imposed(nodal + self.blend)

@@ -58,7 +58,9 @@ def with_exact_profiles(saved: TimeLevel, probed: Array, data: RunData) -> TimeL
     if length is not None:  # a file holds two levels, which give the storage of an Euler step
         start = History((earlier, earlier), (before, before))
         solved = start.solved_by(last, Step(time, length), now.for_step(length))
-    return TimeLevel(history, solved, saved.expansion, saved.ledger)
+    level = TimeLevel(history, solved, saved.expansion, saved.ledger)
+    level.balances = length is not None
+    return level
 
 
 def _history(function: DiscreteFunction, extras: Archive, notes: Mapping[str, object]) -> History:

@@ -91,7 +91,9 @@ def _begin(
         with naming(time):
             data = RunData(problem, time)
             initial = data.at(time).steady, data.field(problem.initial, "initial", time)
-            return data, kind(first_level(time, *initial, kind is TransientSolution)), plan
+            first = first_level(time, *initial, kind is TransientSolution)
+            first.balances = False
+            return data, kind(first), plan
 
     probe = None
     if isinstance(start, str | os.PathLike):

@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from dolfinx import fem
 
 from ..data.conversion import as_scalar
 from ..data.structured import frozen
 from ..data.time_dependent import varies
-from ..problem.boundary import by_side
+from ..problem.boundary import Dirichlet, conditions_of, linear_boundary
 from ..problem.problem import DATA, ProblemData, require_valid
 from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
@@ -44,11 +45,13 @@ class TransientProblem(ProblemData):
             scalar = isinstance(self.time, fem.Constant) and self.time.ufl_shape == ()
             if not (scalar or self.time is None):
                 raise TypeError(f"time must be a scalar fem.Constant, not {self.time!r}")
-            object.__setattr__(self, "boundary", by_side(self.boundary))
+            object.__setattr__(self, "boundary", linear_boundary(self.boundary))
             for name in (*DATA, "initial", "storage"):
                 object.__setattr__(self, name, frozen(getattr(self, name)))
             # Data that vary need not exist at any time that is known yet; a run checks them.
             fixed = map_data(self, self._unless_varying)
+            for side, given in self.boundary.items():
+                fixed.boundary[side] = self._checkable(side, given, fixed.boundary[side])
             if varies(self.diffusion, self.time):  # there is no Peclet number to warn of yet
                 fixed = dataclasses.replace(fixed, advection=None)
             require_valid_in_time(fixed)
@@ -58,6 +61,19 @@ class TransientProblem(ProblemData):
 
     def _unless_varying(self, data: Data, name: str) -> Data:
         return getattr(ProblemData, name, 1.0) if varies(data, self.time) else data
+
+    def _checkable(self, side: str, given: Any, fixed: Any) -> Any:
+        """Return a side's conditions with stand-ins that cannot disagree with their neighbours."""
+        conditions = conditions_of(given)
+        if any(varies(condition.where, self.time) for condition in conditions):
+            raise ValueError(
+                f"where of boundary[{side!r}] reads the time, but a part cannot move during a run. "
+                f"For a flux that moves, give the whole side data that vanish elsewhere"
+            )
+        values = [condition.g for condition in conditions if isinstance(condition, Dirichlet)]
+        if len(values) < 2 or not varies(values, self.time):
+            return fixed
+        return tuple(dataclasses.replace(condition, g=1.0) for condition in fixed)
 
     def __repr__(self) -> str:
         varying = ", ".join(varying_names(self)) or "nothing"
@@ -74,11 +90,17 @@ def map_data(problem: ProblemData, function: Callable[[Data, str], Data]) -> Pro
     """Return the steady part of a problem, with ``function(datum, name)`` for each datum."""
     data = {name: function(getattr(problem, name), name) for name in DATA}
     boundary = {}
-    for side, condition in problem.boundary.items():
-        parts = (function(g, f"{key} of boundary[{side!r}]") for key, g in vars(condition).items())
-        boundary[side] = type(condition)(*parts)
+    for side, given in problem.boundary.items():
+        mapped = tuple(_map_condition(c, function, side) for c in conditions_of(given))
+        boundary[side] = mapped if isinstance(given, tuple) else mapped[0]
     data |= {"reconstruction": problem.reconstruction, "stabilization": problem.stabilization}
     return ProblemData(problem.space, boundary=boundary, **data)
+
+
+def _map_condition(condition: Any, function: Callable[[Data, str], Data], side: str) -> Any:
+    keys = [key for key in ("alpha", "g") if hasattr(condition, key)]
+    data = {key: function(getattr(condition, key), f"{key} of boundary[{side!r}]") for key in keys}
+    return dataclasses.replace(condition, **data)
 
 
 def require_valid_in_time(steady: ProblemData) -> None:

@@ -13,12 +13,15 @@ import numpy as np
 
 from ..data.conversion import as_scalar, as_tensor, as_vector
 from ..data.fields import Field, require_positive
+from ..data.sources import PointSource, as_source, summands
 from ..data.time_dependent import at_time, leaves, varies
 from ..data.watch import Watch
+from ..problem.boundary import conditions_of
 from ..problem.equation import Equation
 from ..problem.level import at_level
 from ..problem.lifting import require_continuous
 from ..problem.problem import ProblemData, freeze
+from ..problem.sides import layout_of
 from ..solve import settle
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.tensor_space import lattice_of
@@ -49,16 +52,24 @@ class RunData:
         self._steady = map_data(problem, self._read)
         self._storage = self._read(problem.storage, "storage")
         self._varying = set(varying_names(problem))
-        robin = [getattr(condition, "alpha", None) for condition in problem.boundary.values()]
+        self._layout, robin = layout_of(problem.boundary, self.lattice), []
+        for side, given in problem.boundary.items():
+            for condition in conditions_of(given):
+                robin.append(getattr(condition, "alpha", None))
+                self._watch.add(condition.where, f"where of boundary[{side!r}]")
         coefficients = problem.storage, problem.diffusion, problem.advection, problem.reaction
         self.fixed_operator = not varies((coefficients, robin), problem.time)
         self._last: ParabolicEquation | None = None
 
     def _read(self, data: Data, name: str) -> Data:
         """Return fields for data that do not vary."""
+        if name == "source" and isinstance(data, tuple):
+            return tuple(self._read(term, name) for term in summands(data))
         if data is None or isinstance(data, str) or varies(data, self.problem.time):
             return data
         self._watch.add(data, name)
+        if name == "source" and isinstance(data, PointSource):
+            return replace(data, rate=as_source(data, name, self.lattice)[1].rates[0])
         if name == "diffusion":
             return tuple(map(tuple, as_tensor(data, name, self.lattice)))
         return (as_vector if name == "advection" else as_scalar)(data, name, self.lattice)
@@ -70,17 +81,19 @@ class RunData:
         if last and not self._varying:
             return last
         if last and self._varying == {"source"} and not isinstance(self.problem.lifting, str):
-            source = self.field(self.problem.source, "source", time)
-            return replace(last, steady=replace(last.steady, source=source))
+            with self._clock_at(time):
+                given = _value_at(time, self._steady.source, "source")
+                source, points = as_source(given, "source", self.lattice)
+            return replace(last, steady=replace(last.steady, source=source, points=points))
         with self._clock_at(time):
             data = map_data(self._steady, partial(_value_at, time))
-            steady = freeze(data)
+            steady = freeze(data, self._layout)
         profile = steady.lifting.profile
         if profile is not None and profile is not self._steady.lifting:
             require_continuous(profile)
         storage = self.field(self._storage, "storage", time)
         steady = _settled(ParabolicEquation(steady, storage), data)
-        if not steady.dirichlet:
+        if not steady.prescribes:
             if self._level is None:
                 self._level = _typical(self.field(self.problem.initial, "initial", time), steady)
             steady = at_level(steady, self._level)
@@ -146,7 +159,7 @@ def _value_at(time: float, data: Data, name: str) -> Data:
 def _settled(equation: ParabolicEquation, data: ProblemData) -> Equation:
     """Return the steady equation with the lifting that the data ask for."""
     steady, lattice = equation.steady, equation.steady.lattice
-    if steady.dirichlet or not isinstance(data.lifting, str):
+    if steady.prescribes or not isinstance(data.lifting, str):
         return settle(steady, data)
     # The search for a lifting solves the steady equation, which a mild reaction keeps regular.
     x, y = (axis.at(axis.length / 2) for axis in lattice.axes)

@@ -6,7 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from ..algebra.operator import Operator
+from ..algebra.pins import entries_at
 from ..algebra.two_way import merged
 from ..bounds.budget import Budget, upwinding_margin
 from ..bounds.certifier import StepCertifier
@@ -14,7 +17,7 @@ from ..bounds.dual_norms import DualNorms
 from ..bounds.form_minorant import form_minorant
 from ..data.fields import Constant
 from ..galerkin.assembly import assemble_operator
-from ..galerkin.discretisation import Discretisation
+from ..galerkin.discretisation import AssembledData, Discretisation
 from ..galerkin.system import GalerkinSystem
 from ..problem.equation import Bilinear, Equation
 from ..spaces.grid import Grid
@@ -40,8 +43,8 @@ class Semidiscretisation(Discretisation):
         margin = None if self.equation.tau is None else self._margin
         self._norms, self._shift = budget.dual_norms(self._shifted, margin), budget.shift
         self.shifted_energy = self._shifted_energy(budget.least_shift)
-        self._implicit: tuple[float, Operator] | None = None
-        self._steady: tuple[object, GalerkinSystem] | None = None
+        self._implicit: tuple[float, Operator, Operator] | None = None
+        self._steady: tuple[object, AssembledData] | None = None
 
     def _assemble(self, terms: Callable[[Grid], Bilinear]) -> Operator:
         return assemble_operator(self.equation, self.grid, terms, self.equation.symmetric)
@@ -50,13 +53,18 @@ class Semidiscretisation(Discretisation):
         stencil = self.operator.stencil + self._mass.stencil * multiple
         return replace(self.operator, stencil=merged(stencil))
 
+    def _cut_with_mass(self, operator: Operator, multiple: float) -> Operator:
+        pins = self.equation.lifting.pins
+        stored = np.abs(entries_at(self._mass.diagonal(), pins.nodes)) if pins else 0.0
+        return self.cut(operator, multiple * stored)
+
     def _shifted(self, shift: float) -> DualNorms:
         minorant = partial(form_minorant, self._parabolic.adding(shift), self.grid.fork())
-        return DualNorms(self._plus_mass(shift), minorant, _SLACK)
+        return DualNorms(self._cut_with_mass(self._plus_mass(shift), shift), minorant, _SLACK)
 
     def _margin(self, shift: float) -> Operator:
         shifted, storage = self._parabolic.adding(shift), self._parabolic.storage
-        return self._assemble(partial(upwinding_margin, shifted, storage, self.length))
+        return self.cut(self._assemble(partial(upwinding_margin, shifted, storage, self.length)))
 
     def _shifted_energy(self, least_shift: float) -> Discretisation | None:
         """Return the matrices of ``A + shift M`` if the energy terms of a alone give no norm."""
@@ -72,23 +80,25 @@ class Semidiscretisation(Discretisation):
         equation = replace(now.steady, diffusion=self.equation.diffusion, tau=self.equation.tau)
         now = replace(now, steady=equation)
         profiles, nodal = history.beyond(equation.lifting, step)
-        steady = self._steady_system(now.adding(source=profiles))
-        gauge = steady.gauge
+        load, gauge, load_error = self._steady_data(now.adding(source=profiles))
         if self.shifted_energy is not None:
-            gauge = self.shifted_energy.system(now.adding(self._shift)).gauge
+            gauge = self.shifted_energy.data(now.adding(self._shift)).gauge
         if self._implicit is None or self._implicit[0] != step.rate:
-            self._implicit = step.rate, self._plus_mass(step.rate)
-        return replace(
-            steady,
-            operator=self._implicit[1],
-            load=steady.load + self._mass.apply(nodal),
-            certifier=StepCertifier(self._norms, step.rate / self._shift),
-            gauge=gauge,
-            equation=now.adding(step.rate, history.source(step)),
+            whole = self._plus_mass(step.rate)
+            self._implicit = step.rate, whole, self._cut_with_mass(whole, step.rate)
+        _, whole, cut = self._implicit
+        return GalerkinSystem(
+            equation.lattice,
+            cut,
+            equation.lifting.pins.load(load + self._mass.apply(nodal), whole, cut),
+            StepCertifier(self._norms, step.rate / self._shift),
+            gauge,
+            now.adding(step.rate, history.source(step)),
+            load_error,
         )
 
-    def _steady_system(self, equation: Equation) -> GalerkinSystem:
-        data = equation.source, equation.flux, equation.lifting
+    def _steady_data(self, equation: Equation) -> AssembledData:
+        data = equation.source, equation.points, equation.flux, equation.lifting
         if self._steady is None or self._steady[0] != data:
-            self._steady = data, self.system(equation)
+            self._steady = data, self.data(equation)
         return self._steady[1]

@@ -84,7 +84,7 @@ class ReducedStepper(LinearStepper[TransientSolution]):
         system = matrices.step_system(now, last.history, step)
         reduced, norm = self._solve(system)
         bounded = reduced.with_bound(budget.book(reduced.bound, norm))
-        level = last.then(step, now, reduced.nodal, bounded, budget.ledger)
+        level = last.then(step, now, system.imposed(reduced), bounded, budget.ledger)
         if matrices.shifted_energy is None:
             level.known_norms["energy"] = norm
         solution = TransientSolution(level)

@@ -7,9 +7,7 @@ import ufl
 from random_problems import random_problem
 
 import dolfinx_hmr as hmr
-from dolfinx_hmr.galerkin.discretisation import Discretisation
 from dolfinx_hmr.methods.rb_hmr.training import TrainingSet
-from dolfinx_hmr.problem.problem import freeze
 from dolfinx_hmr.results.solution import result_of
 
 SMALL = {"initial_cells": 3, "training_modes": 4}
@@ -179,12 +177,10 @@ def test_bad_arguments_are_named(name, value):
         hmr.RBHMR(**{name: value})
 
 
-def test_a_nodal_load_reaches_the_snapshots():
-    equation = freeze(boxes())
-    discretisation = Discretisation(freeze(boxes().replace(source=0)))
-    system = hmr.System(discretisation.system(extra_load=Discretisation(equation).system().load))
-    approximation = system.galerkin(hmr.RBHMR(**SMALL).basis(system, 10))
-    assert system.bound(approximation) <= 2e-2 * system.norm(approximation)
+def test_a_point_source_reaches_the_snapshots():
+    problem = boxes().replace(source=hmr.PointSource((0.83, 0.31), 1))
+    solution = hmr.solve(problem, modes=10, method=hmr.RBHMR(**SMALL))
+    assert solution.error_bound <= 2e-2 * solution.norm()
 
 
 def test_progress_bar(capsys):

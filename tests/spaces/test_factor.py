@@ -86,7 +86,7 @@ def system_of(lattice, source, alpha, k=None, advection=None, inlet=0.0):
         source,
         dict.fromkeys(held, zero),
         {} if alpha is None else {"wall": (Constant(alpha, "alpha", lattice), zero)},
-        Lifting(None, prescribed.offset, prescribed.blend),
+        Lifting(None, prescribed, prescribed.offset),
     )
     return Discretisation(equation).system()
 

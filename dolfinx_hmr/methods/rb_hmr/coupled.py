@@ -11,17 +11,19 @@ import numpy as np
 import scipy.sparse
 
 from ...algebra import petsc
-from ...algebra.two_way import expand, product
+from ...algebra.two_way import Factored, expand, product
 from ...problem.equation import Bilinear, Equation, Linear, collect, pull_back, pull_back_linear
 from ...spaces.grid import Grid, SideGrid
 from ...spaces.lattice import SIDES
 from ...support.errors import ConvergenceError
-from ...support.types import Array
+from ...support.types import VALUE, Array
 from .quadrature import Quadrature
 from .transverse import transverse_forms
 
 # With the unknowns of a node side by side the matrix is banded, and needs no reordering.
 _OPTIONS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
+
+_PENALTY = 1e3  # of the conductance of a cell; it shapes the snapshots only, and no solution
 
 
 class _Lines(NamedTuple):
@@ -56,6 +58,7 @@ class CoupledSystem:
         self.reconstructed = (
             equation.reconstruction in ("riesz", "local") and equation.lifting.profile is not None
         )
+        self._points = equation.point_loads()
         pattern, self.free = equation.lattice.y.pattern, equation.free[1]
         self._entries, self._rows, self._columns = pattern.among(self.free)
 
@@ -65,9 +68,9 @@ class CoupledSystem:
         ``loads``, of the same shape, holds a reconstructed load on each line, tested with the
         transverse basis. It is added to what is sampled.
         """
-        dirichlet = self.equation.dirichlet
+        held = self.equation.lifting.prescribed.held
         left, right = (
-            int(reached and side in dirichlet)
+            int(reached and side in held)
             for reached, side in zip(quadrature.ends, ("left", "right"), strict=True)
         )
         unknown = slice(left, quadrature.rule.factor.size - right)
@@ -75,6 +78,9 @@ class CoupledSystem:
         blocks, rhs = self._assemble(list(self._lines(quadrature, unknown)))
         if loads is not None:
             rhs += (loads.T * quadrature.rule.weights) @ values
+        elif points := self._points:
+            tests = quadrature.point_weights(points.x.offsets)[:, unknown]
+            rhs += points.y.values().T @ (points.rates[:, None] * tests)
         solution = np.zeros_like(rhs)
         if rhs[self.free].any():
             solution[self.free] = self._solve(blocks[self._entries], rhs[self.free])
@@ -108,11 +114,16 @@ class CoupledSystem:
         c, f = np.zeros((len(k), 2, 3, points)), np.zeros((size, 2, points))
         for grid, weights, hats, columns in parts:
             terms, tests = pull_back(grid, equation.bilinear(grid)), weights[:, None] * hats
+            loads = self._load(grid, terms)
+            if isinstance(grid, SideGrid) and equation.lifting.pins:
+                penalty, aims = self._penalty(grid)
+                terms = collect([*terms.items(), ((VALUE, VALUE), penalty)])
+                loads = collect([*loads.items(), (VALUE, penalty * aims)])
             for (test, trial), values in terms.items():
                 if trial[0] < 2:
                     pairs = tests[test[0]][:, k] * hats[trial[0]][:, i]
                     c[:, test[1], trial[1], columns] += pairs.T @ expand(values, grid.shape)
-            for test, values in self._load(grid, terms).items():
+            for test, values in loads.items():
                 f[:, test[1], columns] += tests[test[0]].T @ expand(values, grid.shape)
 
         blocks, rhs = np.zeros((len(fibre.pattern), size, size)), np.zeros((fibre.size, size))
@@ -121,6 +132,21 @@ class CoupledSystem:
         for hat in np.flatnonzero(f.any(axis=(1, 2))):
             rhs[:, hat] = self.forms.vector(f[hat, :, 1:-1], f[hat, 0, [0, -1]])
         return blocks, rhs
+
+    def _penalty(self, side: SideGrid) -> tuple[Array, Array]:
+        """Return a stiff Robin coefficient that stands for the pins of a side, and their values."""
+        lattice, pins = self.equation.lattice, self.equation.lifting.pins
+        marks, aims = (
+            expand(
+                side.reference_derivative(Factored.sparse(*pins.nodes, v, lattice.shape)),
+                side.shape,
+            )
+            for v in (np.ones(len(pins)), pins.values)
+        )
+        order, pinned = lattice.gradient[side.axis][0], marks > 0.5
+        k = side.array(self.equation.diffusion.components[order, order])
+        penalty = _PENALTY * pinned * k / lattice.axes[side.axis].widths[side.end]
+        return penalty, aims / np.where(pinned, marks, 1)
 
     def _load(self, grid: Grid, bilinear: Bilinear) -> Linear:
         """Return ``f(v) - a(lifting, v)`` in reference derivatives, the blend included."""

@@ -33,7 +33,7 @@ class CoarseSystem:
         (fine, fibre), operator = system.lattice.axes, system.operator
         kept = evenly(fine.cells + 1, min(cells, fine.cells) + 1)
         axis = Axis(0.0, fine.vertices[kept], fine.degree)
-        held = () if system.equation is None else system.equation.dirichlet
+        held = () if system.equation is None else system.equation.lifting.prescribed.held
         free = slice(int("left" in held), axis.size - ("right" in held))
         require_memory(
             8.0 * len(axis.pattern) * (3 * len(fine.pattern) + 8 * len(fibre.pattern))

@@ -68,9 +68,21 @@ class Quadrature:
         It is the share of the last cell that the rule accounts for, which keeps the flux through
         the side in balance with the terms inside.
         """
+        return float(self._shares[end])
+
+    def point_weights(self, offsets: Array) -> Array:
+        """Return the hat functions at point sources, weighted likewise, one point to a row."""
+        mesh = self.rule.factor
+        assert isinstance(mesh, Axis)
+        offsets = offsets - (self.offsets[0] - self.rule.offsets[0])
+        at = mesh.at(np.clip(offsets, 0, mesh.length))
+        reached = np.abs(at.offsets - offsets) < mesh.widths.min() / 2
+        return (reached * self._shares[at.cells])[:, None] * at.values().toarray()
+
+    @property
+    def _shares(self) -> Array:
         rule = self.rule
-        cell = end % rule.factor.cells
-        return float(rule.weights[rule.cells == cell].sum() / rule.factor.widths[cell])
+        return np.bincount(rule.cells, rule.weights, rule.factor.cells) / rule.factor.widths
 
 
 def _cells_of(nodes: Array, points: Array) -> Array:

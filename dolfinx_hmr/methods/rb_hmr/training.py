@@ -146,15 +146,10 @@ class TrainingSet:
         self.snapshots = np.concatenate([self.snapshots, new])
 
     def _loads(self, rules: list[Quadrature]) -> Sequence[Array | None]:
-        """Return, on the lines of each rule, the part of the load that is not sampled there.
-
-        That is all of it for the "riesz" and "local" reconstructions, and otherwise the system's
-        ``extra_load``, which has no data to sample.
-        """
-        system = self.system
-        load = system.load if self.coupled.reconstructed else system.extra_load
-        if load is None:
+        """Return the load on the lines of each rule, if it is left to a reconstruction."""
+        if not self.coupled.reconstructed:
             return [None] * len(rules)
+        system, load = self.system, self.system.load
         reach = self.settings.strip if self.equation.reconstruction == "local" else None
         # The ranks may share the load's rows, so they treat the lines of all of them together.
         by_rank = parallel.gather(system.comm, [rule.offsets for rule in rules])

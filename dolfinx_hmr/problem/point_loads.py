@@ -1,0 +1,46 @@
+"""Point sources under streamline upwinding."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..algebra.two_way import Values
+from ..data.sources import PointLoads
+from ..spaces.factor import Rule
+from ..spaces.grid import Grid
+from ..spaces.lattice import Lattice
+from ..support.types import DX, DY, Order
+
+_ON_LINE = 1e-6  # of a cell, within which a point is in its neighbour too
+
+
+def upwinded(
+    points: PointLoads, lattice: Lattice, upwinding: Callable[[Grid], Mapping[Order, Values]]
+) -> PointLoads:
+    """Move each point downstream by ``tau b``, which stands for the test ``v + tau b . grad v``.
+
+    The two agree to first order, but the gradient has no value on a mesh line, and would put a
+    sink upstream. The shift is the mean over the cells at the point, where b may be singular.
+    """
+    shifts = np.zeros(points.positions.shape)
+    for number in range(len(points)):
+        x, y = map(_around, lattice.gauss, (points.x, points.y), (number, number))
+        grid = Grid(lattice, x, y)
+        for order, values in upwinding(grid).items():
+            shifts[(DX, DY).index(order), number] = grid.integral(values) / grid.integral(1.0)
+    x, y, _ = lattice.locate(*lattice.nearest(*(points.positions + shifts)))
+    return replace(points, x=x, y=y)
+
+
+def _around(gauss: Rule, points: Rule, number: int) -> Rule:
+    """Return the Gauss points of the cells that hold one of the points."""
+    cell, local, count = (
+        points.cells[number],
+        points.local[number],
+        len(gauss) // gauss.factor.cells,
+    )
+    first, last = cell - (local < _ON_LINE), cell + (local > 1 - _ON_LINE)
+    return gauss[max(first, 0) * count : (last + 1) * count]
