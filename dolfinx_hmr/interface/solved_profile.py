@@ -24,7 +24,6 @@ from ..algebra import block_banded
 from ..algebra.pattern import IntervalPattern
 from ..algebra.two_way import slabs
 from ..problem.equation import Equation
-from ..problem.sides import SharedSide
 from ..spaces.axis import gauss_points
 from ..spaces.grid import SideGrid
 from ..spaces.lattice import SIDES
@@ -237,34 +236,30 @@ def _side(space: _TrialSpace, side: str, x: Array, weights: Array) -> Iterator[T
         nx, ny, weights = -sign * slope / arc, sign / arc, weights[:, None] * arc
     at = x[:, None], y
     values, flux, k = _conormal(space, *at, nx, ny)
-    prescribed, shared = np.full(y.shape, side in equation.dirichlet), equation.shared.get(side)
-    if shared:
-        prescribed = shared.is_prescribed(shared.offsets_of(*np.broadcast_arrays(*at)))
+    given = _dirichlet(equation, side, *at)
+    prescribed = np.isfinite(given)
     if not prescribed.all():
         alpha, g = (field(*at) for field in equation.flux[side])
         trials = [flux[0] + alpha[..., None] * values, flux[1]]
         yield _tested(x, [(weights * ~prescribed)[..., None] * values], trials, g)
     if prescribed.any():
-        g = _of_parts(shared, *at) if shared else _dirichlet(equation, side, *at)
         outflow = nx * equation.advection[0](*at) + ny * equation.advection[1](*at)
         size = np.ptp(lattice.box[axis])
         # A layer at an outflow is too thin for this mesh and is no part of a front: leave it out.
         weights = weights * prescribed * (outflow * size < 2 * _CELLS * k)
         penalty = _PENALTY * k / size + np.maximum(-outflow, 0)
         tests = flux[0] + penalty[..., None] * values, flux[1]
-        yield _tested(x, [weights[..., None] * test for test in tests], [values], g)
-
-
-def _of_parts(side: SharedSide, x: Array, y: Array) -> Array:
-    """Return the Dirichlet data of a side's parts as the mesh sees them, between their nodes."""
-    offsets = np.concatenate([part.offsets_of(*part.points) for part, _ in side.dirichlet])
-    values = np.concatenate([part.at_nodes(g) for part, g in side.dirichlet])
-    order = np.argsort(offsets)
-    return np.interp(side.offsets_of(*np.broadcast_arrays(x, y)), offsets[order], values[order])
+        yield _tested(
+            x, [weights[..., None] * test for test in tests], [values], np.nan_to_num(given)
+        )
 
 
 def _dirichlet(equation: Equation, side: str, x: Array, y: Array) -> Array:
-    """Return the Dirichlet data; where they jump, the ramp between two nodes that the mesh sees."""
+    """Return the Dirichlet data, or NaN; where they jump, the ramp that the mesh makes of it."""
+    if side in equation.shared:
+        return equation.shared[side].interpolated(x, y)
+    if side in equation.flux:
+        return np.full(y.shape, np.nan)
     lattice, data, axis = equation.lattice, equation.dirichlet[side], 1 - SIDES[side][0]
     along = lattice.axes[axis]
 

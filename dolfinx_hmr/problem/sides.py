@@ -69,10 +69,17 @@ class SharedSide:
         """Return how far along the side some of its points are."""
         return Part(self.lattice, self.side).offsets_of(x, y)
 
+    def interpolated(self, x: Array, y: Array) -> Array:
+        """Return the Dirichlet data as lines from node to node, and NaN beside the other nodes."""
+        along = self.lattice.axes[1 - self.lattice.sides[self.side].axis]
+        nodal = np.full(along.size, np.nan)
+        for part, g in self.dirichlet:
+            nodal[part.inside] = part.at_nodes(g)
+        return np.interp(self.offsets_of(*np.broadcast_arrays(x, y)), along.nodes, nodal)
+
     def values(self, x: Array, y: Array) -> Array:
-        """Return the Dirichlet data at points of the side, and NaN where there are none."""
-        x, y = np.broadcast_arrays(x, y)
-        offsets, values = self.offsets_of(x, y), np.full(x.shape, np.nan)
+        """Return the Dirichlet data at points of the side, :meth:`interpolated` between parts."""
+        offsets, values = self.offsets_of(x, y), self.interpolated(x, y)
         for part, g in self.dirichlet:
             on = part.covers(offsets)
             values[on] = g(x[on, None], y[on, None])[:, 0]

@@ -11,7 +11,9 @@ from ..galerkin.discretisation import Discretisation
 from ..methods.driver import check_request
 from ..methods.method import Method
 from ..problem.problem import Problem, problem_lattice
+from ..results.discrete_function import with_lifting
 from ..results.errors import error
+from ..results.result import Result
 from ..results.solution import Reference, Solution, solution_of
 from ..solve import prepare, solve_reference
 from ..spaces.tensor_space import lattice_of
@@ -110,7 +112,10 @@ class ConvergenceStudy:
 
     def _scale(self, norm: str) -> float:
         if self.measure == "paper":
-            lifting = solution_of(self._family.system, self._family.system.zero())
+            system = self._family.system
+            assert system.equation is not None
+            function = with_lifting(system.equation, system.zero().nodal)
+            lifting = Reference(Result(function, system.equation))
             return error(lifting, self.reference, norm)
         return self.reference.norm(norm) if self.measure == "solution" else 1.0
 
