@@ -85,7 +85,7 @@ def weak_form(equation: Equation) -> tuple[ufl.Form, ufl.Form]:
     """Return the UFL forms ``a(p, v)`` and ``f(v) - a(profile + offset, v)``.
 
     They lack what the quadrature of DOLFINx cannot see: point sources, and the terms of the sides
-    whose conditions may end inside a facet.
+    whose conditions may end inside a facet. ``beyond_forms.py`` adds those.
     """
     data, mesh = _Data(equation), mesh_of(equation.lattice)
     p, v = ufl.TrialFunction(mesh.function_space), ufl.TestFunction(mesh.function_space)

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import partial
-
-from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
@@ -16,14 +13,12 @@ from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 from petsc4py import PETSc
 
 from ..algebra import petsc
-from ..algebra.operator import Operator
-from ..algebra.two_way import Dense, Factored, in_factors
 from ..problem.equation import Equation
 from ..spaces.mesh import mesh_of
 from ..support import parallel
 from ..support.memory import require_memory
 from ..support.types import Array, Options, Sparse
-from .assembly import assemble_on_sides
+from .beyond_forms import add_robin_parts, nodal_load, pin
 from .forms import weak_form
 
 _BYTES_PER_ENTRY = 60.0  # of the matrix, with its projection and the scaled copy of that
@@ -45,8 +40,8 @@ def galerkin_system(
             return
         lattice = equation.lattice
         matrix, rhs = _projected(equation, _all_nodes(equation), stack)
-        _add_robin_parts(equation, matrix)
-        rhs = _pin(equation, matrix, rhs, weights)
+        add_robin_parts(equation, matrix)
+        rhs = pin(equation, matrix, rhs, weights)
         across = scipy.sparse.csr_array(basis)[equation.free[1]]
         lines = scipy.sparse.identity(len(lattice.x.nodes[equation.free[0]]), format="csr")
         lines = lines[parallel.share(lines.shape[0], lattice.comm)]
@@ -64,7 +59,7 @@ def _projected(
     lattice, temporary = equation.lattice, partial(petsc.own, stack)
     mesh = mesh_of(lattice)
     forms = weak_form(equation)
-    blend, beyond = mesh.function(equation.lifting.blend), _load_beyond_forms(equation)
+    blend, beyond = mesh.function(equation.lifting.blend), nodal_load(equation)
     parallel.checkpoint(lattice.comm)
     a, load = fem.form(list(forms))
     with mesh.at_origin():
@@ -86,65 +81,6 @@ def _projected(
 
 def _all_nodes(equation: Equation) -> Sparse:
     return scipy.sparse.identity(equation.lattice.y.size, format="csc")[:, equation.free[1]]
-
-
-def _robin_parts(equation: Equation) -> Operator:
-    """Return the matrix of the shared sides, whose rows the ranks share as they do the unknowns."""
-    lattice, sides = equation.lattice, map(equation.side, equation.shared)
-    stencil = assemble_on_sides(lattice, equation.energy, sides, stencil=True)
-    free = np.append(np.arange(lattice.x.size)[equation.free[0]], lattice.x.size)
-    offsets = free[parallel.offsets(len(free) - 1, lattice.comm)]
-    patterns = lattice.x.pattern, lattice.y.pattern
-    return Operator(stencil, patterns, equation.free, True, offsets, lattice.comm)
-
-
-def _load_beyond_forms(equation: Equation) -> Factored:
-    """Return the nodal load of the point sources and the shared sides."""
-    load = assemble_on_sides(equation.lattice, equation.load, map(equation.side, equation.shared))
-    if points := equation.point_loads():
-        load += points.load
-    if equation.shared:
-        alone = replace(
-            _robin_parts(equation), offsets=np.array([0, len(load.left)]), comm=MPI.COMM_SELF
-        )
-        lifted = alone.apply(equation.lifting.blend)
-        load -= in_factors(lifted.block, load.shape) if isinstance(lifted, Dense) else lifted
-    return load
-
-
-def _add_robin_parts(equation: Equation, matrix: PETSc.Mat) -> None:
-    robin = _robin_parts(equation)
-    if isinstance(robin.stencil, Factored) and robin.stencil.rank:
-        rows = robin.owned_rows()
-        rows.eliminate_zeros()
-        with ExitStack() as stack:
-            matrix.axpy(1.0, petsc.own(stack, petsc.matrix(rows, rows.shape[0], robin.comm)))
-
-
-def _pin(equation: Equation, matrix: PETSc.Mat, rhs: Array, weights: Array | None) -> Array:
-    """Cut the pinned nodes loose in the matrix on the free nodes, and return the new load."""
-    lattice, pins = equation.lattice, equation.lifting.pins
-    x, y = (np.arange(size)[free] for size, free in zip(lattice.shape, equation.free, strict=True))
-    rows = np.searchsorted(x, pins.nodes[0]) * len(y) + np.searchsorted(y, pins.nodes[1])
-    start, stop = matrix.getOwnershipRange()
-    own = (rows >= start) & (rows < stop)
-    rows, values = rows[own] - start, pins.values[own]
-    with ExitStack() as stack:
-        given, result = (petsc.own(stack, vector) for vector in matrix.createVecs())
-        given.array[:] = 0
-        given.array[rows] = values
-        matrix.mult(given, result)
-        rhs = rhs - result.array
-        matrix.getDiagonal(result)
-        typical = result.norm(PETSc.NormType.NORM_1) / result.size
-        sizes = np.abs(result.array[rows]) if weights is None else weights[own]
-        sizes = np.where(sizes > 0, sizes, typical or 1.0)
-        given.array[:] = 1
-        given.array[rows] = 0
-        matrix.diagonalScale(given, given)
-        result.array[rows], rhs[rows] = sizes, sizes * values
-        matrix.setDiagonal(result)
-    return rhs
 
 
 def solve_galerkin(

@@ -18,9 +18,9 @@ from ..algebra.envelope import extremes
 from ..algebra.two_way import Values, expand, is_zero, product, total
 from ..data.fields import Field
 from ..data.sources import PointLoads
-from ..spaces.boundary import grid_between
 from ..spaces.grid import GaussGrid, Grid, NotFactoredError, SideGrid
 from ..spaces.lattice import Lattice
+from ..spaces.spans import grid_between
 from ..support.types import DX, DY, VALUE, Array, Index, Order
 from .diffusion import Diffusion, least_eigenvalue
 from .lifting import Lifting

@@ -18,7 +18,7 @@ from .diffusion import Diffusion
 from .equation import Equation
 from .lifting import Lifting, require_continuous
 from .resolution import warn_of_coarse_mesh
-from .sides import Layout, dirichlet_parts, layout_of, read_sides
+from .sides import Places, dirichlet_parts, places_of, read_sides
 from .supg import StreamlineTime, first_look
 
 SINGULAR = (
@@ -108,10 +108,10 @@ def problem_lattice(problem: object) -> Lattice:
     return lattice_of(checks.instance(problem, "problem", Problem).space)
 
 
-def freeze(problem: ProblemData, layout: Layout | None = None) -> Equation:
+def freeze(problem: ProblemData, places: Places | None = None) -> Equation:
     """Return the equation with the data as they are now; "auto" has no profile yet.
 
-    ``layout`` has the parts of the conditions, if they have been found already.
+    ``places`` has the parts of the conditions, if they have been found already.
     """
     lattice = lattice_of(problem.space)
     choices = {
@@ -121,8 +121,8 @@ def freeze(problem: ProblemData, layout: Layout | None = None) -> Equation:
     }
     lattice.require_same()
     parallel.require_same(lattice.comm, choices)
-    layout = layout or layout_of(problem.boundary, lattice)
-    dirichlet, flux, shared = read_sides(problem.boundary, layout, lattice)
+    places = places or places_of(problem.boundary, lattice)
+    dirichlet, flux, shared = read_sides(problem.boundary, places, lattice)
     diffusion = Diffusion(as_tensor(problem.diffusion, "diffusion", lattice))
     advection = as_vector(
         (0, 0) if problem.advection is None else problem.advection, "advection", lattice

@@ -18,7 +18,7 @@ from ..support import parallel
 from ..support.types import Array
 from .boundary import Dirichlet, Robin, conditions_of, is_partial
 
-Layout = Mapping[str, Sequence[Part | None]]
+Places = Mapping[str, Sequence[Part | None]]
 """For each side the places of its conditions; None for one that is meant for other sides."""
 
 
@@ -119,7 +119,7 @@ class _Piecewise(Field):
         return values.reshape(grid.shape)
 
 
-def layout_of(boundary: Mapping[str, Any], lattice: Lattice) -> Layout:
+def places_of(boundary: Mapping[str, Any], lattice: Lattice) -> Places:
     """Find the part of each condition.
 
     A ``where`` that stands on all sides is meant for those on which it finds more than a corner.
@@ -127,32 +127,32 @@ def layout_of(boundary: Mapping[str, Any], lattice: Lattice) -> Layout:
     listed = {side: conditions_of(given) for side, given in boundary.items()}
     kinds = {side: [(type(c).__name__, is_partial(c)) for c in cs] for side, cs in listed.items()}
     parallel.require_same(lattice.comm, {"boundary": kinds})
-    layout: dict[str, list[Part | None]] = {side: [] for side in listed}
-    places: dict[int, list[tuple[str, int, Part]]] = {}
+    places: dict[str, list[Part | None]] = {side: [] for side in listed}
+    by_function: dict[int, list[tuple[str, int, Part]]] = {}
     for side, conditions in listed.items():
         for number, c in enumerate(conditions):
             index = f"[{number}]" if isinstance(boundary[side], tuple) else ""
             name = f"boundary[{side!r}]{index} ({type(c).__name__})"
-            layout[side].append(part := Part(lattice, side, c.between, name, c.where))
+            places[side].append(part := Part(lattice, side, c.between, name, c.where))
             if c.where is not None:
-                places.setdefault(id(c.where), []).append((side, number, part))
-    for found in places.values():
+                by_function.setdefault(id(c.where), []).append((side, number, part))
+    for found in by_function.values():
         if {side for side, _, _ in found} == set(lattice.sides):
             meant = [part for _, _, part in found if not part.grazes]
             meant = meant or [part for _, _, part in found if part.has_nodes]
             for side, number, part in found:
-                layout[side][number] = part if part in meant or not meant else None
-    return layout
+                places[side][number] = part if part in meant or not meant else None
+    return places
 
 
 def read_sides(
-    boundary: Mapping[str, Any], layout: Layout, lattice: Lattice
+    boundary: Mapping[str, Any], places: Places, lattice: Lattice
 ) -> tuple[dict[str, Field], dict[str, tuple[Field, Field]], dict[str, SharedSide]]:
     """Return the attributes ``dirichlet``, ``flux`` and ``shared`` of an equation."""
     dirichlet, flux, shared = {}, {}, {}
     for side, given in boundary.items():
         values, fluxes = [], []
-        for condition, part in zip(conditions_of(given), layout[side], strict=True):
+        for condition, part in zip(conditions_of(given), places[side], strict=True):
             if part is None:
                 continue
             g = as_scalar(condition.g, f"g of {part.name}", lattice)
@@ -161,7 +161,7 @@ def read_sides(
             else:
                 alpha = condition.alpha if isinstance(condition, Robin) else 0
                 fluxes.append(FluxPart(part, as_scalar(alpha, f"alpha of {part.name}", lattice), g))
-        whole = [part.whole for part in layout[side] if part] == [True]
+        whole = [part.whole for part in places[side] if part] == [True]
         if whole and values:
             dirichlet[side] = values[0][1]
         elif whole:

@@ -14,6 +14,7 @@ from ..galerkin.system import GalerkinSystem
 from ..problem.equation import Equation
 from ..spaces.boundary import Part
 from ..spaces.grid import GaussGrid, Grid
+from ..spaces.spans import shares
 from ..support.types import Data
 from . import distance, norms
 from .discrete_function import DiscreteFunction, with_lifting
@@ -91,7 +92,7 @@ class Result:
             return float(amounts.sum()) + (self.held_outflow(equation, side) if held else 0.0)
         if held:
             amounts += (outflows.held_amounts if self.balances else outflows.gradient_amounts)(side)
-        return float(part.shares(equation.cuts(side)) @ amounts)
+        return float(shares(part.spans, equation.cuts(side), self.lattice.points) @ amounts)
 
     def held_outflow(self, equation: Equation, side: str) -> float:
         """Return the diffusive flux through a side, as far as no condition gives it."""

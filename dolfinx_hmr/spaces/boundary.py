@@ -2,7 +2,7 @@
 
 Every solver states its conditions through these two classes. A side that is prescribed in full
 drops out of a factor. The other prescribed nodes are *pinned*: no product of functions on the
-factors can vanish at them alone, so a solver holds them by a diagonal term of its matrix.
+factors can vanish at them alone, so a solver cuts them loose (``algebra/pins.py``).
 """
 
 from __future__ import annotations
@@ -10,24 +10,21 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Callable, Collection, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ..algebra.pins import Pins
 from ..algebra.two_way import Factored, as_index, in_factors
 from ..support import checks, parallel
 from ..support.types import Array, ArrayFunction, Index
-from .axis import gauss_points
-from .factor import Rule
 from .grid import SideGrid
 from .lattice import Lattice
+from .spans import find_spans, grid_between, within
 
 _SLACK = 1e-4  # of the narrowest cell, by which a node may miss the end of a part
 _SAMPLES = 4096  # along a side, beside its nodes and Gauss points, on which `where` is asked
-_SECTIONS, _ROUNDS = 64, 7  # of the search for an end of `where` between two samples
 _SNAP = 1e-6  # of the narrowest cell: an end of `where` so near to a node is that node
 _GRAZE = 0.1  # of the cell in a corner, which a tolerance in `where` may reach into
 _AGREEMENT = 1e-9  # of the range of prescribed values, within which two are the same
@@ -90,17 +87,9 @@ class Part:
         even = np.linspace(0, along.length, _SAMPLES)
         samples = np.unique(np.r_[along.nodes, along.gauss(self.lattice.points).offsets, even])
         marked = self._marked(where, samples)
-        changes = np.flatnonzero(marked[1:] != marked[:-1])
-        low, high, rows = samples[changes], samples[changes + 1], np.arange(len(changes))
-        for _ in range(_ROUNDS if changes.size else 0):
-            cuts = np.linspace(low, high, _SECTIONS + 1, axis=1)
-            changed = self._marked(where, cuts) != marked[changes, None]
-            changed[:, 0], changed[:, -1] = False, True
-            first = changed.argmax(axis=1)
-            low, high = cuts[rows, first - 1], cuts[rows, first]
-        nodes = along.nodes[self._nearest(high)]
-        ends = np.where(np.abs(nodes - high) <= _SNAP * along.widths.min(), nodes, high)
-        spans = np.r_[samples[:1][marked[:1]], ends, samples[-1:][marked[-1:]]].reshape(-1, 2)
+        ends = find_spans(partial(self._marked, where), samples, marked)
+        nodes = along.nodes[self._nearest(ends)]
+        spans = np.where(np.abs(nodes - ends) <= _SNAP * along.widths.min(), nodes, ends)
         return spans[spans[:, 0] < spans[:, 1]], marked[np.searchsorted(samples, along.nodes)]
 
     def _marked(self, where: ArrayFunction, offsets: Array) -> Array:
@@ -165,7 +154,7 @@ class Part:
 
     def covers(self, offsets: Array) -> Array:
         """Tell which offsets along the side are in :attr:`cover`."""
-        return np.searchsorted(self.cover.ravel(), offsets, "right") % 2 == 1
+        return within(self.cover, offsets)
 
     def offsets_of(self, x: Array, y: Array) -> Array:
         """Return the offsets along the side of some of its points."""
@@ -213,40 +202,7 @@ class Part:
             return SideGrid(self.lattice, self.side)
         grid = grid_between(self.lattice, self.side, np.union1d(self._along.vertices, self.spans))
         along = grid.rules[1 - self._normal]
-        inside = np.searchsorted(self.spans.ravel(), along.offsets, "right") % 2 == 1
-        return SideGrid(self.lattice, self.side, along[inside])
-
-    def shares(self, cuts: Array) -> Array:
-        """Return the part of each weight of :func:`grid_between` that belongs to it.
-
-        In a piece that it ends in, the polynomial through the values at the Gauss points is
-        integrated up to that end. So the shares of parts that tile a side add up to one.
-        """
-        points, weights = gauss_points(self.lattice.points)
-        basis = np.linalg.inv(legendre.legvander(2 * points - 1, len(points) - 1))
-        primitives = legendre.legint(basis, lbnd=-1) / (2 * weights)
-        shares = np.zeros((len(cuts) - 1, len(points)))
-        for sign, ends in zip((-1, 1), self.spans.T, strict=True):
-            for end in ends:
-                piece = min(np.searchsorted(cuts, end, "right"), len(shares)) - 1
-                reached = (end - cuts[piece]) / (cuts[piece + 1] - cuts[piece])
-                shares[:piece] += sign
-                shares[piece] += sign * legendre.legval(2 * reached - 1, primitives)
-        return shares.ravel()
-
-
-def grid_between(lattice: Lattice, side: str, cuts: Array) -> SideGrid:
-    """Return Gauss points between ascending offsets along a side, which include its vertices."""
-    along, (points, weights) = (
-        lattice.axes[1 - lattice.sides[side].axis],
-        gauss_points(lattice.points),
-    )
-    starts, widths = along.at(cuts[:-1]), np.diff(cuts)
-    local = starts.local[:, None] + np.outer(widths / np.diff(along.vertices)[starts.cells], points)
-    cells = np.repeat(starts.cells, len(points))
-    return SideGrid(
-        lattice, side, Rule(along, cells, local.ravel(), np.outer(widths, weights).ravel())
-    )
+        return SideGrid(self.lattice, self.side, along[within(self.spans, along.offsets)])
 
 
 def require_agreement(parts: Sequence[tuple[Part, Array]]) -> None:

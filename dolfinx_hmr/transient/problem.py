@@ -10,6 +10,7 @@ from typing import Any
 from dolfinx import fem
 
 from ..data.conversion import as_scalar
+from ..data.sources import PointSource
 from ..data.structured import frozen
 from ..data.time_dependent import varies
 from ..problem.boundary import Dirichlet, conditions_of, linear_boundary
@@ -60,6 +61,10 @@ class TransientProblem(ProblemData):
                     as_scalar(data, name, lattice_of(self.space))
 
     def _unless_varying(self, data: Data, name: str) -> Data:
+        if name == "source" and isinstance(data, tuple):
+            return tuple(self._unless_varying(term, name) for term in data)
+        if isinstance(data, PointSource) and varies(data, self.time):
+            return dataclasses.replace(data, rate=0.0)
         return getattr(ProblemData, name, 1.0) if varies(data, self.time) else data
 
     def _checkable(self, side: str, given: Any, fixed: Any) -> Any:

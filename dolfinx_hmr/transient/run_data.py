@@ -21,7 +21,7 @@ from ..problem.equation import Equation
 from ..problem.level import at_level
 from ..problem.lifting import require_continuous
 from ..problem.problem import ProblemData, freeze
-from ..problem.sides import layout_of
+from ..problem.sides import places_of
 from ..solve import settle
 from ..spaces.grid import GaussGrid, Grid
 from ..spaces.tensor_space import lattice_of
@@ -52,7 +52,7 @@ class RunData:
         self._steady = map_data(problem, self._read)
         self._storage = self._read(problem.storage, "storage")
         self._varying = set(varying_names(problem))
-        self._layout, robin = layout_of(problem.boundary, self.lattice), []
+        self._places, robin = places_of(problem.boundary, self.lattice), []
         for side, given in problem.boundary.items():
             for condition in conditions_of(given):
                 robin.append(getattr(condition, "alpha", None))
@@ -87,7 +87,7 @@ class RunData:
             return replace(last, steady=replace(last.steady, source=source, points=points))
         with self._clock_at(time):
             data = map_data(self._steady, partial(_value_at, time))
-            steady = freeze(data, self._layout)
+            steady = freeze(data, self._places)
         profile = steady.lifting.profile
         if profile is not None and profile is not self._steady.lifting:
             require_continuous(profile)

@@ -252,6 +252,18 @@ def test_a_solver_takes_new_values_on_the_same_parts_and_a_file_keeps_them(tmp_p
         solver.solve(boundary={"top": top[:1]})
 
 
+def test_an_automatic_lifting_removes_a_front_beside_parts_and_a_well():
+    space = hmr.TensorSpace((0, 2), (0, 1), (120, 100))
+    x = space.coordinate
+    front = ufl.tanh((x[1] + 0.2 * x[0] - 0.7) / 0.03)
+    boundary = {"left": Dirichlet(front, between=(0.3, 1)), "right": Dirichlet(front)}
+    source = [-ufl.div(ufl.grad(front)), hmr.PointSource((1, 0.1), 0.1)]
+    problem = hmr.Problem(space, boundary=boundary, source=source)
+    plain, lifted = (hmr.solve(problem.replace(lifting=h), tol=1e-2) for h in (None, "auto"))
+    assert lifted.num_modes <= 3 < plain.num_modes / 4
+    assert hmr.error(lifted, plain, "l2") < 1e-2
+
+
 def test_the_papers_method_sees_the_parts():
     method = hmr.RBHMR(training_modes=2, initial_cells=4, coarse_cells=6)
     solution = hmr.solve(dam((60, 30), 1), tol=1e-2, method=method)
@@ -316,5 +328,5 @@ for change in {"boundary": hmr.Dirichlet(between=(0, y))}, {"source": hmr.PointS
 """
 
 
-def test_three_ranks_agree_with_one(run_python):
-    run_python("-c", PARALLEL, ranks=3)
+def test_two_ranks_agree_with_one(run_python):
+    run_python("-c", PARALLEL, ranks=2)

@@ -87,5 +87,9 @@ def test_an_upwinded_plume_has_its_mass_and_its_centre(position):
 def test_a_point_outside_is_refused_by_name():
     with pytest.raises(ValueError, match=r"PointSource of source at .*\(0, 21\) is outside"):
         hmr.Problem(STRIP, boundary=ENDS, source=[1, PointSource((0, 21), 1)])
+    with pytest.raises(ValueError, match="is outside"):
+        hmr.TransientProblem(
+            STRIP, boundary=ENDS, source=PointSource((0, 21), hmr.TimeDependent(abs))
+        )
     with pytest.raises(TypeError, match=r"rate of a PointSource .* TimeDependent"):
         hmr.Problem(STRIP, boundary=ENDS, source=PointSource((0, 1), hmr.TimeDependent(np.sin)))

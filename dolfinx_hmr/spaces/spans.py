@@ -1,0 +1,70 @@
+"""Pieces of a side that may end inside cells: finding them, and integrating over them.
+
+*Spans* are the starts and ends of such pieces as ascending offsets along the side, shape (n, 2).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..support.types import Array
+from .axis import gauss_points
+from .factor import Rule
+from .grid import SideGrid
+from .lattice import Lattice
+
+_SECTIONS, _ROUNDS = 64, 7  # of the search for an end between two samples
+
+
+def within(spans: Array, offsets: Array) -> Array:
+    """Tell which offsets are in some spans."""
+    return np.searchsorted(spans.ravel(), offsets, "right") % 2 == 1
+
+
+def find_spans(is_in: Callable[[Array], Array], samples: Array, marked: Array) -> Array:
+    """Return where a test of offsets is true, which has ``marked`` some ascending samples."""
+    changes = np.flatnonzero(marked[1:] != marked[:-1])
+    low, high, rows = samples[changes], samples[changes + 1], np.arange(len(changes))
+    for _ in range(_ROUNDS if changes.size else 0):
+        cuts = np.linspace(low, high, _SECTIONS + 1, axis=1)
+        changed = is_in(cuts) != marked[changes, None]
+        changed[:, 0], changed[:, -1] = False, True
+        first = changed.argmax(axis=1)
+        low, high = cuts[rows, first - 1], cuts[rows, first]
+    return np.r_[samples[:1][marked[:1]], high, samples[-1:][marked[-1:]]].reshape(-1, 2)
+
+
+def grid_between(lattice: Lattice, side: str, cuts: Array) -> SideGrid:
+    """Return Gauss points between ascending offsets along a side, which include its vertices."""
+    along, (points, weights) = (
+        lattice.axes[1 - lattice.sides[side].axis],
+        gauss_points(lattice.points),
+    )
+    starts, widths = along.at(cuts[:-1]), np.diff(cuts)
+    local = starts.local[:, None] + np.outer(widths / np.diff(along.vertices)[starts.cells], points)
+    cells = np.repeat(starts.cells, len(points))
+    return SideGrid(
+        lattice, side, Rule(along, cells, local.ravel(), np.outer(widths, weights).ravel())
+    )
+
+
+def shares(spans: Array, cuts: Array, count: int) -> Array:
+    """Return the part of each weight of :func:`grid_between` that belongs to some spans.
+
+    Where a span ends between two cuts, the polynomial through the values at the ``count`` points
+    there is integrated up to that end. So the shares of spans that tile a side add up to one.
+    """
+    points, weights = gauss_points(count)
+    basis = np.linalg.inv(legendre.legvander(2 * points - 1, count - 1))
+    primitives = legendre.legint(basis, lbnd=-1) / (2 * weights)
+    result = np.zeros((len(cuts) - 1, count))
+    for sign, ends in zip((-1, 1), spans.T, strict=True):
+        for end in ends:
+            piece = min(np.searchsorted(cuts, end, "right"), len(result)) - 1
+            reached = (end - cuts[piece]) / (cuts[piece + 1] - cuts[piece])
+            result[:piece] += sign
+            result[piece] += sign * legendre.legval(2 * reached - 1, primitives)
+    return result.ravel()
