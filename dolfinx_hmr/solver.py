@@ -94,10 +94,8 @@ def _with_data(kept: Equation, new: Equation) -> Equation:
             f"coefficient or the parts beside that, and with it the operator: make a new Solver"
         )
     flux = {side: (kept.flux[side][0], g) for side, (_, g) in new.flux.items()}
-    data = {
-        name: getattr(new, name) for name in ("source", "points", "dirichlet", "shared", "lifting")
-    }
-    return replace(kept, flux=flux, **data)
+    names = "source", "points", "dirichlet", "shared", "lifting"
+    return replace(kept, flux=flux, **{name: getattr(new, name) for name in names})
 
 
 def _same_operator(kept: Equation, new: Equation, side: str) -> bool:

@@ -126,9 +126,8 @@ class AssembledMatrix:
         # Where a has no terms at all, any positive entry serves.
         total, count = parallel.reduce(self.comm, [sizes.sum(), np.count_nonzero(sizes)])
         weights = np.where(sizes > 0, sizes, total / count if count else 1.0)
-        return cut_loose(
-            operator, pins, entries_at(Dense(weights, operator.offsets, self.comm), pins)
-        )
+        at_pins = entries_at(Dense(weights, operator.offsets, self.comm), pins)
+        return cut_loose(operator, pins, at_pins)
 
 
 def _transposed(entries: Dense, patterns: tuple[Pattern, Pattern]) -> Array:

@@ -136,13 +136,11 @@ class CoupledSystem:
     def _penalty(self, side: SideGrid) -> tuple[Array, Array]:
         """Return a stiff Robin coefficient that stands for the pins of a side, and their values."""
         lattice, pins = self.equation.lattice, self.equation.lifting.pins
-        marks, aims = (
-            expand(
-                side.reference_derivative(Factored.sparse(*pins.nodes, v, lattice.shape)),
-                side.shape,
-            )
+        nodal = (
+            Factored.sparse(*pins.nodes, v, lattice.shape)
             for v in (np.ones(len(pins)), pins.values)
         )
+        marks, aims = (expand(side.derivative(each), side.shape) for each in nodal)
         order, pinned = lattice.gradient[side.axis][0], marks > 0.5
         k = side.array(self.equation.diffusion.components[order, order])
         penalty = _PENALTY * pinned * k / lattice.axes[side.axis].widths[side.end]
