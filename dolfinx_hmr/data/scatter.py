@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from ..algebra.two_way import Factored, TwoWay, Values, slabs
+from ..algebra.two_way import SLAB_SIZE, Factored, TwoWay, Values, slabs
 from ..spaces.factor import Rule
 from ..spaces.grid import Datum, Grid
 from ..spaces.lattice import Lattice
@@ -16,6 +17,7 @@ from ..support.types import VALUE, Array, Order
 
 _INSET = 1e-9  # of a cell: beyond what the search in a DOLFINx mesh takes for round-off
 _INSET_ULPS = 64  # of a coordinate, by which a user's jump may miss its mesh line
+_MOST_PIECES = 32  # of located points that are kept
 
 
 def off_mesh_lines(lattice: Lattice, x: Rule, y: Rule) -> tuple[Rule, Rule]:
@@ -81,15 +83,25 @@ class Scatter(Grid):
 
 
 class Locator:
-    """Finds points in a lattice. Components and derivatives ask in turn, so the last are kept."""
+    """Finds points in a lattice, and keeps the last slab of them.
+
+    Components and derivatives ask for the same points in turn, and layered data do so piecewise.
+    """
 
     def __init__(self, lattice: Lattice) -> None:
         self._lattice = lattice
-        self._last: tuple[Array, Scatter] | None = None
+        self._recent: deque[tuple[Array, Scatter]] = deque(maxlen=_MOST_PIECES)
 
     def __call__(self, x: Array, y: Array) -> Scatter:
         """Return the points of the mesh that are nearest to some that broadcast."""
         points, lattice = np.reshape(np.broadcast_arrays(x, y), (2, -1)), self._lattice
-        if self._last is None or not np.array_equal(self._last[0], points):
-            self._last = points, Scatter(lattice, *lattice.locate(*lattice.nearest(*points))[:2])
-        return self._last[1]
+        for known, scatter in self._recent:
+            if np.array_equal(known, points):
+                return scatter
+        while (
+            self._recent and sum(k.shape[1] for k, _ in self._recent) + points.shape[1] > SLAB_SIZE
+        ):
+            self._recent.pop()
+        scatter = Scatter(lattice, *lattice.locate(*lattice.nearest(*points))[:2])
+        self._recent.appendleft((points, scatter))
+        return scatter

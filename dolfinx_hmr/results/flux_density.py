@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import singledispatch
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -96,7 +97,7 @@ class _Conducted(Field):
         super().__init__(name, potential.lattice)
         self.potential, self.locator = potential, locator
         self.terms = [(k, order) for k, order in terms if k.constant != 0]
-        self._last: tuple[Grid, Array] | None = None  # each entry of a tensor asks for the same
+        self._known: WeakKeyDictionary[Grid, Array] = WeakKeyDictionary()
 
     def _sum(self, grid: Grid, of_coefficients: Grid) -> Values:
         return total(
@@ -106,12 +107,9 @@ class _Conducted(Field):
 
     def evaluate(self, x: Array, y: Array) -> Array:
         points = self.locator(x, y)
-        if self._last is None or self._last[0] is not points:
-            self._last = (
-                points,
-                np.broadcast_to(np.asarray(self._sum(points, points)), len(points.x)),
-            )
-        return self._last[1].reshape(np.broadcast(x, y).shape)
+        if points not in self._known:  # each entry of a tensor asks for the same
+            self._known[points] = np.zeros(len(points.x)) + self._sum(points, points)
+        return self._known[points].reshape(np.broadcast(x, y).shape)
 
     def on(self, grid: Grid) -> Array:
         x, y = off_mesh_lines(grid.lattice, grid.x, grid.y)
