@@ -57,6 +57,12 @@ class FluxDensity(Computed):
                 values[:, part][:, inside] = [field(*at[:, inside]) for field in fields]
         return values.reshape(len(fields), *columns.shape[1:])
 
+    @property
+    def _cpp_object(self) -> None:
+        raise AttributeError(  # DOLFINx asks for this when it makes a form
+            "a flux_density is no fem.Function: for a DOLFINx form, interpolate it into a DG space"
+        )
+
     def __repr__(self) -> str:
         return f"FluxDensity({self})"
 

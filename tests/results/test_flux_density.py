@@ -118,6 +118,8 @@ def test_flow_and_transport_agree_with_plain_dolfinx():
     reduced = hmr.solve(problem, tol=1e-2)
     assert 0 < hmr.error(reduced, all_modes(problem)) <= reduced.error_bound
 
+    with pytest.raises(AttributeError, match="interpolate it into a DG space"):
+        _ = q._cpp_object  # as fem.form does, after compiling
     velocity = fem.Function(fem.functionspace(domain, ("DG", 0, (2,))))
     velocity.interpolate(q)
     mean = velocity.x.array[::2].mean()
