@@ -194,3 +194,10 @@ def test_a_run_looks_at_its_start_only(space):
     with pytest.warns(UserWarning, match="source has a feature") as caught:
         list(hmr.evolve(problem, [0, 0.01, 0.02], modes=1))
     assert len(caught) == 1
+
+
+def test_the_cures_bring_no_warning(space):
+    strip = hmr.Neumann(10.0, between=(5.45, 5.55))
+    assert not complaints(space, boundary=ENDS | {"top": strip}, source=hmr.PointSource((0, 10), 1))
+    within = hmr.Neumann(lambda p: 10.0 * (abs(p[0] - 5.5) < 0.05), between=(0, 20))
+    assert "boundary['top']" in complaints(space, boundary=ENDS | {"top": within})[0]
