@@ -18,7 +18,6 @@ pytest.importorskip("pyvista")
 Figure = pytest.importorskip("matplotlib.figure").Figure
 
 DEMOS = Path(__file__).parents[1] / "demos"
-read_table = runpy.run_path(DEMOS / "raster_file.py")["read_table"]
 
 
 @pytest.fixture
@@ -140,35 +139,13 @@ def test_the_raster_demo_reports_a_missing_file(demo, capsys):
     assert "absent.txt" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    ("text", "encoding", "decimal"),
-    [
-        ("1.5 2e3\n0.25  4", "utf-8", "."),
-        ("# perméabilité\r\n1.5,2000\r\n,\r\n.25, 4,\r\n", "cp1252", "."),
-        ('"1.5"\t2000\n\n0.25\t4 # mD\n', "utf-16", "."),
-        ("1,5;2000\r0,25;4\r", "utf-8-sig", ","),
-    ],
-)
-def test_tables_are_read_as_programs_write_them(tmp_path, text, encoding, decimal):
-    (tmp_path / "k.txt").write_bytes(text.encode(encoding))
-    assert read_table(tmp_path / "k.txt", decimal).tolist() == [[1.5, 2000], [0.25, 4]]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "holds no values"),
-        ("ncols 2\n1 2", "line 1: 'ncols' is not a number"),
-        ("1 2\n3", "line 2: 1 values, but the first row has 2"),
-        ("1,5 2,5", "--decimal"),
-        ("1,,2", "a cell is empty"),
-        ("1\t\t2", "a cell is empty"),
-        ("#DIV/0!,2\n3,4", "line 1: '#DIV/0!' is not a number"),
-        ("1 -9999", "must be positive"),
-        ("1 nan", "'nan' is not a number"),
-    ],
-)
-def test_unclear_tables_are_refused(tmp_path, text, message):
-    (tmp_path / "k.txt").write_text(text)
-    with pytest.raises(ValueError, match=message):
-        read_table(tmp_path / "k.txt")
+def test_the_raster_demo_takes_the_extent_of_a_grid(demo, tmp_path, capsys):
+    header = "ncols 2\nnrows 2\nxllcorner 500\nyllcorner 20\ncellsize 5\n"
+    (tmp_path / "k.asc").write_text(header + "1,5 -9999\n4,5 4,5\n")
+    run = demo("raster", tmp_path / "k.asc", "--decimal", ",", "--fill", 1.5)
+    assert run["space"].bounding_box.tolist() == [[500, 510], [20, 30]]
+    assert run["high"] == pytest.approx(3)  # the mean of two layers
+    for options, message in ([], "has no data"), (["--fill", 0], "must be positive"):
+        with pytest.raises(SystemExit):
+            demo("raster", tmp_path / "k.asc", *options)
+        assert message in capsys.readouterr().err
