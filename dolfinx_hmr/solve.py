@@ -64,7 +64,7 @@ def _through_ufl(system: GalerkinSystem, tuned: Expansion) -> Solution:
     weights = entries_at(system.operator.diagonal(), system.equation.lifting.pins.nodes)
     coefficients = solve_galerkin(system.equation, tuned.basis, weights=weights)
     solved = replace(tuned, coefficients=coefficients)
-    gap = system.v_norm(Factored(solved.coefficients - tuned.coefficients, tuned.basis))
+    gap = system.v_norm(Factored(solved.coefficients - tuned.coefficients, tuned.basis), True)
     return solution_of(system, solved.with_bound(tuned.bound + gap))
 
 

@@ -28,6 +28,7 @@ _GRADING_LINES = 32  # per direction, on which the diagonal is looked at
 _UNDERFLOW = 1e-130  # a load that a decay has brought down to this counts as none
 _PAIRS = 1 << 22  # products of two modes that are formed at a time
 _SKEW = 1e-6  # the asymmetry of a block that passes for rounding
+_CANCELLED = 8 * float(np.finfo(float).eps)  # of the terms of a sum
 _LOG_STEEPEST = 70.0  # a ratio of 1e30, beyond which nothing is left of the smaller entry
 
 
@@ -120,12 +121,17 @@ class Operator:
             sums[rows] = (across @ (row_sums(starts - starts[0]) @ terms).T).T
         return sums
 
-    def square(self, nodal: Factored) -> float:
-        """Return a(u, u)."""
+    def square(self, nodal: Factored, from_above: bool = False) -> float:
+        """Return a(u, u); ``from_above``, with what the terms of the factors lose to rounding.
+
+        For a function that lives in a tight layer, those of a conductive one cancel.
+        """
         nodal = nodal.compact()
         if isinstance(self.stencil, Dense):
             return self.apply(nodal).dot(nodal)
-        return float(np.vdot(self._project(nodal.left, 0), self._project(nodal.right, 1)))
+        along, across = self._project(nodal.left, 0), self._project(nodal.right, 1)
+        lost = _CANCELLED * np.vdot(np.abs(along), np.abs(across)) if from_above else 0.0
+        return float(np.vdot(along, across) + lost)
 
     @cached_property
     def _terms(self) -> list[list[Sparse]]:

@@ -132,9 +132,9 @@ class GalerkinSystem:
     def residual(self, nodal: Factored) -> TwoWay:
         return merged(self.load + self.operator.apply(-nodal)) if nodal.rank else self.load
 
-    def v_norm(self, nodal: Factored) -> float:
+    def v_norm(self, nodal: Factored, from_above: bool = False) -> float:
         """Return the V-norm of a function that vanishes on the Dirichlet sides."""
-        return float(np.sqrt(abs(self.operator.square(nodal))))
+        return float(np.sqrt(abs(self.operator.square(nodal, from_above))))
 
     def galerkin_norm(self, expansion: Expansion) -> float:
         """Return the same for a Galerkin solution, which has ``a(p, p) = load(p)``."""

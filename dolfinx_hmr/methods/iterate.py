@@ -114,7 +114,7 @@ class Iterate:
         overlap = rich.basis.T @ (system.transverse.factor.mass @ short.basis)
         coefficients = rich.coefficients - short.coefficients @ overlap.T
         gap = replace(rich, coefficients=coefficients, level=rich.level - short.level).nodal
-        distance = Errors(system.v_norm(gap), float(np.abs(gap.sample()).max()))
+        distance = Errors(system.v_norm(gap, from_above=True), float(np.abs(gap.sample()).max()))
         cross = self.residual.dot(gap) if system.operator.symmetric else None
         certificate = self.certificate.moved(distance, cross, system.gauge.sizes(short.nodal))
         return Truncated(short.certified_by(certificate), distance.energy)
