@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.conversion import as_scalar
 from ..data.fields import Constant, Field
-from ..spaces.boundary import Part, require_agreement
+from ..spaces.boundary import Part, require_agreement, require_held_elsewhere
 from ..spaces.grid import Grid, SideGrid
 from ..spaces.lattice import Lattice
 from ..support import parallel
@@ -142,6 +142,17 @@ def places_of(boundary: Mapping[str, Any], lattice: Lattice) -> Places:
             meant = meant or [part for _, _, part in found if part.has_nodes]
             for side, number, part in found:
                 places[side][number] = part if part in meant or not meant else None
+    values = [
+        part
+        for side, conditions in listed.items()
+        for condition, part in zip(conditions, places[side], strict=True)
+        if part and isinstance(condition, Dirichlet)
+    ]
+    for part in values:
+        if part.side in lattice.closed:
+            require_held_elsewhere(part, [other for other in values if other.side != part.side])
+    for side in lattice.closed:  # a point has no length for a condition to act on
+        places[side] = [None] * len(places[side])
     return places
 
 
@@ -162,7 +173,10 @@ def read_sides(
                 alpha = condition.alpha if isinstance(condition, Robin) else 0
                 fluxes.append(FluxPart(part, as_scalar(alpha, f"alpha of {part.name}", lattice), g))
         whole = [part.whole for part in places[side] if part] == [True]
-        if whole and values:
+        if side in lattice.closed:
+            zero = as_scalar(0.0, f"boundary[{side!r}]", lattice)
+            flux[side] = zero, zero
+        elif whole and values:
             dirichlet[side] = values[0][1]
         elif whole:
             flux[side] = fluxes[0].alpha, fluxes[0].g

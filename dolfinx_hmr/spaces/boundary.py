@@ -205,8 +205,8 @@ class Part:
         return SideGrid(self.lattice, self.side, along[within(self.spans, along.offsets)])
 
 
-def require_agreement(parts: Sequence[tuple[Part, Array]]) -> None:
-    """Refuse parts of one side that prescribe different values at a node."""
+def require_agreement(parts: Sequence[tuple[Part, Array]], touching: bool = False) -> None:
+    """Refuse parts of one side that differ at a node; with ``touching``, if they share more."""
     if len(parts) < 2:
         return
     every = np.concatenate([values for _, values in parts])
@@ -216,7 +216,7 @@ def require_agreement(parts: Sequence[tuple[Part, Array]]) -> None:
             continue
         _, i, j = np.intersect1d(first.nodes, second.nodes, True, return_indices=True)
         differ = np.abs(ours[i] - theirs[j]) > slack
-        if differ.any():
+        if differ.any() and len(i) > touching:
             i, j = i[differ][0], j[differ][0]
             x, y = (coordinate[i] for coordinate in first.points)
             raise ValueError(
@@ -224,6 +224,16 @@ def require_agreement(parts: Sequence[tuple[Part, Array]]) -> None:
                 f"{ours[i]:.12g} and {theirs[j]:.12g} at (x, y) = ({x:.9g}, {y:.9g}). A part "
                 f"includes its ends: let one of them stop short of that node"
             )
+
+
+def require_held_elsewhere(point: Part, others: Iterable[Part]) -> None:
+    """Refuse a value on a side that has shrunk to a point, unless another side has one there."""
+    nodes = point.lattice.side_nodes(point.side)
+    if not any(np.isin(nodes, other.nodes).any() for other in others):
+        raise ValueError(
+            f"{point.name} is on a single point, where the top meets the bottom, so its effect "
+            f"would depend on the mesh: prescribe the value on a part of the top or the bottom"
+        )
 
 
 def free_nodes(lattice: Lattice, held: Collection[str]) -> tuple[Index, Index]:
