@@ -115,7 +115,8 @@ class ExactRiesz(Riesz):
             raise NotCoerciveError(
                 "the symmetric part of the form is not positive definite (coercive), so there "
                 "is no error bound. The usual causes are advection that enters by a flux side, "
-                "div b > 0, a negative reaction or Robin coefficient, or no Dirichlet side"
+                "div b > 0, too little dispersion in a computed flow, a negative reaction or Robin "
+                "coefficient, or no Dirichlet side"
             )
 
     @staticmethod

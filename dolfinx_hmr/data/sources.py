@@ -117,17 +117,17 @@ class _Sum(Field):
 
     def __init__(self, terms: Sequence[Field], name: str, lattice: Lattice) -> None:
         super().__init__(name, lattice)
-        self.terms = terms
+        self.parts = terms
 
     def evaluate(self, x: Array, y: Array) -> Array:
-        return sum((term(x, y) for term in self.terms), np.zeros(()))
+        return sum((term(x, y) for term in self.parts), np.zeros(()))
 
     def on(self, grid: Grid) -> Array:
-        return sum((grid.array(term) for term in self.terms), np.zeros(()))
+        return sum((grid.array(term) for term in self.parts), np.zeros(()))
 
     def factored(self, grid: Grid) -> float | Factored | None:
         result: float | Factored = 0.0
-        for term in self.terms:
+        for term in self.parts:
             if (values := term.factored(grid)) is None:
                 return None
             result = result + values

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..data.features import Probe, Suspect
+from ..data.fields import Field
 from ..support.errors import PecletWarning
 from ..support.reporting import warn
 from ..support.snapshot import same_state
@@ -35,6 +36,16 @@ def warn_of_coarse_mesh(equation: Equation) -> None:
             )
 
 
+def warn_of_density(field: Field) -> None:
+    """Warn of a feature in a reaction or a storage whose integral the quadrature misses."""
+    _warn_of(Probe(field, spotty=True), None, wrong_integral, _REFINE)
+
+
+def warn_of_source(field: Field) -> None:
+    """Do the same for a source."""
+    _warn_of(Probe(field, spotty=True), None, wrong_integral, _FOR_SOURCES)
+
+
 def _warn_of_features(equation: Equation) -> None:
     k, lattice = equation.diffusion, equation.lattice
     diagonal = [(k.xx, (0, 1))] if k.xx is k.yy else [(k.xx, (0,)), (k.yy, (1,))]
@@ -45,8 +56,8 @@ def _warn_of_features(equation: Equation) -> None:
     for direction, field in enumerate(equation.advection):
         if _warn_of(Probe(field), direction, wrong_integral, _REFINE):
             break
-    _warn_of(Probe(equation.reaction, spotty=True), None, wrong_integral, _REFINE)
-    _warn_of(Probe(equation.source, spotty=True), None, wrong_integral, _FOR_SOURCES)
+    warn_of_density(equation.reaction)
+    warn_of_source(equation.source)
     for grid in equation.sides():
         if len(grid.rules[1 - grid.axis]) == len(lattice.gauss[1 - grid.axis]):  # else it is fitted
             for field in equation.flux[grid.side]:

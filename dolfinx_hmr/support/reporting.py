@@ -23,7 +23,8 @@ def log(comm: MPI.Comm, message: str, *arguments: object, level: int = logging.I
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line that called the package."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+    ours = _PACKAGE, "dataclasses"  # replace() makes a problem through that module
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -15,6 +15,7 @@ from ..data.structured import frozen
 from ..data.time_dependent import varies
 from ..problem.boundary import Dirichlet, conditions_of, linear_boundary
 from ..problem.problem import DATA, ProblemData, require_valid
+from ..problem.resolution import warn_of_density
 from ..spaces.tensor_space import TensorSpace, lattice_of
 from ..support import checks, parallel
 from ..support.types import Data
@@ -56,9 +57,10 @@ class TransientProblem(ProblemData):
             if varies(self.diffusion, self.time):  # there is no Peclet number to warn of yet
                 fixed = dataclasses.replace(fixed, advection=None)
             require_valid_in_time(fixed)
-            for name in ("initial", "storage"):
-                if not varies(data := getattr(self, name), self.time):
-                    as_scalar(data, name, lattice_of(self.space))
+            if not varies(self.initial, self.time):
+                as_scalar(self.initial, "initial", lattice_of(self.space))
+            if not varies(self.storage, self.time):
+                warn_of_density(as_scalar(self.storage, "storage", lattice_of(self.space)))
 
     def _unless_varying(self, data: Data, name: str) -> Data:
         if name == "source" and isinstance(data, tuple):
@@ -110,6 +112,6 @@ def _map_condition(condition: Any, function: Callable[[Data, str], Data], side: 
 
 def require_valid_in_time(steady: ProblemData) -> None:
     """Check a steady part with a stand-in reaction: flux on all sides is not singular here."""
-    if steady.reaction is not None:
-        as_scalar(steady.reaction, "reaction", lattice_of(steady.space))
-    require_valid(dataclasses.replace(steady, reaction=1.0))
+    given = 0.0 if steady.reaction is None else steady.reaction
+    vanishes = as_scalar(given, "reaction", lattice_of(steady.space)).constant == 0
+    require_valid(dataclasses.replace(steady, reaction=1.0) if vanishes else steady)
