@@ -42,11 +42,6 @@ def assemble_residual(equation: Equation, function: DiscreteFunction) -> TwoWay:
     return residual + points.load if (points := equation.point_loads()) else residual
 
 
-def gradient_outflow(equation: Equation, function: DiscreteFunction, side: str) -> float:
-    """Return the integral of ``-k grad u . n`` where a side is held, whatever u solves."""
-    return float(Outflows(equation, function).gradient_amounts(side).sum())
-
-
 class Outflows:
     """What leaves through the sides, for a function that solves an equation.
 

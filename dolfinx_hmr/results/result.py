@@ -88,15 +88,13 @@ class Result:
         """Return what leaves through a side, or through a part of it."""
         equation, outflows = self._require_equation("flux"), self._outflows
         amounts, held = outflows.given_amounts(side, advective), side in outflows.held
-        if part is None:
-            return float(amounts.sum()) + (self.held_outflow(equation, side) if held else 0.0)
+        if held and self.balances and part is None:
+            return float(amounts.sum()) + outflows.held_total(side)
         if held:
             amounts += (outflows.held_amounts if self.balances else outflows.gradient_amounts)(side)
+        if part is None:
+            return float(amounts.sum())
         return float(shares(part.spans, equation.cuts(side), self.lattice.points) @ amounts)
-
-    def held_outflow(self, equation: Equation, side: str) -> float:
-        """Return the diffusive flux through a side, as far as no condition gives it."""
-        return self._outflows.held_total(side)
 
     @cached_property
     def _outflows(self) -> Outflows:

@@ -58,9 +58,7 @@ def with_exact_profiles(saved: TimeLevel, probed: Array, data: RunData) -> TimeL
     if length is not None:  # a file holds two levels, which give the storage of an Euler step
         start = History((earlier, earlier), (before, before))
         solved = start.solved_by(last, Step(time, length), now.for_step(length))
-    level = TimeLevel(history, solved, saved.expansion, saved.ledger)
-    level.balances = length is not None
-    return level
+    return TimeLevel(history, solved, saved.expansion, saved.ledger)
 
 
 def _history(function: DiscreteFunction, extras: Archive, notes: Mapping[str, object]) -> History:

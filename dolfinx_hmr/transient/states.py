@@ -16,7 +16,6 @@ from ..galerkin.expansion import Expansion
 from ..problem.equation import Equation
 from ..problem.lifting import Lifting
 from ..results.discrete_function import DiscreteField, DiscreteFunction, with_lifting
-from ..results.flux import gradient_outflow
 from ..results.result import Extras, State
 from ..results.solution import BaseSolution, Reference, Solution, describe, result_of
 from ..spaces.grid import MOST_TERMS, Grid
@@ -84,6 +83,7 @@ class TimeLevel(State):
     ) -> None:
         super().__init__(history.levels[0], equation, expansion)
         self.history, self.time, self.ledger = history, history.times[0], ledger
+        self.balances = history.length is not None  # what an initial state stores is not known
 
     def then(
         self,
@@ -97,11 +97,6 @@ class TimeLevel(State):
         new = with_lifting(now.steady, nodal)
         history = History((step.time, self.time), (new, self.function), step.length)
         return TimeLevel(history, self.history.solved_by(new, step, now), expansion, ledger)
-
-    def held_outflow(self, equation: Equation, side: str) -> float:
-        if self.history.length is None:  # what an initial state stores is not known
-            return gradient_outflow(equation, self.function, side)
-        return super().held_outflow(equation, side)
 
     def extras(self) -> Extras:
         """Add the level before; the profiles of both are found again from the problem."""
