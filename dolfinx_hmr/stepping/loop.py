@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Generic, TypeVar
 
@@ -37,19 +37,27 @@ class Stepper(ABC, Generic[T]):
         """Free what the steps have taken."""
 
 
-def march(stepper: Stepper[T], times: Sequence[float], comm: MPI.Comm) -> Iterator[T]:
+def march(
+    stepper: Stepper[T],
+    times: Sequence[float],
+    comm: MPI.Comm,
+    shown: Iterable[float] | None = None,
+) -> Iterator[T]:
     """Yield the present state, and that at each of the later ``times`` as it is computed.
 
-    Each advance fails on all ranks or on none. In between, the user may change data.
+    With ``shown``, the other times are passed without a word: data jump there. Each advance fails
+    on all ranks or on none. In between, the user may change data.
     """
     yield stepper.state()
+    wanted = set(times if shown is None else shown)
     bar = progress(comm, stepper.label or "", len(times), enabled=stepper.label is not None)
     with bar, closing(stepper):
         for time in times:
             with parallel.collective(comm):
                 stepper.advance(time)
             bar.update()
-            yield stepper.state()
+            if time in wanted:
+                yield stepper.state()
 
 
 def require_same_space(start: Lattice, problem: Lattice) -> None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..data.time_dependent import with_jumps
 from ..support import checks, parallel
-from ..support.types import Array
+from ..support.types import Array, Data
 
 SCHEMES = ("euler", "bdf2")
 
@@ -77,21 +79,25 @@ class Step:
         return 1 + momentum, -momentum
 
 
-def steps(times: Array, scheme: str, previous: float | None = None) -> list[Step]:
+def steps(
+    times: Array, scheme: str, previous: float | None = None, data: Mapping[str, Data] | None = None
+) -> list[Step]:
     """Return the steps between checked times; ``previous`` is the length of the one before.
 
-    Lengths that differ by rounding alone become equal, so that they share one matrix. BDF2 takes
-    a backward Euler step at the start, and where a step is over 1.5 times as long as the last.
+    Steps also end where a series in the named ``data`` jumps. Lengths that differ by rounding alone
+    become equal, so that they share one matrix. BDF2 takes a backward Euler step at the start,
+    after such a jump, and where a step is over 1.5 times as long as the last.
     """
     checks.choice(scheme, "scheme", SCHEMES)
     parallel.require_same(parallel.current(), {"scheme": scheme, "start": (times[0], previous)})
-    result, slack = [], rounding(times).max(initial=0)
-    for time, length in zip(map(float, times[1:]), map(float, np.diff(times)), strict=True):
-        ratio = 0.0
+    times, breaks = with_jumps(times, data or {})
+    result, slack, smooth = [], rounding(times).max(initial=0), ~np.isin(times[:-1], breaks)
+    for i, time in enumerate(times[1:].tolist()):
+        length, ratio = time - float(times[i]), 0.0
         if previous is not None:
             if abs(length - previous) <= min(slack, _SAME * length):
                 length = previous
-            if scheme == "bdf2" and length <= _LARGEST_RATIO * previous:
+            if scheme == "bdf2" and smooth[i] and length <= _LARGEST_RATIO * previous:
                 ratio = length / previous
         result.append(Step(time, length, ratio))
         previous = length

@@ -11,9 +11,9 @@ from ..spaces.tensor_space import lattice_of
 from ..stepping.loop import march, require_same_space
 from ..stepping.steps import Step, checked_times, steps, times_from
 from ..support import checks, parallel
-from ..support.types import ArrayLike, Options, PathLike
+from ..support.types import Array, ArrayLike, Options, PathLike
 from .checkpoint import read_state, with_exact_profiles
-from .problem import TransientProblem
+from .problem import TransientProblem, varying_names
 from .run_data import RunData, naming
 from .states import TransientReference, TransientSolution, first_level, level_of
 from .steppers import ReducedStepper, ReferenceStepper, S
@@ -36,7 +36,8 @@ def evolve(
 
     Args:
         problem: The problem.
-        times: Ascending times, from the initial one on. Each interval is one step.
+        times: Ascending times, from the initial one on. Each interval is one step, unless a
+            :class:`TimeSeries` jumps in it.
         tol: Each solution has ``accumulated_bound <= tol * accumulated_norm``. If neither ``tol``
             nor ``modes`` is given, it is 1e-3.
         modes: Use that many modes in each step. Beside ``tol``, it is a limit.
@@ -51,14 +52,14 @@ def evolve(
     """
     comm = checks.instance(problem, "problem", TransientProblem).space.comm
     with parallel.collective(comm):
-        request = check_request(tol, modes, method)
+        request, times = check_request(tol, modes, method), checked_times(times)
         if tol is None and modes is None:
             request = request._replace(tol=DEFAULT_TOL)
         data, first, plan = _begin(TransientSolution, problem, times, scheme, start)
         if not plan:
             return iter([first])
         stepper = ReducedStepper(data, first, plan, request)
-    return march(stepper, stepper.times, comm)
+    return march(stepper, stepper.times, comm, times)
 
 
 def evolve_reference(
@@ -76,24 +77,23 @@ def evolve_reference(
     comm = checks.instance(problem, "problem", TransientProblem).space.comm
     with parallel.collective(comm):
         petsc_options = checks.options(petsc_options, "petsc_options")
+        times = checked_times(times)
         beginning = _begin(TransientReference, problem, times, scheme, start)
         stepper = ReferenceStepper(*beginning, petsc_options)
-    return march(stepper, stepper.times, comm)
+    return march(stepper, stepper.times, comm, times)
 
 
 def _begin(
-    kind: type[S], problem: TransientProblem, times: ArrayLike, scheme: str, start: object
+    kind: type[S], problem: TransientProblem, times: Array, scheme: str, start: object
 ) -> tuple[RunData, S, list[Step]]:
     """Return the data, the first state, which is of that class, and the steps of a run."""
-    times = checked_times(times)
+    varying = {name: getattr(problem, name) for name in varying_names(problem)}
     if start is None:
-        plan, time = steps(times, scheme), float(times[0])
+        plan, time = steps(times, scheme, None, varying), float(times[0])
         with naming(time):
             data = RunData(problem, time)
             initial = data.at(time).steady, data.field(problem.initial, "initial", time)
-            first = first_level(time, *initial, kind is TransientSolution)
-            first.balances = False
-            return data, kind(first), plan
+            return data, kind(first_level(time, *initial, kind is TransientSolution)), plan
 
     probe = None
     if isinstance(start, str | os.PathLike):
@@ -105,6 +105,6 @@ def _begin(
         )
     level = level_of(start)
     require_same_space(level.lattice, lattice_of(problem.space))
-    plan = steps(times_from(level.time, times), scheme, level.history.length)
+    plan = steps(times_from(level.time, times), scheme, level.history.length, varying)
     data = RunData(problem, level.time, level.function.offset)
     return data, start if probe is None else kind(with_exact_profiles(level, probe, data)), plan

@@ -58,6 +58,15 @@ class Aquifer:
         parallel.require_same(lattice.comm, {"boundary": kinds})
         self.lumped_storage()
 
+    @property
+    def data(self) -> dict[str, Data]:
+        """What may vary in time, by its names."""
+        return {
+            "boundary": self._ends,
+            "conductivity": self._conductivity,
+            "recharge": self._recharge,
+        }
+
     def steady(self) -> WaterTable:
         """Return the steady table."""
         terms = self.terms(self.linear, None)
@@ -176,8 +185,8 @@ class TableStepper(Stepper[WaterTable]):
 
     def __init__(self, aquifer: Aquifer, initial: Data, times: Array, scheme: str) -> None:
         self.aquifer, self.time = aquifer, float(times[0])
-        self.steps = {step.time: step for step in steps(times, scheme)}
-        aquifer.terms(aquifer.native, float(times[1]))  # bad data are refused before the run
+        self.steps = {step.time: step for step in steps(times, scheme, None, aquifer.data)}
+        aquifer.terms(aquifer.native, min(self.steps))  # bad data are refused before the run
         self.last = self.before = aquifer.initial_thickness(initial, self.time)
         self.balance = aquifer.native if self.last.all() else aquifer.linear
         self.storage, self.watch = aquifer.lumped_storage(), Watch(aquifer.lattice)

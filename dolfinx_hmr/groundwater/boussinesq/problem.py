@@ -60,14 +60,14 @@ class Boussinesq:
 
         Args:
             initial: The height at ``times[0]``: data, or an earlier table.
-            times: Ascending times; each interval is one step.
+            times: Ascending times; each interval is one step, unless a :class:`TimeSeries` jumps.
             scheme: ``"bdf2"`` (second order) or ``"euler"`` (backward Euler).
         """
         comm = self._aquifer.lattice.comm
         with parallel.collective(comm):
             times = checked_times(times)
             stepper = TableStepper(self._aquifer, initial, times, scheme)
-        return march(stepper, [float(time) for time in times[1:]], comm)
+        return march(stepper, list(stepper.steps), comm, times)
 
 
 def aquifer_of(problem: Boussinesq) -> Aquifer:
