@@ -11,7 +11,7 @@ import numpy as np
 import dolfinx_hmr as hmr
 from demos.measurements import read_water_tables
 
-from . import accuracy, linear_problem, modes, richards, steady, tables, time_steps
+from . import accuracy, linear_problem, modes, richards, soils, steady, tables, time_steps
 from .measure import alternate
 from .tables import Section
 
@@ -28,6 +28,9 @@ SECTIONS = {
     "rb-hmr-modes": Section(modes.rb_hmr),
     "time-orders": Section(accuracy.time_orders),
     "tracy": Section(accuracy.tracy),
+    "textures": Section(soils.textures),
+    "columns": Section(soils.columns),
+    "weather": Section(soils.weather),
     "saved-liftings": Section(accuracy.saved_liftings),
 }
 
@@ -62,13 +65,14 @@ def command_line(arguments):
     add("--alternations", type=count, default=3, help="for --against (default: 3)")
     add("--raster", type=readable(np.loadtxt), help="a permeability file, such as SPE10 model 1")
     add("--measured", type=readable(read_water_tables), help="the CSV file of demos/vauclin.py")
+    add("--rain", type=readable(np.loadtxt), help="rows of day, rain and drainage so far, in m")
     add("--output", type=Path, default="output", help="the picture's folder, without --write")
 
     add = parser.add_argument_group("other runs than the manual's").add_argument
     changes = [
         add("--quick", action="store_true", help="tiny meshes, few steps, one run"),
         add("--rows", type=count, nargs="+", help="only these rows of a timed section"),
-        add("--only", default="", metavar="TEXT", help="only the timed rows or fronts so named"),
+        add("--only", default="", metavar="TEXT", help="only the rows, fronts or soils so named"),
         add("--cells", type=count, nargs=2, help="in place of each row's"),
         add("--tol", type=float, help="in place of each timed row's, and in auto-modes"),
         add("--repeats", type=count, help="the most runs for one time"),

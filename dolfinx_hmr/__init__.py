@@ -14,11 +14,18 @@ from . import cases
 from .data.raster import Raster
 from .data.sources import PointSource
 from .data.structured import Layered, Separable
-from .data.time_dependent import TimeDependent
+from .data.time_dependent import TimeDependent, TimeSeries
 from .drop_in.linear_problem import LinearProblem
 from .groundwater.boussinesq.problem import Boussinesq
 from .groundwater.boussinesq.water_table import WaterTable
-from .groundwater.conditions import FreeDrainage, Inflow, PressureHead, SeepageFace, TotalHead
+from .groundwater.conditions import (
+    Atmosphere,
+    FreeDrainage,
+    Inflow,
+    PressureHead,
+    SeepageFace,
+    TotalHead,
+)
 from .groundwater.richards.checkpoint import MassBalance
 from .groundwater.richards.flow_state import FlowState, StepError
 from .groundwater.richards.problem import Richards
@@ -63,6 +70,7 @@ __all__ = [
     "RBHMR",
     "Alternating",
     "Approximation",
+    "Atmosphere",
     "Basis",
     "Boussinesq",
     "ConvergenceError",
@@ -101,6 +109,7 @@ __all__ = [
     "System",
     "TensorSpace",
     "TimeDependent",
+    "TimeSeries",
     "ToleranceError",
     "TooLargeError",
     "TotalHead",

@@ -17,6 +17,7 @@ _CURVES = ("effective_saturation", "relative_conductivity")
 _METHODS = (*_CURVES, "water_content", "saturation", "conductivity")  # which a user may define
 _PROBES = -np.append(np.logspace(1, -6, 200), 1e-200)  # ascending heads, in heights of the domain
 _ROUNDING, _SATURATED = 1e-9, 0.99  # what a curve may be off by, and must reach at the last probe
+_SKEW = 1e-6  # the asymmetry of a tensor that passes for rounding
 
 
 def _within(value: object, name: str, low: float, high: float = np.inf, ends: str = "[)") -> None:
@@ -27,6 +28,21 @@ def _within(value: object, name: str, low: float, high: float = np.inf, ends: st
     at_an_end = (ends[0] == "[" and number == low) or (ends[1] == "]" and number == high)
     if not (low < number < high or at_an_end):
         raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value}")
+
+
+def _checked_anisotropy(given: object) -> tuple[object, ...]:
+    """Return a pair or a tensor as tuples, which keep a soil comparable and hashable."""
+    factors = checks.finite_array(given, "anisotropy")
+    if factors.shape not in ((2,), (2, 2)):
+        raise ValueError(
+            f"anisotropy must be the factors for x and y, such as (1, 0.1), or a 2 x 2 tensor, "
+            f"not {given!r}"
+        )
+    tensor = np.diag(factors) if factors.ndim == 1 else factors
+    skew = abs(tensor[0, 1] - tensor[1, 0]) > _SKEW * np.abs(tensor).max()
+    if skew or not np.linalg.eigvalsh(tensor)[0] > 0:
+        raise ValueError(f"anisotropy must be symmetric and positive, not {factors.tolist()}")
+    return tuple(factors.tolist() if factors.ndim == 1 else map(tuple, factors.tolist()))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,18 +57,27 @@ class Soil:
         porosity: The water content at saturation, theta_s.
         residual_water_content: The water content of the dry soil, theta_r.
         specific_storage: The water that a saturated soil takes up per unit of pressure head.
+        anisotropy: Factors on the conductivity: a pair for x and y, or a symmetric 2 x 2 tensor.
+            With ``(1, 0.1)`` the vertical conductivity is a tenth of the horizontal one, K.
     """
 
     saturated_conductivity: float
     porosity: float
     residual_water_content: float = 0.0
     specific_storage: float = 0.0
+    anisotropy: ArrayLike = (1.0, 1.0)
 
     def __post_init__(self) -> None:
+        if np.ndim(self.saturated_conductivity):
+            raise TypeError(
+                "saturated_conductivity must be one number: give the factors for x and y as "
+                "anisotropy=(1, 0.1), and soils that differ from place to place by zones"
+            )
         checks.positive(self.saturated_conductivity, "saturated_conductivity")
         _within(self.porosity, "porosity", 0, 1, "(]")
         _within(self.residual_water_content, "residual_water_content", 0, self.porosity)
         _within(self.specific_storage, "specific_storage", 0)
+        object.__setattr__(self, "anisotropy", _checked_anisotropy(self.anisotropy))
 
     def effective_saturation(self, head: Array) -> Array:
         """Return ``(theta - theta_r) / (theta_s - theta_r)``, which rises to 1 at the head 0."""
@@ -79,6 +104,12 @@ def storage(soil: Soil, head: ArrayLike) -> Array:
     """Return the water above the residual content, which keeps its digits in a dry soil."""
     drainable = soil.porosity - soil.residual_water_content
     return drainable * _curve(soil, "effective_saturation", head)
+
+
+def anisotropy(soil: Soil) -> Array:
+    """Return the symmetric 2 x 2 tensor of the factors on the conductivity."""
+    factors = np.array(soil.anisotropy)
+    return np.diag(factors) if factors.ndim == 1 else (factors + factors.T) / 2
 
 
 def _curve(soil: Soil, name: str, head: ArrayLike) -> Array:
@@ -195,9 +226,9 @@ class KeptSoil:
         self.name, self.soil, self._given = name, copy.copy(given), given
         self._probes = heads = lattice.y.length * _PROBES
         self.require_physical(heads, saturating=True)
-        parameters = [float(getattr(given, field.name)) for field in fields(Soil)]
+        parameters = np.hstack([np.ravel(getattr(given, each.name)) for each in fields(Soil)])
         curves = [_curve(given, curve, heads) for curve in _CURVES]
-        parallel.require_same(lattice.comm, {name: (parameters, curves)})
+        parallel.require_same(lattice.comm, {name: (parameters.astype(float), curves)})
         self.users_methods = [
             each for each in _METHODS if getattr(getattr(given, each), "__module__", "") != __name__
         ]

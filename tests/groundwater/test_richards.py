@@ -85,7 +85,7 @@ def manufactured(cells, degree):
 
 
 @pytest.mark.parametrize(("degree", "order"), [(1, 2), ((3, 2), 3)])
-def test_both_solvers_converge_on_a_curved_domain(degree, order):
+def test_both_solvers_converge_on_a_curved_domain(degree, order, either_way):
     errors = []
     for n in (6, 12):
         problem, exact = manufactured((n, np.linspace(0, 1, n + 1) ** 1.2), degree)
@@ -139,7 +139,7 @@ def test_free_drainage_of_a_users_own_soil_settles_where_k_equals_the_inflow():
         assert hmr.error(state, -1.0, "l2") < 1e-6
 
 
-def test_a_dam_has_a_seepage_face_and_charnys_discharge():
+def test_a_dam_has_a_seepage_face_and_charnys_discharge(either_way):
     right = [hmr.TotalHead(0.2, between=(0, 0.2)), hmr.SeepageFace(between=(0.2, 1.2))]
     problem = hmr.Richards(
         hmr.TensorSpace((0, 1), (0, 1.2), (20, 30)),
@@ -201,7 +201,7 @@ def test_few_modes_conserve_water_under_conditions_that_change():
     assert state.mass_balance.stored == pytest.approx(0.0123, rel=1e-5)
 
 
-def test_a_head_that_rises_in_time_is_met():
+def test_a_head_that_rises_in_time_is_met(either_way):
     boundary = {"left": hmr.TotalHead(hmr.TimeDependent(lambda t: 0.3 + t), between=(0, 0.3))}
     space = hmr.TensorSpace((0, 1), (0, 1), (8, 10))
     problem = hmr.Richards(space, soil=LOAM, boundary=boundary, initial=lambda x: 0.3 - x[1])
@@ -241,7 +241,7 @@ def recharge():
 
 
 @pytest.mark.parametrize("lifting", [None, "boussinesq"])
-def test_reduced_recharge_follows_the_reference(recharge, lifting):
+def test_reduced_recharge_follows_the_reference(recharge, lifting, either_way):
     x = np.linspace(0, 3, 31)
     states = list(vauclin((30, 20), lifting).evolve([0, 2, 4, 8], step_tol=1e-3))
     assert [state.time for state in states] == [0, 2, 4, 8]
@@ -279,13 +279,32 @@ import numpy as np
 from mpi4py import MPI
 import dolfinx_hmr as hmr
 from dolfinx_hmr.cases import vauclin
+from dolfinx_hmr.groundwater.richards import reduced
 
 hmr.show_progress(False)
 points = [[0.1, 1.4, 2.9], [1.9, 0.7, 0.8]]
-for method in ("evolve", "evolve_reference"):
-    problems = [vauclin((9, 10), "boussinesq", comm=c) for c in (MPI.COMM_WORLD, MPI.COMM_SELF)]
+COMMS = MPI.COMM_WORLD, MPI.COMM_SELF
+
+
+def section(comm):
+    clay = hmr.VanGenuchten(saturated_conductivity=0.05, porosity=0.38, alpha=0.8, n=1.09)
+    sand = hmr.Gardner(saturated_conductivity=1, porosity=0.3, alpha=5, anisotropy=(1, 0.3))
+    return hmr.Richards(
+        hmr.TensorSpace((0, 3), (0, 2), (4, 4), comm=comm),
+        soil=lambda p: np.where((p[0] < 1.5) & (p[1] > 1), clay, sand),
+        boundary={"top": hmr.Atmosphere(0.2, 0.01, -100), "bottom": hmr.FreeDrainage()},
+        source=hmr.PointSource((2, 1.2), 0.1),
+        initial=-0.5,
+    )
+
+
+for method, reduced._NARROW in ("evolve", 0), ("evolve", 48), ("evolve_reference", 48):
+    problems = [vauclin((9, 10), "boussinesq", comm=c) for c in COMMS]
     shared, alone = (list(getattr(p, method)([0, 1], step_tol=3e-3))[-1] for p in problems)
     assert shared.steps == alone.steps and shared.num_modes == alone.num_modes
+    np.testing.assert_allclose(shared(points), alone(points), atol=1e-6)
+
+    shared, alone = (list(getattr(section(c), method)([0, 1], step_tol=1e-2))[-1] for c in COMMS)
     np.testing.assert_allclose(shared(points), alone(points), atol=1e-6)
 
     class Brittle(hmr.Gardner):
@@ -304,7 +323,7 @@ for method in ("evolve", "evolve_reference"):
 
 
 def test_two_ranks_agree_with_one_and_fail_together(run_python):
-    assert run_python("-c", PARALLEL, ranks=2, timeout=120).count("refused") == 4
+    assert run_python("-c", PARALLEL, ranks=2, timeout=120).count("refused") == 6
 
 
 def test_demo_compares_with_measurements(run_python, tmp_path):

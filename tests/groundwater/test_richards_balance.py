@@ -6,7 +6,7 @@ import pytest
 import dolfinx_hmr as hmr
 from dolfinx_hmr.groundwater.richards.convergence import Contraction, StepBalance
 from dolfinx_hmr.groundwater.richards.implicit_step import ImplicitStep
-from dolfinx_hmr.groundwater.richards.linearisation import Linearisation
+from dolfinx_hmr.groundwater.richards.linearisation import Assembly, Linearisation
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -72,7 +72,7 @@ def test_the_balance_judges_the_whole_and_each_strip():
     step = ImplicitStep(medium.all_water(right), 0.0, schedule.at(0.0))
 
     def passes(head):
-        return StepBalance.closes_in_strips(Linearisation(step, head), 0 * head)
+        return StepBalance.closes_in_strips(Linearisation(Assembly(medium), step, head), 0 * head)
 
     bump = right.copy()
     bump[4, 1:] += 0.5
@@ -112,7 +112,7 @@ def test_a_seepage_face_settles_in_a_step_with_all_modes():
         boundary={"left": hmr.TotalHead(4, between=(0, 4)), "right": face},
         initial=lambda x: 4 - x[1],
     )
-    state = last(dam, "evolve", [0, 1e-3], step_tol=None)
+    state = last(dam, "evolve", [0, 1e-3], step_tol=None, modes=21)
     reference = last(dam, "evolve_reference", [0, 1e-3], step_tol=None)
     assert state.num_modes == 21 and state.mass_balance.error < 1e-6
     assert state.flux("right") == pytest.approx(reference.flux("right"), rel=1e-6)

@@ -132,7 +132,8 @@ def damaged(header, arrays):
 
     def edits(table):
         for key, old in table.items():
-            values = [MISSING, None, "1", True, np.nan, [1.0], {}]
+            values = [None, "1", True, np.nan, [1.0], {}]
+            values += [] if key in ("runoff", "evaporation") else [MISSING]
             values += [-1] * (key in ("steps", "error", "error_indicator")) + [0.5] * (
                 key == "steps"
             )

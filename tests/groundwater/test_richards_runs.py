@@ -17,7 +17,7 @@ def problem():
 
 
 @pytest.mark.parametrize("method", ["evolve", "evolve_reference"])
-def test_a_run_goes_on_from_a_saved_step_as_it_would_have(method, tmp_path):
+def test_a_run_goes_on_from_a_saved_step_as_it_would_have(method, tmp_path, in_modes):
     evolve, times = getattr(vauclin((6, 10), "boussinesq"), method), [0, 0.5, 1]
     _, middle, end = evolve(times, step_tol=3e-3)
     middle.save(tmp_path / "step")
@@ -111,7 +111,7 @@ def test_impossible_runs_are_refused_by_name(problem, arguments, message):
         ({"boundary": {"top": hmr.PressureHead(0, between=(0.1, 0.2))}}, "holds no node"),
         ({"boundary": {"left": hmr.TotalHead(np.nan)}}, "'left'.*must be finite"),
         ({"initial": lambda x: np.log(x[0])}, "initial must be finite"),
-        ({"source": (1, 2)}, "source must be a scalar"),
+        ({"source": np.ones(2)}, "source must be a scalar"),
         ({"lifting": "boussinesq"}, "lifting must be None or a Boussinesq"),
         ({"lifting": vauclin((4, 4), "boussinesq").lifting}, "on the same space"),
     ],

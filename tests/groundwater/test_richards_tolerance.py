@@ -14,7 +14,10 @@ import dolfinx_hmr as hmr
 from dolfinx_hmr.cases import vauclin
 from dolfinx_hmr.groundwater.richards.flow_state import flow_of
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+    pytest.mark.usefixtures("in_modes"),
+]
 
 LOAM = hmr.VanGenuchten(
     saturated_conductivity=0.25, porosity=0.43, residual_water_content=0.078, alpha=3.6, n=1.56

@@ -94,6 +94,8 @@ def objects():
         *(hmr.Robin(1.0, 1.0), hmr.FreeDrainage(), hmr.SeepageFace()),
         *(hmr.Layered([1, 2]), hmr.Raster([[1.0]], (0, 2), (0, 1))),
         *(hmr.Separable([(np.sin, np.cos)]), hmr.TimeDependent(np.sin)),
+        *(hmr.PointSource((0, 0), 1.0), hmr.Polyline([0, 1], [0, 1]), hmr.Atmosphere()),
+        hmr.TimeSeries([0, 1], [1.0]),
     ]
 
 

@@ -126,6 +126,7 @@ def test_a_run_starts_with_all_that_was_saved(name, runs, tmp_path):
     continued, _ = runs[name]
     assert [state.time for state in continued] == TIMES[SAVED_STEP:]
     told = told_by(continued[0])
+    assert told.pop("mass_balance runoff", 0) == told.pop("mass_balance evaporation", 0) == 0
     assert told.keys() == RELEASED[name].keys()
     assert_as_released(told, name, continued[0].lifting_error)
     assert_saved_alike(continued[0], name, tmp_path)

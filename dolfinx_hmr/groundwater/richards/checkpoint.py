@@ -9,15 +9,13 @@ import numpy as np
 
 from ...results.files import restore
 from ...results.result import Extras
-from ...spaces.lattice import SIDES
 from ...stepping.loop import require_same_space
 from ...storage.archive import Archive, interpreting, number, require
 from ...storage.paths import as_path
 from ...support.types import Array, PathLike
+from .budget import ACCOUNTS, ORIGINS, Budget
 from .implicit_step import Outcome
 from .medium import Medium
-
-ORIGINS = (*SIDES, "source")
 
 
 @dataclass(frozen=True)
@@ -28,19 +26,31 @@ class MassBalance:
         stored: The gain of the soil.
         inflow: What has entered through each of the four sides, and from the ``"source"``.
         error: ``|stored - sum of inflow|`` relative to the water that has moved.
+        runoff: What has run off under an :class:`Atmosphere`: rain, and water that seeped out.
+        evaporation: What has evaporated there. The top's inflow is the rain less these two.
     """
 
     stored: float
     inflow: Mapping[str, float]
     error: float
+    runoff: float = 0.0
+    evaporation: float = 0.0
 
 
-def mass_balance(gains: Array, inflow: Mapping[str, float], noise: float) -> MassBalance:
+def accumulated(before: MassBalance, length: float, rates: Budget) -> Budget:
+    """Return the volumes of a balance after a step of some length."""
+    inflow = {name: before.inflow[name] + length * rates.inflow[name] for name in ORIGINS}
+    losses = {name: getattr(before, name) + length * rates.losses[name] for name in ACCOUNTS}
+    return Budget(inflow, losses)
+
+
+def mass_balance(gains: Array, budget: Budget, noise: float) -> MassBalance:
     """Return the balance for the gain of each site. Less than ``noise`` is no movement."""
-    parts = np.array(list(inflow.values()))
+    parts = np.array(list(budget.inflow.values()))
     moved = max(parts.clip(0).sum(), -parts.clip(None, 0).sum(), gains.clip(0).sum(), noise)
-    stored = float(gains.sum())
-    return MassBalance(stored, dict(inflow), float(abs(stored - parts.sum()) / moved))
+    stored, moved = float(gains.sum()), max(moved, budget.losses["evaporation"])
+    error = float(abs(stored - parts.sum()) / moved)
+    return MassBalance(stored, dict(budget.inflow), error, **budget.losses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +59,8 @@ class FlowHistory:
 
     Attributes:
         head_rate: The rate at which the best head changed in that step.
-        water_rate: The same for the water at the sites.
-        gains: The water that each site has gained since the start.
+        water_rate: The same for the water of each node in each layer.
+        gains: The water that each has gained since the start.
         table: The lifting's water table at the axial nodes.
         length: The length proposed for the next step; 0 if there is none yet.
     """
@@ -81,7 +91,8 @@ class Checkpoint:
         if outcome.basis is not None:
             arrays["modes"] = outcome.basis
         notes = {"time": self.time, "steps": self.steps, "error_indicator": outcome.indicator}
-        water = {"rates": outcome.rates or None, "mass_balance": asdict(self.balance)}
+        rates = None if outcome.budget is None else outcome.budget.inflow
+        water = {"rates": rates, "mass_balance": asdict(self.balance)}
         return arrays, {"richards": notes | water}
 
     @classmethod
@@ -97,7 +108,7 @@ class Checkpoint:
         with interpreting(as_path(path)):
             notes, array, function = metadata["richards"], Archive({}, arrays).array, saved.function
             require(not function.offset and function.profile is None, "its head has a lifting")
-            nodes, sites = medium.lattice.shape, medium.volumes.shape
+            nodes, sites = medium.lattice.shape, medium.by_layer(medium.volumes).shape
             steps, modes = number(notes["steps"], "steps", 0), None
             require(steps.is_integer(), f"steps is {steps!r}")
             if "modes" in arrays:
@@ -109,14 +120,14 @@ class Checkpoint:
             least = array("least_modes").item()
             require(0 <= least <= nodes[1], f"least_modes is {least!r}")
             head, best = function.nodal.rows(), array("best_head", *nodes)
-            rates = _by_origin(notes["rates"]) if steps else {}
+            rates = Budget(_by_origin(notes["rates"]), {}) if steps else None
             indicator = number(notes["error_indicator"], "error_indicator", 0)
             outcome = Outcome(head, best, rates, modes, indicator, bool(corrected), least)
             water = notes["mass_balance"]
             error = number(water["error"], "the error of the mass balance", 0)
-            balance = MassBalance(
-                number(water["stored"], "stored"), _by_origin(water["inflow"]), error
-            )
+            losses = {name: number(water[name], name) for name in ACCOUNTS if name in water}
+            stored = number(water["stored"], "stored")
+            balance = MassBalance(stored, _by_origin(water["inflow"]), error, **losses)
             history = FlowHistory(
                 array("head_rate", *nodes),
                 array("water_rate", *sites),

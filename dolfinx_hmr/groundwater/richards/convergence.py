@@ -14,12 +14,10 @@ from ...support.types import Array
 from .gauge import HeadGauge
 from .implicit_step import ImplicitStep
 from .linearisation import Linearisation
-from .medium import Water, conductivity
+from .sites import Water
 
 NEWTON_TOL = 1e-7
 """The largest error, in the gauge, with which Newton's method goes into its last iteration."""
-
-MAX_ITERATIONS = 25  # beyond these, a shorter step is the cheaper way
 
 BALANCE_TOL = 1e-4
 """The most water that a step may lose or invent, relative to the water that moves."""
@@ -42,10 +40,11 @@ class StepBalance:
         self, step: ImplicitStep, head: Array, update: Array, water: Water | None = None
     ) -> None:
         self.step, self.head, self.medium = step, head, step.medium
-        medium, owned = self.medium, self.medium.owned
-        water = water or medium.water((head + update)[owned])
-        self._inflow, volumes = step.forcing.inflow(head, update), step.rate * medium.volumes[owned]
-        gain, held = volumes * (water - step.water[owned]), volumes * (water.pores + water.elastic)
+        medium, own = self.medium, self.medium.own
+        water = water or own.water(head + update)
+        self._inflow, volumes = step.forcing.inflow(head, update), step.rate * own.volumes
+        gain = volumes * (water - step.water[own.rows])
+        held = volumes * (water.pores + water.elastic)
         sums = np.column_stack([part.sum(axis=1) for part in (gain, np.abs(gain), held)])
         stored, exchanged, holding = parallel.stack(medium.lattice.comm, sums).sum(axis=0)
         self.surplus = float(self._inflow.sum() - stored)
@@ -57,7 +56,7 @@ class StepBalance:
         """The flow that the rounding of its head causes at each node."""
         medium, x = self.medium, self.medium.lattice.x
         aspect = np.gradient(x.nodes)[:, None] / np.gradient(medium.elevation, axis=1)
-        k = medium.join(medium.evaluate(conductivity, self.head))
+        k = medium.sites.join(medium.sites.conductivity(self.head))
         return k * (aspect + 1 / aspect) * HeadGauge(medium, self.head).noise
 
     @property
@@ -71,7 +70,7 @@ class StepBalance:
         excess = abs(self.surplus) - BALANCE_TOL * self._moved - self._noise
         if excess <= 0:
             return True
-        return excess <= self._flow_noise.take(self.step.forcing.held(self.head)).sum()
+        return excess <= self._flow_noise[self.step.forcing.held(self.head)].sum()
 
     @classmethod
     def closes_in_strips(cls, at: Linearisation, update: Array) -> bool:
@@ -90,7 +89,8 @@ class Contraction:
 
     Attributes:
         size: The root mean square of the last update.
-        rate: Its ratio to the one before.
+        largest: Its largest value in the gauge.
+        rate: The ratio of its size to the one before.
         tiny: Whether it is so near rounding that the next need not be smaller.
     """
 
@@ -99,33 +99,32 @@ class Contraction:
     _TINY = 1e3  # roundings. The water of a nearly saturated soil resolves its head no better.
 
     def __init__(self) -> None:
-        self.size = self.rate = self._largest = np.nan
+        self.size = self.rate = self.largest = np.nan
         self.tiny = False
 
     def record(self, update: Array, gauge: HeadGauge) -> None:
         """Note an update, with the gauge of the head that it gives."""
         size = gauge.medium.size(update)
         self.size, self.rate = size, size / self.size if self.size else 0.0
-        self._largest = gauge.largest(update)
+        self.largest = gauge.largest(update)
         self.tiny = gauge.in_roundings(update) <= self._TINY
 
     @property
     def converged(self) -> bool:
         """Whether this update, or the sum of all that would follow it, is negligible."""
         if self.rate < self.SLOW:
-            return 2 * self.rate * self._largest <= NEWTON_TOL
-        return self._largest <= NEWTON_TOL or (self.tiny and self.rate >= self.SLOW)
+            return 2 * self.rate * self.largest <= NEWTON_TOL
+        return self.largest <= NEWTON_TOL or (self.tiny and self.rate >= self.SLOW)
 
     def confirmed_by(self, following: Array, gauge: HeadGauge) -> bool:
         """Tell whether the next update is as small as foreseen, which at a kink it need not be."""
         return gauge.largest(following) <= NEWTON_TOL or gauge.in_roundings(following) <= self._TINY
 
-    def accepts(self, at: Linearisation, following: Array, gauge: HeadGauge) -> bool:
-        """Tell whether an iterate is the solution, given the update that would follow."""
-        settled = self.converged and self.confirmed_by(following, gauge)
-        return settled and StepBalance.closes_in_strips(at, following)
+    def settles(self, following: Array, gauge: HeadGauge) -> bool:
+        """Tell whether the iteration has come to rest, given the update that would follow."""
+        return self.converged and self.confirmed_by(following, gauge)
 
     @property
     def fast(self) -> bool:
         """Whether the last Jacobian is good enough for another iteration."""
-        return self._largest < self._NEAR if np.isnan(self.rate) else self.rate < self.FAST
+        return self.largest < self._NEAR if np.isnan(self.rate) else self.rate < self.FAST

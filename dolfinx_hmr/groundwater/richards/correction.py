@@ -52,7 +52,7 @@ class Correction:
         linear while d is above ``small``, where its tangents would lead astray.
         """
         random, gauge, local = np.random.default_rng(0), self.gauge, self._local
-        rates = self.forcing.rates(self.solved.head)
+        rates = self.forcing.budget(self.solved.head).inflow
         for cycle in range(_CYCLES):
             count = min(int(_DIRECTIONS * _WIDENING**cycle), local.shape[1])
             swept = self._add(self._sweep(local.T @ random.standard_normal((len(local), count))))
@@ -63,7 +63,7 @@ class Correction:
             # sweep has removed. Without storage an error reaches too far to rely on that.
             after = gauge.largest(local)
             unseen = after / before if self.solved.step.rate and after < before else 1.0
-            earlier, rates = rates, self.forcing.rates(self.solved.head, self.nodal)
+            earlier, rates = rates, self.forcing.budget(self.solved.head, self.nodal).inflow
             yield max(after, unseen * gauge.largest(swept)), unseen * self._apart(earlier, rates)
 
     def _apart(self, earlier: dict[str, float], rates: dict[str, float]) -> float:
@@ -75,7 +75,7 @@ class Correction:
 
     @cached_property
     def _storing(self) -> float:
-        gain = self.solved.gain(self.solved.step.water[self.medium.owned])
+        gain = self.solved.gain(self.solved.step.water[self.medium.own.rows])
         return float(parallel.reduce(self.medium.lattice.comm, np.abs(gain).sum()))
 
     def _use(self, jacobian: Operator, rest: Dense) -> None:
@@ -100,7 +100,7 @@ class Correction:
         head, nodal, forcing = solved.head, self.nodal, self.forcing
         gain, capacity = near.capacity * nodal[owned], near.capacity
         if storage and solved.step.rate:
-            corrected = Linearisation(solved.step, head + nodal)
+            corrected = solved.at(head + nodal)
             gain, capacity = corrected.gain(solved.water), corrected.capacity
         local = (forcing.inflow(head, nodal) - forcing.inflow(head))[owned] - gain
         rest = solved.deficit - _apply(near.flow, nodal)

@@ -2,47 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ...algebra.two_way import Dense, Values, expand
+from ...data.fields import Field, Quotient
+from ...data.scatter import Locator
+from ...problem.boundary import part_of
 from ...results.basis import Basis
 from ...results.discrete_function import DiscreteFunction
+from ...results.flux_density import conducted, flux_fields
 from ...results.result import Extras, State
 from ...results.solution import BaseSolution, describe
 from ...spaces.grid import Grid
 from ...spaces.lattice import SIDES
 from ...support import checks
 from ...support.errors import ConvergenceError
-from ...support.types import Array, ArrayLike
+from ...support.types import Array, ArrayFunction, ArrayLike, Order
 from .checkpoint import Checkpoint, MassBalance
+from .flow import DIRECTIONS
 from .medium import Medium
-
-_BISECTIONS = 45  # they narrow a cell down to the rounding of a height
-
-
-def water_table(medium: Medium, head: Array, x: Array) -> Array:
-    """Return the height up to which a nodal head is positive from the bottom, at some x."""
-    lattice = medium.lattice
-    along, _, inside = lattice.locate(x, lattice.outline(x).mean(axis=0))
-    if not inside.all():
-        raise ValueError(f"x = {x[~inside][0]:.9g} is outside the domain")
-    profiles, nodes = along.values() @ head, lattice.y.nodes
-
-    def at(t: Array, values: Array) -> Array:
-        rule = lattice.y.at(t)
-        return (np.take_along_axis(values, rule.nodes, 1) * rule.table()).sum(axis=1)
-
-    wet = np.logical_and.accumulate(profiles >= 0, axis=1).sum(axis=1)
-    low, high = nodes[np.maximum(wet - 1, 0)], nodes[np.minimum(wet, len(nodes) - 1)]
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        below = at(middle, profiles) >= 0
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return lattice.y.origin + at(low, along.values() @ medium.elevation)
+from .saturated import saturated_zones, water_table
+from .sites import Placement
 
 
 class FlowResult(State):
@@ -55,22 +39,19 @@ class FlowResult(State):
     def extras(self) -> Extras:
         return self.checkpoint.extras()
 
-    def in_layers(self, name: str, head: Array, layer: Array | int) -> Array:
-        """Return what a method of the soils gives for heads anywhere, each in the given layer."""
-        values, layer = np.full(head.shape, np.nan), np.broadcast_to(layer, head.shape)
-        for i, soil in enumerate(self.medium.soils):
-            inside = (layer == i) & ~np.isnan(head)
-            values[inside] = getattr(soil, name)(head[inside])
-        return values
+    def in_cells(self, name: str, head: Array, cells: tuple[Array, Array]) -> Array:
+        """Return what a method of the soils gives for heads anywhere, each in a given cell."""
+        numbers = np.broadcast_to(self.medium.zones.of_cells[cells], head.shape)
+        return Placement(self.medium.soils, numbers).evaluate(
+            lambda soil, h: getattr(soil, name)(h), head
+        )
 
     def quantities(self) -> dict[str, Callable[[Grid], Values]]:
-        fibres = self.lattice.map
-
         def head(grid: Grid) -> Array:
             return expand(self.function.on(grid), grid.shape)
 
         def soil(name: str, grid: Grid) -> Array:
-            return self.in_layers(name, head(grid), fibres.layer_of(grid.y) if fibres else 0)
+            return self.in_cells(name, head(grid), (grid.x.cells[:, None], grid.y.cells))
 
         return {
             "saturation": partial(soil, "saturation"),
@@ -78,6 +59,49 @@ class FlowResult(State):
             "pressure_head": head,
             "total_head": lambda grid: head(grid) + grid.mesh_points[1],
         }
+
+
+@flux_fields.register(FlowResult)
+def _darcy_flux(result: FlowResult) -> Sequence[Field]:
+    """It is that of the corrected head: in a clay, what the modes miss of it would decide K."""
+    medium, head = result.medium, result.outcome.carried
+    potential, pressure = (
+        DiscreteFunction(medium.lattice, Dense.whole(h)) for h in (medium.potential(head), head)
+    )
+    locator = Locator(medium.lattice)
+    entries = {
+        (DIRECTIONS[i], DIRECTIONS[j]): _Conductivity(result, pressure, factors, locator)
+        for i, j in np.ndindex(2, 2)
+        if (factors := medium.anisotropy[:, i, j]).any()
+    }
+    return conducted(potential, entries)
+
+
+class _Conductivity(Field):
+    """K(h), times a factor for each soil."""
+
+    def __init__(
+        self, result: FlowResult, head: DiscreteFunction, factors: Array, locator: Locator
+    ) -> None:
+        super().__init__("the conductivity", head.lattice)
+        self.result, self.head, self.factors, self.locator = result, head, factors, locator
+
+    def _at(self, head: Array, cells: tuple[Array, Array]) -> Array:
+        factors = self.factors[self.result.medium.zones.of_cells[cells]]
+        return factors * self.result.in_cells("conductivity", head, cells)
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        points = self.locator(x, y)
+        values = self._at(np.asarray(self.head.on(points)), (points.x.cells, points.y.cells))
+        return values.reshape(np.broadcast(x, y).shape)
+
+    def on(self, grid: Grid) -> Array:
+        return self._at(
+            expand(self.head.on(grid), grid.shape), (grid.x.cells[:, None], grid.y.cells)
+        )
+
+    def differentiate(self, order: Order, name: str) -> Field:
+        return Quotient(self.clone(), order, name, cellwise=True)
 
 
 class FlowState(BaseSolution):
@@ -132,33 +156,55 @@ class FlowState(BaseSolution):
 
     def darcy_flux(self, points: ArrayLike, outside: str = "raise") -> Array:
         """Return Darcy's flux ``-K grad(h + y)`` at points of shape (2 or 3, n), as (2, n)."""
-        gradient = self.gradient(points, outside)
-        gradient[1] += 1
-        return -self._property("conductivity", points, outside) * gradient
+        return self.flux_density(points, outside)
 
-    def flux(self, side: str, advective: bool = False) -> float:
-        """Return the rate at which water leaves through a side. ``advective`` has no effect."""
+    def flux(
+        self,
+        side: str,
+        advective: bool = False,
+        *,
+        between: tuple[float, float] | None = None,
+        where: ArrayFunction | None = None,
+    ) -> float:
+        """Return the rate at which water leaves through a side, or a part of it.
+
+        ``between`` and ``where`` are as in a condition. ``advective`` has no effect.
+        """
         checks.choice(side, "side", SIDES)
-        if not self._flow.outcome.rates:
+        if (budget := self._flow.outcome.budget) is None:
             raise ValueError("an initial state has no flux: it need not meet the conditions")
-        return 0.0 - self._flow.outcome.rates[side]
+        return 0.0 - budget.through(part_of(self._flow.lattice, side, between, where, "flux"))
 
     def _property(self, name: str, points: ArrayLike, outside: str) -> Array:
         head, lattice = self(points, outside), self._flow.lattice
-        x, y = checks.real_array(points, "points")[:2]
-        interfaces = lattice.map.curves[1:-1] if lattice.map else []
-        layer = sum(y >= curve(np.clip(x, *lattice.box[0])) for curve in interfaces)
-        return self._flow.in_layers(name, head, layer)
+        x, y = (at.ravel() for at in checks.real_array(points, "points")[:2])
+        along, across, _ = lattice.locate(*lattice.nearest(x, y))
+        values, inside = np.full(x.shape, np.nan), ~np.isnan(head).ravel()
+        cells = along.cells[inside], across.cells[inside]
+        values[inside] = self._flow.in_cells(name, head.ravel()[inside], cells)
+        return values.reshape(head.shape)
 
     def water_table(self, x: ArrayLike) -> Array:
-        """Return the height up to which the head is positive from the bottom, in the shape of x.
+        """Return the height up to which the soil is saturated from the bottom, in the shape of x.
 
-        It is the bottom where that is unsaturated. Perched water does not count.
+        It is the bottom where that is unsaturated. :meth:`saturated_zones` has perched water too.
         """
         x, flow = checks.finite_array(x, "x"), self._flow
         if not x.size:
             return np.empty(x.shape)
-        return water_table(flow.medium, flow.outcome.head, x.ravel()).reshape(x.shape)[()]
+        return water_table(flow.medium, flow.outcome.carried, x.ravel()).reshape(x.shape)[()]
+
+    def saturated_zones(self, x: ArrayLike) -> Array:
+        """Return the bottom and the top of each saturated zone at x, from the lowest one up.
+
+        The shape is that of x, followed by (zones, 2). Where there are fewer, the rest is NaN. A
+        zone that starts above the bottom of the domain is perched.
+        """
+        x, flow = checks.finite_array(x, "x"), self._flow
+        if not x.size:
+            return np.empty((*x.shape, 0, 2))
+        zones = saturated_zones(flow.medium, flow.outcome.carried, x.ravel())
+        return zones.reshape(*x.shape, *zones.shape[1:])
 
     def __repr__(self) -> str:
         when = "steady" if self.time is None else f"time={self.time:g}"

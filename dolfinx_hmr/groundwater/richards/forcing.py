@@ -1,21 +1,23 @@
-"""The source and the boundary conditions at one time, as inflows into the nodes.
-
-A head is imposed by a penalty at the nodes. That needs no node to be removed, so it keeps the
-tensor structure on any part of a side, and its force is the flux that the mass balance needs.
-"""
+"""The source and the boundary conditions at one time, as inflows into the nodes."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from ...data.fields import place
 from ...spaces.boundary import Prescribed
-from ...spaces.lattice import SIDES
 from ...support.types import Array
-from .medium import DRY, Medium, conductivity
+from .budget import Budget
+from .exchanges import Drainage, Exchange, Leak, Seepage, Supply
+from .medium import Medium
+from .tables import DRY
+
+Kind = TypeVar("Kind", bound=Exchange)
 
 _ALONE = 1e3  # the factor by which a grading sets the bottom and the top apart
 
@@ -24,12 +26,7 @@ _ALONE = 1e3  # the factor by which a grading sets the bottom and the top apart
 class Forcing:
     """All that adds or takes water at one time. Nodal arrays are whole on every rank.
 
-    The *rim* is the ``nodes`` of the four sides in a row, with a corner once for either. They take
-    in water at the rate ``supply + penalty (target - h) - seepage max(h, 0) - drainage K(h)``.
-
     Attributes:
-        prescribed: The targets. Both sides of a corner have the same: two penalties that disagree
-            would drive any amount of water through that node.
         pinned: Whether one node resists Newton's updates, to fix a level that nothing else does.
             It takes no water, so the equations stay what they are.
         tether: A conductance for each node, and the nodal head towards which it pulls.
@@ -38,73 +35,71 @@ class Forcing:
     medium: Medium
     source: Array
     prescribed: Prescribed
-    nodes: Array
-    supply: Array
-    penalty: Array
-    seepage: Array
-    drainage: Array
+    exchanges: Sequence[Exchange]
     pinned: bool = False
     tether: tuple[Array, Array] | None = None
 
-    @cached_property
-    def _target(self) -> Array:
-        return self.imposed(np.zeros(self.source.shape)).take(self.nodes)
+    def of_kind(self, *kinds: type[Kind]) -> list[Kind]:
+        """Return the exchanges of some kinds that are not zero throughout."""
+        return [e for e in self.exchanges if isinstance(e, kinds) and e.coefficients.any()]
 
-    def _by_side(self, rim: Array) -> dict[str, Array]:
-        nx, ny = self.source.shape
-        return dict(zip(SIDES, np.split(rim, [ny, 2 * ny, 2 * ny + nx]), strict=True))
+    def _added(self, nodal: Array | float, values: Callable[[Exchange], Array | float]) -> Array:
+        total = np.full(self.source.shape, nodal)
+        for exchange in self.exchanges:
+            np.add.at(total.reshape(-1), exchange.nodes, values(exchange))
+        return total
 
-    def _added(self, nodal: Array, rim: Array) -> Array:
-        total = nodal.flatten()
-        np.add.at(total, self.nodes, rim)
-        return total.reshape(nodal.shape)
-
-    def _rim_inflow(self, head: Array, update: Array | None) -> Array:
-        """The penalty would magnify the rounding of ``head + update``, so it takes them apart."""
-        h, more = head.take(self.nodes), 0.0 if update is None else update.take(self.nodes)
-        held, h = self.penalty * (self._target - h - more), h + more
-        return self.supply + held - self.seepage * np.maximum(h, 0) - self._drained(h)
-
-    def _drained(self, h: Array) -> Array:
-        drained, drains = self.drainage.copy(), self.drainage != 0
-        if drains.any():
-            drained[drains] *= conductivity(self.medium.soils[0], h[drains])
-        return drained
+    @staticmethod
+    def _inflow(exchange: Exchange, head: Array, update: Array | None) -> Array:
+        nodes = exchange.nodes
+        return exchange.inflow(head.take(nodes), 0.0 if update is None else update.take(nodes))
 
     def inflow(self, head: Array, update: Array | None = None) -> Array:
         """Return the inflow into each node, for the nodal ``head + update``."""
-        total = self._added(self.source, self._rim_inflow(head, update))
+        total = self._added(self.source, lambda exchange: self._inflow(exchange, head, update))
         if self.tether:
             conductance, anchor = self.tether
             total += conductance * (anchor - head - (0.0 if update is None else update))
         return total
 
+    def budget(self, head: Array, update: Array | None = None) -> Budget:
+        """Return the same by its origins."""
+        inflows = [(each, self._inflow(each, head, update)) for each in self.exchanges]
+        return Budget.of(inflows, float(self.source.sum()))
+
     def resistance(self, head: Array) -> Array:
         """Return minus the derivative of each node's inflow by its head."""
-        h = head.take(self.nodes)
-        step = self.medium.step_for_slopes(h)
-        draining = (self._drained(h + step) - self._drained(h)) / step
-        total = self._added(np.zeros(head.shape), self.penalty + self.seepage * (h > 0) + draining)
-        if self.tether:
-            total += self.tether[0]
+        return self._added(self._restraint, lambda each: each.resistance(head.take(each.nodes)))
+
+    def stiffness(self, head: Array) -> Array:
+        """Return the part of it that does not come from the soil."""
+        return self._added(self._restraint, lambda each: each.stiffness(head.take(each.nodes)))
+
+    @cached_property
+    def _restraint(self) -> Array | float:
+        total = self.tether[0] if self.tether else 0.0
         if self.pinned:
             k = self.medium.saturated_conductivity
-            total[0, k.argmax()] += k.max()
+            total = total + k.max() * (np.arange(k.size) == k.argmax()).reshape(k.shape)
         return total
 
-    def rates(self, head: Array, update: Array | None = None) -> dict[str, float]:
-        """Return the inflow through each side and from the source, for ``head + update``."""
-        inflows = self._by_side(self._rim_inflow(head, update)) | {"source": self.source}
-        return {origin: float(inflow.sum()) for origin, inflow in inflows.items()}
+    def stop(self, head: Array, new: Array) -> None:
+        """Keep a ``new`` head of Newton's method from jumping over the kinks of the conditions."""
+        for each in self.exchanges:
+            new.put(each.nodes, each.stopped(head.take(each.nodes), new.take(each.nodes)))
+
+    @cached_property
+    def has_level(self) -> bool:
+        """Whether open water, behind a leaky bed or not, fixes the level of the head."""
+        return bool(self.of_kind(Leak))
+
+    def held(self, head: Array) -> Array:
+        """Tell for each node whether a condition pulls at its head."""
+        return self._added(0.0, lambda each: each.stiffness(head.take(each.nodes))) > 0
 
     def held_ends(self) -> list[int]:
         """Return the ends of the axis on which a penalty can act."""
-        sides = self._by_side(self.penalty + self.seepage)
-        return self.medium.lattice.ends([side for side in sides if sides[side].any()], 0)
-
-    def held(self, head: Array) -> Array:
-        """Return the nodes at which a penalty acts, for a nodal head."""
-        return self.nodes[(self.penalty > 0) | (self.seepage * head.take(self.nodes) > 0)]
+        return self.medium.lattice.ends([each.part.side for each in self.of_kind(Leak, Seepage)], 0)
 
     def imposed(self, head: Array) -> Array:
         """Return the nodal head with the prescribed values written into it."""
@@ -113,10 +108,10 @@ class Forcing:
         return head
 
     def at_rest(self) -> Array:
-        """Return a hydrostatic head with the mean level of the prescribed ones, or the bottom's."""
+        """Return a hydrostatic head with the mean level of the open water, or the bottom's."""
         elevation = self.medium.elevation
-        levels = (self._target + elevation.take(self.nodes))[self.penalty > 0]
-        return (levels.mean() if levels.size else elevation.min()) - elevation
+        levels = [each.targets + elevation.take(each.nodes) for each in self.of_kind(Leak)]
+        return (np.concatenate(levels).mean() if levels else elevation.min()) - elevation
 
     def graded(self, basis: Array) -> Array:
         """Rotate orthonormal transverse vectors, so that they go from stiff nodes to soft ones.
@@ -124,18 +119,35 @@ class Forcing:
         The rounding of a penalty can exceed the conductance of a tight layer. In a reduced matrix
         it must stay with the few vectors that feel the penalty.
         """
-        left, right, bottom, top = self._by_side(self.penalty).values()
-        stiffness = self.medium.saturated_conductivity + left + right
-        stiffness[[0, -1]] += _ALONE**2 * np.array([bottom.max(), top.max()])
+        stiffness = self.medium.saturated_conductivity.max(axis=0)
+        for each in self.of_kind(Leak):
+            axis, end = self.medium.lattice.sides[each.part.side]
+            if axis == 0:
+                stiffness[each.nodes % len(stiffness)] += np.abs(each.coefficients)
+            else:
+                stiffness[end] += _ALONE**2 * each.coefficients.max()
         weighted = np.sqrt(stiffness / stiffness.max())[:, None] * basis
         return basis @ np.linalg.svd(weighted, full_matrices=False)[2].T
 
+    def drained(self) -> Array:
+        """Return the outflow per unit of K from each axial site of the bottom."""
+        total = np.zeros(len(self.medium.volumes))
+        for each in self.of_kind(Drainage):
+            total[each.sites] += np.abs(each.coefficients)
+        return total
+
+    @cached_property
+    def _taken(self) -> Array:
+        supply = self._added(self.source, lambda e: e.coefficients * isinstance(e, Supply))
+        return supply < 0
+
     def dried_out(self, head: Array) -> str | None:
         """Describe a place at which water is taken from a soil that has none to give."""
-        medium, supply = self.medium, self._added(self.source, self.supply)
-        rows, dry = (supply < 0).any(axis=1), np.zeros(head.shape, dtype=bool)
-        relative = medium.evaluate(
-            lambda soil, h: soil.conductivity(h) / soil.saturated_conductivity, head[rows]
+        if not self._taken.any():
+            return None
+        sites = self.medium.sites
+        relative = sites.evaluate(
+            lambda soil, h: soil.conductivity(h) / soil.saturated_conductivity, sites.of(head)
         )
-        dry[rows] = (medium.join(relative) < DRY) & (supply[rows] < 0)
-        return place(dry, *medium.points) if dry.any() else None
+        dry = (sites.join(relative) < DRY) & self._taken
+        return place(dry, *self.medium.points) if dry.any() else None

@@ -6,8 +6,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from ...support.types import Array
+from .budget import Budget
 from .forcing import Forcing
-from .medium import Medium, Water
+from .medium import Medium
+from .sites import Water
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +35,6 @@ class ImplicitStep:
     def medium(self) -> Medium:
         return self.forcing.medium
 
-    def outcome(self, head: Array, update: Array, modes: Array | None = None) -> Outcome:
-        """Return the solution ``head + update``, to which the full space has nothing to add."""
-        best = head + update
-        return Outcome(best, best, self.forcing.rates(head, update), modes)
-
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -46,20 +43,25 @@ class Outcome:
     Attributes:
         head: Its nodal values, whole on every rank.
         best: The head with its correction, about what the full space would add to it.
-        rates: The inflow through each side, and from the source. An initial state has none.
+        budget: Where water enters and leaves. An initial state has none.
         basis: The modes of ``head - lifting``; None in the full space.
         indicator: The root mean square of the correction in the gauge.
-        corrected: Whether the rates are those of ``best``, and the run has to go on from it.
+        corrected: Whether the budget is that of ``best``, and the run has to go on from it.
         least_modes: The fewest modes with which the next step should begin.
     """
 
     head: Array
     best: Array
-    rates: dict[str, float]
+    budget: Budget | None
     basis: Array | None = None
     indicator: float = 0.0
     corrected: bool = False
     least_modes: float = 1
+
+    @property
+    def modes(self) -> int:
+        """The number of modes; 0 in the full space."""
+        return 0 if self.basis is None else self.basis.shape[1]
 
     @property
     def carried(self) -> Array:

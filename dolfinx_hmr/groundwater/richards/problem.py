@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from ...data.conversion import as_scalar
-from ...data.structured import Layered, frozen
-from ...data.time_dependent import at_time, varies
+from ...data.sources import as_source
+from ...data.structured import frozen
+from ...data.time_dependent import at_time, varies, with_jumps
 from ...methods.driver import check_request
 from ...methods.method import DEFAULT_TOL
 from ...problem.boundary import by_side
+from ...problem.resolution import warn_of_source
 from ...spaces.tensor_space import TensorSpace, lattice_of
 from ...stepping.loop import march, require_same_space
 from ...stepping.steps import checked_times, rounding
@@ -26,9 +28,9 @@ from ...support.memory import require_memory
 from ...support.types import Array, ArrayLike, Data, PathLike
 from ..boussinesq.problem import Boussinesq, aquifer_of
 from ..conditions import FLOW_RULES
-from ..soils import Soil
 from .checkpoint import Checkpoint, mass_balance
 from .convergence import NEWTON_TOL
+from .exchanges import Drainage, Leak, Seepage
 from .flow_state import FlowState, flow_of
 from .gauge import HeadGauge
 from .implicit_step import StepSolver
@@ -52,24 +54,29 @@ class Richards:
 
     Args:
         space: The domain and its discretisation.
-        soil: A :class:`Soil`, or :class:`Layered` soils for the layers of the space.
+        soil: A :class:`Soil`; :class:`Layered` soils for the layers of the space; a function of
+            points that returns a soil for each; or with ``zones`` a dict or a list of soils.
         boundary: A dict over "left", "right", "bottom" and "top". Each side has a condition, a
             list of them, or a :class:`TimeDependent` that gives either. Without one, a side or a
             part of it is closed.
         initial: The pressure head at the start of a run, and the first guess of a steady state.
-        source: f, a volume of water per volume of soil and time.
+        source: f, a volume of water per volume of soil and time; a :class:`PointSource`; or a list
+            of sources.
         lifting: A :class:`Boussinesq` aquifer on this space. Its water table w is computed along
             with the flow, and the reduced solver expands only what the hydrostatic head ``w - y``
             leaves.
+        zones: Data of any kind, such as a :class:`Raster`, whose values are keys of ``soil``. A
+            cell has the soil of its centre.
     """
 
     space: TensorSpace
     _: KW_ONLY
-    soil: Soil | Layered
+    soil: Any
     boundary: Any
     initial: Data = None
     source: Data = 0.0
     lifting: Boussinesq | None = None
+    zones: Data = None
 
     def __post_init__(self) -> None:
         checks.instance(self.space, "space", TensorSpace)
@@ -80,9 +87,14 @@ class Richards:
             if self.lifting and not aquifer_of(self.lifting).lattice.matches(lattice):
                 raise ValueError("lifting must be a Boussinesq on the same space")
             object.__setattr__(self, "boundary", by_side(self.boundary, FLOW_RULES))
-            for name in ("initial", "source"):
+            for name in ("initial", "source", "zones"):
                 object.__setattr__(self, name, frozen(getattr(self, name)))
+            soil = dict(self.soil) if isinstance(self.soil, Mapping) else frozen(self.soil)
+            object.__setattr__(self, "soil", soil)
             medium = self._schedule().medium
+            medium.zones.warn_of_lost_zones()
+            if not varies(self.source):
+                warn_of_source(as_source(self.source, "source", lattice)[0])
             if self.initial is not None and not varies(self.initial):
                 self._initial_head(medium, 0.0)
 
@@ -104,8 +116,8 @@ class Richards:
         """Yield the reduced solution at each of the ``times``, as it is computed.
 
         Args:
-            times: Ascending times, from the initial one on. Steps end at each of them, so list
-                those at which data jump.
+            times: Ascending times, from the initial one on. Steps end at each of them, and at the
+                jumps of each :class:`TimeSeries`. List those at which other data jump.
             tol: The error against the reference, relative to the range of the total head: its
                 root mean square stays within ``tol``, and its largest value within ``5 tol``. This
                 is an estimate. If neither ``tol`` nor ``modes`` is given, it is 1e-3.
@@ -134,7 +146,7 @@ class Richards:
         max_step: float | None = None,
         start: FlowState | PathLike | None = None,
     ) -> Iterator[FlowState]:
-        """Do what :meth:`evolve` does in the full space, with DOLFINx and PETSc's SNES."""
+        """Do what :meth:`evolve` does in the full space, with DOLFINx and PETSc."""
         with parallel.collective(self.space.comm):
             control = StepControl(step_tol, min_step, max_step)
             return self._evolve(FullStepSolver, None, times, control, start)
@@ -151,7 +163,7 @@ class Richards:
             return self._steady(_reduced(tol, modes), self.lifting)
 
     def steady_reference(self) -> FlowState:
-        """Do what :meth:`steady` does in the full space, with DOLFINx and PETSc's SNES."""
+        """Do what :meth:`steady` does in the full space, with DOLFINx and PETSc."""
         with parallel.collective(self.space.comm):
             return self._steady(FullStepSolver, None)
 
@@ -163,7 +175,7 @@ class Richards:
             _BYTES_PER_NODE * lattice.x.size * lattice.y.size,
             f"Richards' equation on {lattice.x.cells} x {lattice.y.cells} cells",
         )
-        return Schedule(Medium(lattice, self.soil), self.boundary, self.source)
+        return Schedule(Medium(lattice, self.soil, self.zones), self.boundary, self.source)
 
     def _initial_head(self, medium: Medium, time: float) -> Array:
         field = as_scalar(at_time(self.initial, time, "initial"), "initial", medium.lattice)
@@ -187,12 +199,13 @@ class Richards:
         now, head = float(first.time or 0), flow_of(first).outcome.head
         if not times[0] <= now <= times[-1]:
             raise ValueError(f"times must span the time of start, {now!r}")
-        later = times[times > now + rounding(times).max()].tolist()
+        shown = times[times > now + rounding(times).max()]
+        later = with_jumps(np.append(now, shown), schedule.data)[0][1:].tolist()
         parallel.require_same(comm, {"start": (now, head)})
         if later:
             schedule.medium.require_physical(schedule.at(later[0]).imposed(head))
         schedule.medium.warn_of_contrast()
-        return march(FlowStepper(schedule, create, control, aquifer, first), later, comm)
+        return march(FlowStepper(schedule, create, control, aquifer, first), later, comm, shown)
 
     def _first_state(self, medium: Medium, time: float, start: object) -> FlowState:
         if start is None:
@@ -216,10 +229,10 @@ class Richards:
         if varies((self.boundary, self.source, self.initial)):
             raise ValueError("a steady state needs data without TimeDependent")
         medium, forcing, (x, y) = schedule.medium, schedule.at(0.0), schedule.medium.points
-        if not np.any([forcing.penalty, forcing.seepage, forcing.drainage]):
+        if not forcing.of_kind(Leak, Seepage, Drainage):
             raise ValueError(
-                "boundary must have a head, a SeepageFace or FreeDrainage somewhere: with fluxes "
-                "alone there is no unique steady state"
+                "boundary must have a head, a SeepageFace, FreeDrainage or an Atmosphere "
+                "somewhere: with fluxes alone there is no unique steady state"
             )
         head = forcing.at_rest() if self.initial is None else self._initial_head(medium, 0.0)
         medium.require_physical(forcing.imposed(head))
@@ -230,7 +243,8 @@ class Richards:
         gauge = HeadGauge(medium, outcome.head)
         gauge.warn_of_rounding(solver.tol)
         noise = medium.saturated_conductivity.max() * gauge.rounding
-        balance = mass_balance(np.zeros(1), outcome.rates, noise)
+        assert outcome.budget is not None
+        balance = mass_balance(np.zeros(1), outcome.budget, noise)
         return FlowState(medium, Checkpoint(outcome, balance))
 
     def __repr__(self) -> str:

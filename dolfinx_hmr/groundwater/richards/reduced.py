@@ -3,11 +3,13 @@
 With a tolerance, the next step starts from the solution with its correction. What the modes miss
 is then not lost: it stays in the correction until the modes take it up. So the correction is the
 error of the whole run, and not of its last step, however short and many the steps are.
+
+Where Galerkin's method fails or cannot pay, the step is solved on the whole lattice, which needs no
+2D mesh either. Both ways, the result has no more modes than its tolerance calls for.
 """
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -18,21 +20,25 @@ from ...spaces.subspace import Subspace
 from ...support.errors import NotCoerciveError
 from ...support.reporting import log
 from ...support.types import Array
-from .convergence import MAX_ITERATIONS, NEWTON_TOL, Contraction, StepBalance
+from .convergence import NEWTON_TOL, Contraction, StepBalance
 from .correction import Correction
 from .gauge import PEAK, HeadGauge
 from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
 from .linearisation import Linearisation
 from .medium import Medium
+from .newton import WholeLattice
 
+_NARROW = 48  # the bandwidth up to which solving for all nodes costs less than finding the modes
+_PLAIN = 100.0  # the contrast up to which the estimate needs no modes that tell the soils apart
+_MARGIN = 0.5  # of the tolerance: what a result may lose with the modes that it can do without
 _FIXED_TOL = 3e-5  # what a fixed number of modes is content with
-_RETRIES = 12  # with the largest number of modes
+_ATTEMPTS = 8  # with ever better modes
 _EASING = 0.25  # of a mode, which a step gives up if it meets half its aim, and adds if repeated
 _SPARE = 2  # the most modes beyond the rank of the predicted head with which a step begins
 _MORE = 8  # each further attempt adds a mode, and one for every so many that there are
 _STALLED = 0.8  # errors within this factor of each other show no gain from better modes
-_DAMPINGS = 0.5 ** np.arange(11)  # of Newton's update, down to a thousandth
-_STALLS = 3  # iterations in which no damping helps
+_DAMPINGS = 0.5 ** np.arange(7)  # of Newton's update
+_ITERATIONS = 15  # of Newton's method; beyond these, the whole lattice is the cheaper way
 _PRECISION = 0.5  # the error of a correction, relative to the tolerance or its own size
 _LARGE_STEP = 0.02  # the change of the head from which a step gets the whole of an allowance
 
@@ -48,22 +54,35 @@ class ReducedStepSolver(StepSolver):
     def __init__(self, medium: Medium, tol: float | None, modes: int | None) -> None:
         self.medium, self.tol, y = medium, tol, medium.lattice.y
         self.modes, self._fibre = min(modes or y.size, y.size), Subspace(y)
+        self._whole, self._given_up = WholeLattice(medium), False
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
-        guess = step.forcing.imposed(guess)
-        basis = self._modes_of(step, guess, int(np.ceil(step.least_modes)), _SPARE)[0]
-        try:
-            return self._enriched(step, guess, basis)
-        except StepFailedError:
-            if step.previous is not None or basis.shape[1] == self.modes:
-                raise
-        # On the way to a steady state, the guess may lack the modes with which a face seeps.
-        return self._enriched(step, guess, self._modes_of(step, guess, 2 * basis.shape[1])[0])
+        guess, comm = step.forcing.imposed(guess), self.medium.lattice.comm
+        if not self._given_up and (self.tol is None or self._pays(guess)):
+            basis = self._modes_of(step, guess, int(np.ceil(step.least_modes)), _SPARE)[0]
+            try:
+                return self._enriched(step, guess, basis)
+            except StepFailedError as failure:
+                log(comm, "going on with the whole lattice: %s", failure)
+                # A run tries again in its next step, as it would if it were continued from there.
+                self._given_up = step.previous is None and self.tol is not None
+        outcome = self._truncated(step, self._whole.solve(step, guess))
+        return replace(outcome, least_modes=outcome.modes)
+
+    def _pays(self, head: Array) -> bool:
+        """Tell whether Galerkin's method can be expected to solve a step, and sooner.
+
+        A sum of modes cannot hold the head of -1e-20 at which a clay conducts a little less.
+        """
+        medium = self.medium
+        wet = medium.abrupt & (head > -medium.lattice.y.widths.max())
+        hidden = not medium.in_layers and medium.contrast > _PLAIN
+        return self._whole.bandwidth > _NARROW and not hidden and not wet.any()
 
     def _enriched(self, step: ImplicitStep, guess: Array, basis: Array) -> Outcome:
         """Solve in a basis, and again in better ones until they suffice."""
-        error, retries = np.inf, 0
-        for attempts in itertools.count():
+        error = np.inf
+        for attempts in range(_ATTEMPTS):
             start = step.lifting + (guess - step.lifting) @ basis @ basis.T
             before, (outcome, error) = error, self._galerkin(step, start, basis)
             count, guess = basis.shape[1], step.forcing.imposed(outcome.best)
@@ -72,18 +91,45 @@ class ReducedStepSolver(StepSolver):
             if error <= aim:
                 least = step.least_modes if count == np.ceil(step.least_modes) else count
                 least += _EASING * (attempts > 0) - _EASING * (error < aim / 2)
-                return replace(outcome, least_modes=min(least, self.modes))
+                outcome = replace(outcome, least_modes=min(least, self.modes))
+                return self._truncated(step, outcome) if self.tol else outcome
             # Better modes may do at first; after that there are ever more.
             basis, left = self._modes_of(step, guess, count + attempts * (1 + count // _MORE))
-            retries += count == self.modes
             stalled = _STALLED * before < error < before / _STALLED or error <= 2 * left
-            if retries == _RETRIES or (self.tol is None and stalled):
+            if self.tol is None and stalled:
                 break  # no other modes would do much better
         if self.tol is None:
             return outcome
-        raise StepFailedError(
-            f"tol = {self.tol:g} was not met: the estimated error is {error:.2e} with {count} modes"
+        raise StepFailedError(f"the estimated error is still {error:.2e} with {count} modes")
+
+    def _truncated(self, step: ImplicitStep, outcome: Outcome) -> Outcome:
+        """Expand the best head in the constant and as few principal directions as it needs.
+
+        The heads that a condition holds stay as they are, as a part of the lifting.
+        """
+        gauge, rest = HeadGauge(self.medium, outcome.best), outcome.best - step.lifting
+        rest, free = rest - rest.mean(axis=1, keepdims=True), ~step.forcing.held(outcome.best)
+        aim, modes = _MARGIN * (self.tol or 0.0), [np.ones(rest.shape[1])]
+        for mode in np.linalg.svd(rest, full_matrices=False)[2][
+            : (outcome.modes or self.modes) - 1
+        ]:
+            if gauge.error(rest) <= aim:
+                break
+            rest = rest - np.outer(rest @ mode, mode)
+            modes.append(mode)
+        if len(modes) == outcome.modes:
+            return outcome
+        if (error := gauge.error(rest)) > (self.tol or np.inf):
+            raise StepFailedError(
+                f"tol = {self.tol:g} was not met: the error is {error:.2e} with {len(modes)} modes"
+            )
+        head, basis = outcome.best - free * rest, self._orthonormal(np.transpose(modes))
+        return replace(
+            outcome, head=head, basis=basis, indicator=gauge.mean(free * rest), corrected=True
         )
+
+    def _orthonormal(self, basis: Array) -> Array:
+        return self._fibre.unweighted(tall_qr(self._fibre.weighted(basis))[0])
 
     def _modes_of(
         self, step: ImplicitStep, head: Array, least: int, spare: int | None = None
@@ -124,7 +170,7 @@ class ReducedStepSolver(StepSolver):
                 f"the left and right sides that holds a head"
             )
         fixed: Array = np.ones((len(hats), 1))
-        if len(self.medium.soils) > 1 and 2 * hats.shape[1] + len(ends) <= self.modes:
+        if hats.shape[1] > 2 and 2 * hats.shape[1] + len(ends) <= self.modes:
             fixed = np.hstack([fixed, hats[:, 1:]])
         for end in ends:
             new = end - fixed @ np.linalg.lstsq(fixed, end, rcond=None)[0]
@@ -134,12 +180,13 @@ class ReducedStepSolver(StepSolver):
 
     def _galerkin(self, step: ImplicitStep, start: Array, basis: Array) -> tuple[Outcome, float]:
         """Return the solution in the span of a basis, and the least tolerance that it meets."""
-        modes = self._fibre.unweighted(tall_qr(self._fibre.weighted(basis))[0])
+        modes = self._orthonormal(basis)
         try:
             solved, near, update = self._newton(step, start, step.forcing.graded(basis))
             head = solved.head
             if basis.shape[1] == len(basis):
-                return step.outcome(head, update, modes), 0.0
+                best = head + update
+                return Outcome(best, best, step.forcing.budget(head, update), modes), 0.0
             gauge = HeadGauge(self.medium, head)
             missing, error = self._correct(Correction(solved, near, gauge))
         except (NotCoerciveError, np.linalg.LinAlgError):
@@ -147,8 +194,8 @@ class ReducedStepSolver(StepSolver):
         corrected = self.tol is not None
         if self.tol and error <= self.tol and not StepBalance(step, head, missing).closes:
             error = np.inf
-        rates = step.forcing.rates(head, missing if corrected else update)
-        return Outcome(head, head + missing, rates, modes, gauge.mean(missing), corrected), error
+        budget = step.forcing.budget(head, missing if corrected else update)
+        return Outcome(head, head + missing, budget, modes, gauge.mean(missing), corrected), error
 
     def _correct(self, correction: Correction) -> tuple[Array, float]:
         """Return the correction and its size, with the precision that its use calls for.
@@ -178,38 +225,27 @@ class ReducedStepSolver(StepSolver):
         An update is damped until the next one, with the same matrix, is smaller. Unlike a test of
         the residual, that is blind to the scale of the penalty and of the conductivity.
         """
-        medium, progress, fresh, stalls = self.medium, Contraction(), True, 0
-        now = Linearisation(step, head)
-        for _ in range(MAX_ITERATIONS):
+        medium, progress, fresh = self.medium, Contraction(), True
+        now = Linearisation(self._whole.assembly, step, head)
+        for _ in range(_ITERATIONS):
             if fresh:
                 near, solve = now, now.jacobian(now.head).factorise(basis)
                 update = solve(now.deficit.contract(basis, 0)) @ basis.T
             progress.record(update, gauge := HeadGauge(medium, now.head + update))
             for damping in _DAMPINGS:
-                trial = Linearisation(step, now.head + damping * update)
+                trial = now.at(now.head + damping * update)
                 following = solve(trial.deficit.contract(basis, 0)) @ basis.T
-                if progress.accepts(trial, following, gauge):
+                if progress.settles(following, gauge) and StepBalance.closes_in_strips(
+                    trial, following
+                ):
                     return trial, near, following
                 rate = medium.size(following) / progress.size if progress.size else 0.0
                 if rate <= 1 - damping / 4 or progress.tiny or not fresh:
                     break
             else:
-                if (stalls := stalls + 1) > _STALLS:
-                    raise StepFailedError("Newton's method made no progress")
-                head = _past_saturation(now.head, _DAMPINGS[-1] * update)
-                trial, rate = Linearisation(step, head), np.inf
+                raise StepFailedError("Newton's method made no progress")
             now, update, fresh = trial, following, not rate < Contraction.FAST
-        raise StepFailedError(f"Newton's method did not converge in {MAX_ITERATIONS} iterations")
-
-
-def _past_saturation(head: Array, update: Array) -> Array:
-    """Add an update, but only until the nodes that it takes across zero are just beyond it.
-
-    On their side of that kink, the Jacobian is no guide to the other.
-    """
-    crossing = (head > 0) != (head + update > 0)
-    fraction = 2 * np.abs(head[crossing] / update[crossing]).max(initial=0)
-    return head + (fraction if 0 < fraction < 1 else 1) * update
+        raise StepFailedError(f"Newton's method did not converge in {_ITERATIONS} iterations")
 
 
 def _share(step: ImplicitStep, head: Array) -> float:

@@ -1,4 +1,4 @@
-"""A step in the full space: UFL forms on the distributed mesh, solved by PETSc's SNES.
+"""A step in the full space: UFL forms on the distributed mesh, and PETSc's direct solver.
 
 The soils enter by their values and slopes at the quadrature points, so one compiled form serves all
 of them, and a user's own soil needs no UFL.
@@ -6,9 +6,8 @@ of them, and a user's own soil needs no UFL.
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 
 import basix.ufl
 import numpy as np
@@ -21,37 +20,38 @@ from petsc4py import PETSc
 from ...algebra import petsc
 from ...algebra.petsc import own
 from ...algebra.petsc_failures import factorisation_failure
+from ...algebra.two_way import Values, expand
 from ...spaces.mesh import mesh_of
 from ...support import parallel
 from ...support.errors import ConvergenceError, naming_exhaustion
 from ...support.memory import require_memory
 from ...support.types import Array
-from ..snes import Newton, Reason
-from .convergence import MAX_ITERATIONS, Contraction
-from .gauge import HeadGauge
-from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
+from .flow import DIRECTIONS, Flow, Strip
+from .implicit_step import ImplicitStep, Outcome, StepFailedError
 from .linearisation import Linearisation
-from .medium import Medium, conductivity
+from .medium import Medium
+from .newton import LatticeNewton
 
-_ROUNDING = 4 * np.finfo(float).eps  # of a residual, relative to the diagonal times the head
-_BYTES_PER_NODE = 100.0  # beside the factors
+_PREFIX = "dolfinx_hmr_richards_"
+_BYTES_PER_NODE = 400.0  # beside the factors
 
 
-class FullStepSolver(StepSolver):
-    """Newton's method on all nodes of the lattice, with a sparse direct solver."""
+class FullStepSolver(LatticeNewton):
+    """Newton's method with the residual and the Jacobian that DOLFINx assembles."""
 
     def __init__(self, medium: Medium) -> None:
-        self.medium, lattice = medium, medium.lattice
+        lattice = medium.lattice
         nx, ny = lattice.shape
         petsc.require_direct_solver(lattice.comm, "the reference of Richards' equation")
         require_memory(
-            petsc.factor_size(nx * ny, False) / lattice.comm.size + _BYTES_PER_NODE * nx * ny,
+            (petsc.factor_size(nx * ny, False) + _BYTES_PER_NODE * nx * ny) / lattice.comm.size,
             f"a full solve on {lattice.x.cells} x {lattice.y.cells} cells",
         )
+        super().__init__(medium)
         self.mesh, self.mine = mesh_of(lattice), parallel.share(nx, lattice.comm)
-        # PETSc's limits on a step and on a pivot are absolute. A power of two changes no digit.
-        self.unit = 2.0 ** math.frexp(lattice.y.length)[1]
-        options = petsc.direct_options(symmetric=False) | {"pc_factor_zeropivot": 1e-300}
+        self.strip, along = self.assembly.strip, self.mesh.cells[0]
+        if lattice.comm.size > 1:  # DOLFINx shares out the cells in its own way
+            self.strip = Strip(medium, slice(min(along, default=0), max(along, default=0) + 1))
         self._define_forms()
         with naming_exhaustion(), ExitStack() as stack:
             # The unknowns are the lattice's, which has fewer than DOLFINx if the degrees differ.
@@ -60,94 +60,97 @@ class FullStepSolver(StepSolver):
             self.matrix = own(stack, assemble_matrix(self.jacobian))
             self.matrix.assemble()
             self.projected = own(stack, self.matrix.ptap(self.embedding))
-            self.newton = newton = Newton(stack, self.projected, options, MAX_ITERATIONS)
-            self.unknowns, self.defect, self.work = newton.unknowns, newton.defect, newton.work
-            self.ksp = own(stack, newton.snes.getKSP())
+            self.defect, self.work, self.scales = (
+                own(stack, self.projected.createVecRight()) for _ in range(3)
+            )
+            self.ksp = own(stack, PETSc.KSP().create(self.projected.comm))
             self._owned = stack.pop_all()
 
     def _define_forms(self) -> None:
-        medium, mesh, space = self.medium, self.mesh.mesh, self.mesh.function_space
-        counts = [axis.degree + 1 for axis in medium.lattice.axes]
+        mesh, space, (x, y) = self.mesh.mesh, self.mesh.function_space, self.strip.grid.rules
+        counts = [rule.factor.degree + 1 for rule in (x, y)]
         a, b = np.indices(counts).reshape(2, -1)
-        x, y = medium.rules
         points = np.column_stack([x.local[a], y.local[b]])
-        weights = x.weights[a] * y.weights[b] / (x.factor.widths[0] * y.factor.widths[0])
+        weights = x.weights[a] * y.weights[b]
         # Rounding makes the rule, and so the compiled form, the same for every mesh.
         element = basix.ufl.quadrature_element(
-            "quadrilateral", (), points=points, weights=weights.round(14)
+            "quadrilateral", (), points=points, weights=(weights / weights.sum()).round(14)
         )
         at_points = fem.functionspace(mesh, element)
-        # For each value at a quadrature point, its place in an array of (self.rows, sites).
-        i, j = self.mesh.cells
-        self.rows, rows = np.unique(medium.rows[i[:, None] * counts[0] + a], return_inverse=True)
+        # For each value at a quadrature point, its place in an array of the strip's points.
+        i, j = self.mesh.cells[:, :, None]
         self.places = np.zeros(at_points.dofmap.list.size, dtype=int)
         self.places[at_points.dofmap.list] = (
-            rows.reshape(-1, len(a)) * len(medium.nodes) + medium.sites[j[:, None] * counts[1] + b]
+            ((i - x.cells[0]) * counts[0] + a) * len(y) + j * counts[1] + b
         )
 
+        def coefficients(count: int) -> list[fem.Function]:
+            return [fem.Function(at_points) for _ in range(count)]
+
         self.potential, dx = fem.Function(space), ufl.dx(mesh)
-        self.gain, self.capacity, self.k, self.k_slope = (fem.Function(at_points) for _ in range(4))
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        gradient = ufl.grad(self.potential)
-        flux_change = self.k * ufl.grad(u) + self.k_slope * u * gradient
-        parallel.checkpoint(medium.lattice.comm)
-        self.residual = fem.form((self.gain * v + ufl.dot(self.k * gradient, ufl.grad(v))) * dx)
-        self.jacobian = fem.form((self.capacity * u * v + ufl.dot(flux_change, ufl.grad(v))) * dx)
+        (self.gain, self.capacity), self.k, self.drifts = (coefficients(2) for _ in range(3))
+        xx, xy, yy = factors = coefficients(3)
+        for factor, (m, n) in zip(factors, [(0, 0), (0, 1), (1, 1)], strict=True):
+            self._set(factor, self.strip.anisotropy.get((DIRECTIONS[m], DIRECTIONS[n]), 0.0))
+
+        # K is weighted upstream along each family of mesh lines. Where the two values agree, the
+        # conductivity is K times the anisotropy.
+        J, u, v = ufl.Jacobian(mesh), ufl.TrialFunction(space), ufl.TestFunction(space)
+        k = J * ufl.diag(ufl.as_vector(self.k)) * ufl.inv(J) * ufl.as_matrix([[xx, xy], [xy, yy]])
+        flux, change = (
+            k * ufl.grad(self.potential),
+            k * ufl.grad(u) + J * ufl.as_vector(self.drifts) * u,
+        )
+        parallel.checkpoint(self.medium.lattice.comm)
+        self.residual = fem.form((self.gain * v + ufl.dot(flux, ufl.grad(v))) * dx)
+        self.jacobian = fem.form((self.capacity * u * v + ufl.dot(change, ufl.grad(v))) * dx)
+        widths = x.factor.widths[x.cells, None], y.factor.widths[y.cells]
+        self._lengths = [expand(self.strip.grid.measure, self.strip.grid.shape) * w for w in widths]
+
+    def _set(self, coefficient: fem.Function, values: Values) -> None:
+        coefficient.x.array[:] = expand(values, self.strip.grid.shape).ravel()[self.places]
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
-        self.unknowns.array[:] = step.forcing.imposed(guess)[self.mine].ravel() / self.unit
-        progress = Contraction()
-        with self.mesh.at_origin(), naming_exhaustion(), self.newton.configured():
-            self._assemble_jacobian(step, self.unknowns)
-            self._search(step, progress)
-            return self._refine(step, progress)
+        # A factorisation reads its options only when it begins.
+        options = petsc.direct_options(symmetric=False)
+        with self.mesh.at_origin(), naming_exhaustion(), petsc.options_held(_PREFIX, options):
+            if self.ksp.getOptionsPrefix() != _PREFIX:
+                self.ksp.setOptionsPrefix(_PREFIX)
+                self.ksp.setFromOptions()
+            return super().solve(step, guess)
 
-    def _search(self, step: ImplicitStep, progress: Contraction) -> None:
-        """Run SNES, with its line search, for as long as the norm of the residual can guide it.
+    def factorise(self, at: Linearisation) -> Callable[[Linearisation], Array]:
+        self._load(at, slopes=True)
+        self.matrix.zeroEntries()
+        assemble_matrix(self.matrix, self.jacobian)
+        self.matrix.assemble()
+        self.matrix.ptap(self.embedding, result=self.projected)
+        self.work.array[:] = at.step.forcing.resistance(at.head)[self.mine].ravel()
+        self.projected.setDiagonal(self.work, PETSc.InsertMode.ADD)
+        # The columns differ by a hundred orders, and PETSc's test of a pivot is absolute.
+        self.projected.getDiagonal(self.scales)
+        self.scales.array[:] = np.ldexp(1.0, -np.frexp(self.scales.array_r)[1])
+        self.projected.diagonalScale(None, self.scales)
+        self.ksp.setOperators(self.projected)
+        return lambda now: self._update(now if now is at else self._load(now, slopes=False))
 
-        The rounding of a penalty or of an aquifer can hide all that happens in a tight layer.
-        """
-        snes = self.newton.snes
-
-        def jacobian(x: PETSc.Vec) -> None:
-            if snes.getIterationNumber() and not progress.fast:
-                self._assemble_jacobian(step, x)
-
-        def test(iteration: int, _: float, residual: float) -> int:
-            if iteration:
-                gauge = HeadGauge(self.medium, self._gather(self.unknowns))
-                progress.record(self._gather(snes.getSolutionUpdate()), gauge)
-            self.projected.getDiagonal(self.work)
-            self.work.array[:] *= np.abs(self.unknowns.array_r) + 1
-            at_rounding = residual <= _ROUNDING * self.work.norm()
-            return Reason.CONVERGED_FNORM_ABS if progress.converged or at_rounding else 0
-
-        reason = self.newton.solve(partial(self._assemble_residual, step), jacobian, test)
-        if reason <= 0:
-            self._require_factors()
-            raise StepFailedError(f"PETSc's SNES diverged with reason {reason}")
-
-    def _refine(self, step: ImplicitStep, progress: Contraction) -> Outcome:
-        """Take full steps until they are negligible.
-
-        The last one also gives the forces of the penalties, which the rounding of the head spoils.
-        """
-        self.ksp.setOperators(self.projected)  # SNES has not, if it took no step
-        for _ in range(MAX_ITERATIONS):
-            self.ksp.solve(self.defect, self.work)
-            self._require_factors()
-            head, update = self._gather(self.unknowns), -self._gather(self.work)
-            if not np.isfinite(update).all():
-                break
-            gauge = HeadGauge(self.medium, head + update)
-            if progress.accepts(Linearisation(step, head), update, gauge):
-                return step.outcome(head, update)
-            progress.record(update, gauge)
-            self.unknowns.axpy(-1, self.work)
-            self._assemble_residual(step, self.unknowns, self.defect)
-            if not (progress.converged or progress.fast):
-                self._assemble_jacobian(step, self.unknowns)
-        raise StepFailedError("Newton's method did not converge")
+    def _update(self, at: Linearisation) -> Array:
+        """Return Newton's update for the head whose coefficients are loaded."""
+        lattice = self.medium.lattice
+        self.work.array[:] = self.medium.potential(at.head)[self.mine].ravel()
+        self.embedding.mult(self.work, self.vector)
+        self.potential.x.array[: self.vector.local_size] = self.vector.array_r
+        self.potential.x.scatter_forward()
+        with self.vector.localForm() as local:
+            local.set(0)
+        assemble_vector(self.vector, self.residual)
+        self.vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        self.embedding.multTranspose(self.vector, self.defect)
+        self.defect.array[:] -= at.step.forcing.inflow(at.head)[self.mine].ravel()
+        self.ksp.solve(self.defect, self.work)
+        self._require_factors()
+        update = -self.scales.array_r * self.work.array_r
+        return parallel.stack(lattice.comm, update.reshape(-1, lattice.y.size))
 
     def _require_factors(self) -> None:
         """Raise why the factorisation has failed. Only a singular matrix is the step's fault."""
@@ -156,46 +159,23 @@ class FullStepSolver(StepSolver):
             self.ksp.reset()  # MUMPS cannot go on from a factorisation that has failed
             raise StepFailedError(str(failure)) if type(failure) is ConvergenceError else failure
 
-    def _gather(self, x: PETSc.Vec) -> Array:
-        lattice = self.medium.lattice
-        return parallel.stack(lattice.comm, self.unit * x.array_r.reshape(-1, lattice.y.size))
-
-    def _load(self, step: ImplicitStep, x: PETSc.Vec, slopes: bool) -> Array:
-        """Set the coefficients of the forms for the unknowns x, and return the nodal head."""
-        medium, head = self.medium, self._gather(x)
-        self.work.array[:] = medium.potential(head)[self.mine].ravel()
-        self.embedding.mult(self.work, self.vector)
-        self.potential.x.array[: self.vector.local_size] = self.vector.array_r
-        self.potential.x.scatter_forward()
-        with parallel.collective(medium.lattice.comm):
-            h = head[self.rows]
-            water, k = medium.water(h), medium.evaluate(conductivity, h)
-            values = [(self.k, k), (self.gain, step.rate * (water - step.water[self.rows]))]
+    def _load(self, at: Linearisation, slopes: bool) -> Linearisation:
+        """Set the coefficients of the forms for a head."""
+        step, strip, sites = at.step, self.strip, self.strip.sites
+        with parallel.collective(self.medium.lattice.comm):
+            same = strip is self.assembly.strip
+            flow = at.darcy if same else Flow(strip, at.head, step.forcing.prescribed)
+            water = at.water if same else sites.water(at.head)
+            self._set(self.gain, strip.at_points(step.rate * (water - step.water[sites.rows])))
+            for k, d in zip(self.k, DIRECTIONS, strict=True):
+                self._set(k, flow.conductivities[d])
             if slopes:
-                values.append((self.capacity, step.rate * medium.capacity(h, water)))
-                values.append((self.k_slope, medium.slope(conductivity, h, k)))
-            for coefficient, at_sites in values:
-                coefficient.x.array[:] = at_sites.ravel()[self.places]
-        return head
-
-    def _assemble_residual(self, step: ImplicitStep, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        head = self._load(step, x, slopes=False)
-        with self.vector.localForm() as local:
-            local.set(0)
-        assemble_vector(self.vector, self.residual)
-        self.vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        self.embedding.multTranspose(self.vector, residual)
-        residual.array[:] -= step.forcing.inflow(head)[self.mine].ravel()
-
-    def _assemble_jacobian(self, step: ImplicitStep, x: PETSc.Vec) -> None:
-        head = self._load(step, x, slopes=True)
-        self.matrix.zeroEntries()
-        assemble_matrix(self.matrix, self.jacobian)
-        self.matrix.assemble()
-        self.matrix.ptap(self.embedding, result=self.projected)
-        self.work.array[:] = step.forcing.resistance(head)[self.mine].ravel()
-        self.projected.setDiagonal(self.work, PETSc.InsertMode.ADD)
-        self.projected.scale(self.unit)
+                capacity = at.water_slopes if same else self.medium.capacity(sites, at.head, water)
+                self._set(self.capacity, strip.at_points(step.rate * capacity))
+                drifts = flow.drifts(at.cautious)
+                for drift, d, length in zip(self.drifts, DIRECTIONS, self._lengths, strict=True):
+                    self._set(drift, drifts[d] / length)
+        return at
 
     def close(self) -> None:
         self._owned.close()

@@ -18,6 +18,7 @@ GROWTH, CUT = 2.0, 0.25
 
 _SETBACKS = 8  # on the way to a step whose length is given
 _STEPS, _STEPS_PER_TRY = 90, 3  # on the way to a steady state: in all, and between two tries
+_STEPS_PER_CELL = 0.5  # in addition, since a wetting front passes only a few cells in each
 _FIRST_RATE = 100  # steps in the time that water takes to fall through the most permeable soil
 _SHORTEST = 1e-8  # of the first step
 _ELASTIC = 0.01  # the water content lent for a head of the domain's height
@@ -29,10 +30,10 @@ _PRECISION = 1e-9  # of the bracket; Newton's method does the rest
 def solve_step(solver: StepSolver, step: ImplicitStep, guess: Array) -> Outcome:
     """Solve a step, and refuse a solution that only the mesh or rounding allows."""
     outcome = _solve_floating(solver, step, guess) if _floats(step) else solver.solve(step, guess)
-    if outcome.head.min() > _RUNAWAY * step.medium.lattice.y.length:
+    if outcome.carried.min() > _RUNAWAY * step.medium.lattice.y.length:
         raise StepFailedError("the head grows without bound")
-    step.medium.require_physical(outcome.head)
-    if where := step.forcing.dried_out(outcome.head):
+    step.medium.require_physical(outcome.carried)
+    if where := step.forcing.dried_out(outcome.carried):
         raise StepFailedError(f"the soil has dried out {where}, where water is still taken")
     return outcome
 
@@ -62,7 +63,7 @@ def approach_steady(
     """Solve from a nodal head. Where Newton's method fails, time steps lead closer first."""
     medium, stuck = forcing.medium, False
     rate = first_rate = _FIRST_RATE * medium.saturated_conductivity.max() / medium.lattice.y.length
-    for count in range(_STEPS):
+    for count in range(_STEPS + int(_STEPS_PER_CELL * medium.lattice.y.cells)):
         water = medium.all_water(head)
         if count % _STEPS_PER_TRY == 0:
             try:
@@ -71,7 +72,7 @@ def approach_steady(
                 failure = str(error)
         try:
             eased = _elastic(forcing, head, rate) if stuck else forcing
-            head = solve_step(solver, ImplicitStep(water, rate, eased, lifting), head).head
+            head = solve_step(solver, ImplicitStep(water, rate, eased, lifting), head).carried
             rate /= GROWTH
         except StepFailedError:
             rate, stuck = rate / CUT, True
@@ -86,7 +87,7 @@ def approach_steady(
 def _elastic(forcing: Forcing, head: Array, rate: float) -> Forcing:
     """Lend the saturated nodes a storage for a step. Without one, no step is short for them."""
     medium = forcing.medium
-    storage = _ELASTIC / medium.lattice.y.length * medium.join(medium.volumes) * (head >= 0)
+    storage = _ELASTIC / medium.lattice.y.length * medium.sites.join(medium.volumes) * (head >= 0)
     return replace(forcing, tether=(rate * storage, head))
 
 
@@ -94,8 +95,8 @@ def _floats(step: ImplicitStep) -> bool:
     """Tell whether a step starts from a full domain without elastic storage or prescribed head."""
     return (
         step.rate > 0
-        and not any(soil.specific_storage for soil in step.medium.soils)
-        and not step.forcing.penalty.any()
+        and not step.medium.sites.specific_storage.any()
+        and not step.forcing.has_level
         and step.medium.is_full(step.water)
     )
 

@@ -12,20 +12,25 @@ from ...support import checks, parallel
 from ...support.reporting import log
 from ...support.types import Array
 from ..boussinesq.problem import Boussinesq
-from .checkpoint import ORIGINS, Checkpoint, FlowHistory, MassBalance, mass_balance
-from .flow_state import FlowState, StepError, flow_of, water_table
+from .budget import ORIGINS
+from .checkpoint import Checkpoint, FlowHistory, MassBalance, accumulated, mass_balance
+from .flow_state import FlowState, StepError, flow_of
 from .forcing import Forcing
 from .gauge import HeadGauge
 from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
 from .medium import Medium
+from .pace import Pace
 from .safeguards import CUT, GROWTH, approach, solve_step
+from .saturated import water_table
 from .schedule import Schedule
+from .sites import Water
 
 _FIRST, _SHORTEST = 1e-3, 1e-10  # of the interval between two results
 _RESOLVED = 16  # units in the last place of the time, below which no step is cut
 _SLIVER = 1e-9  # of a step, by which it may be stretched to reach the end
 _SAFETY, _LEAST_FACTOR = 0.85, 0.1  # of the length that would just meet step_tol; of the last one
 _NOISE = 1e-6  # less water than this fraction of the domain's volume counts as none
+_HOLDS = "The error's attribute `state` holds the state at that time"
 
 
 class StepControl:
@@ -43,9 +48,10 @@ class StepControl:
 def initial_state(medium: Medium, head: Array, time: float) -> FlowState:
     """Return the state from which a run starts."""
     balance = MassBalance(0.0, dict.fromkeys(ORIGINS, 0.0), 0.0)
-    zeros, table = np.zeros(medium.volumes.shape), water_table(medium, head, medium.points[0][:, 0])
+    zeros = medium.by_layer(np.zeros(medium.volumes.shape))
+    table = water_table(medium, head, medium.points[0][:, 0])
     history = FlowHistory(np.zeros(head.shape), zeros, zeros, table)
-    return FlowState(medium, Checkpoint(Outcome(head, head, {}), balance, time, 0, history))
+    return FlowState(medium, Checkpoint(Outcome(head, head, None), balance, time, 0, history))
 
 
 class FlowStepper(Stepper[FlowState]):
@@ -75,7 +81,7 @@ class FlowStepper(Stepper[FlowState]):
         self.water = self.medium.all_water(self.head)
         self._watch, self._widest = schedule.watch(), HeadGauge(self.medium, self.head)
         self._warned_of_rounding = self._warned_of_soil = False
-        self._failed_at: float | None = None
+        self._volumes = self.medium.by_layer(self.medium.volumes)
 
     def _go_on_from(self, state: FlowState) -> None:
         self._state, self.last = state, flow_of(state).checkpoint
@@ -95,16 +101,23 @@ class FlowStepper(Stepper[FlowState]):
         control, span = self.control, time - self.time
         rounding = _RESOLVED * float(np.spacing(max(abs(time), abs(self.time))))
         shortest = max(control.shortest or _SHORTEST * span, rounding)
+        pace = Pace(self.time, time)
         while self.time < time:
             wanted = self.history.length or (np.inf if control.tol is None else _FIRST * span)
             wanted = max(min(wanted, control.longest), shortest)
             # Equal steps up to the end leave no sliver.
             count = max(np.ceil((time - self.time) / wanted - _SLIVER), 1)
             end = time if count == 1 else float(self.time + (time - self.time) / count)
+            trouble = None
             try:
-                self._step(solver, end, must_take=wanted <= shortest)
+                accurate = self._step(solver, end, must_take=wanted <= shortest)
+                if not accurate and wanted <= shortest and not control.shortest:
+                    trouble = "the shortest step misses step_tol"
             except StepFailedError as failure:
                 self._cut(end - self.time, failure, last=wanted <= shortest)
+                trouble = str(failure)
+            if stall := pace.note(self.time, trouble, chosen=wanted >= control.longest):
+                raise StepError(f"{stall}. {_HOLDS}", self._state)
         self._warn(solver.tol)
 
     def _warn(self, tol: float | None) -> None:
@@ -119,56 +132,62 @@ class FlowStepper(Stepper[FlowState]):
         if last:
             raise StepError(
                 f"no step from t = {self.time:.9g} succeeds, down to a length of {length:.3g}: "
-                f"{failure}. The error's attribute `state` holds the state at that time",
+                f"{failure}. {_HOLDS}",
                 self._state,
             ) from None
         log(self.medium.lattice.comm, "a step of %.3g failed: %s", length, failure)
         self.best, still = self.head, np.zeros(self.head.shape)
         self.history = replace(self.history, length=CUT * length, head_rate=still)
-        # If a cut has not helped, the modes may be at fault: in a dry soil they cannot always hold
-        # the water of the corrected head.
-        again, self._failed_at = self._failed_at == self.time, self.time
-        least = max(self.least_modes, self._state.num_modes or 1)
-        self.least_modes = min(least + again * (1 + least // 2), self.head.shape[1])
 
-    def _step(self, solver: StepSolver, time: float, must_take: bool) -> None:
-        """Try a step, take it if it is accurate enough, and choose the length of the next."""
+    def _step(self, solver: StepSolver, time: float, must_take: bool) -> bool:
+        """Try a step, and choose the length of the next. Return whether it is accurate enough."""
         medium, last, history, length = self.medium, self.last, self.history, time - self.time
         forcing, table = self.schedule.at(time), self._water_table(time)
         lifting = 0.0 if self.aquifer is None else table[:, None] - medium.points[1]
         step = ImplicitStep(self.water, 1 / length, forcing, lifting, self.head, self.least_modes)
         # A cut would change steps that the user has chosen, and the error in time with them.
         solve = approach if self.control.tol is None and not history.length else solve_step
-        outcome = solve(solver, step, self.best + length * history.head_rate)
+        outcome = solve(solver, step, self._guess(length))
         # With the correction, a change of the modes is not mistaken for a change in time.
         water = medium.all_water(outcome.best)
-        water_rate = (water - self.water) / length
+        water_rate = self._gains(water) / (length * self._volumes)
         accurate, proposal = self._judge(length, water_rate, forcing)
         if not accurate and not must_take:
             self.history = replace(history, length=proposal)
-            return
+            return False
         log(medium.lattice.comm, "t = %.9g after a step of %.3g", time, length)
         # The first step also makes the head fit the conditions, which is no trend.
         head_rate = (outcome.best - self.head) / length if last.steps else history.head_rate
         if outcome.carried is not outcome.best:
             water = medium.all_water(outcome.carried)
-        gains, rates = history.gains + medium.volumes * (water - self.water), outcome.rates
-        inflow = {name: last.balance.inflow[name] + length * rates[name] for name in rates}
-        balance = mass_balance(gains, inflow, _NOISE * medium.volumes.sum())
+        assert outcome.budget is not None
+        gains = history.gains + self._gains(water)
+        totals = accumulated(last.balance, length, outcome.budget)
+        balance = mass_balance(gains, totals, _NOISE * medium.volumes.sum())
         history = FlowHistory(head_rate, water_rate, gains, table, proposal)
         checkpoint = Checkpoint(outcome, balance, time, last.steps + 1, history)
         self._go_on_from(FlowState(medium, checkpoint))
         self.water = water
+        return accurate
+
+    def _guess(self, length: float) -> Array:
+        """Extrapolate the head. Its trend is no guide through a front, or in an abrupt soil."""
+        medium, head = self.medium, self.best
+        limit = np.abs(head) / 2 + ~medium.abrupt * medium.lattice.y.widths.max()
+        return head + np.clip(length * self.history.head_rate, -limit, limit)
+
+    def _gains(self, water: Water) -> Array:
+        return self.medium.by_layer(self.medium.volumes * (water - self.water))
 
     def _judge(self, length: float, water_rate: Array, forcing: Forcing) -> tuple[bool, float]:
         """Return whether a step meets ``step_tol``, and the length that the next should have."""
-        volumes, tol, proposed = self.medium.volumes, self.control.tol, self.history.length
+        volumes, tol, proposed = self._volumes, self.control.tol, self.history.length
         if tol is None:
             return True, GROWTH * proposed if proposed < GROWTH * length else 0.0
         # Half the difference from a forward step is the local error of a backward one.
         squares = volumes * (water_rate - self.history.water_rate) ** 2
-        given = forcing.prescribed.mask()  # these heads may jump, and are exact
-        squares[given[:, self.medium.nodes]] = 0
+        given = self.medium.sites.of(forcing.prescribed.mask())  # they may jump, and are exact
+        squares[self.medium.by_layer(given) > 0] = 0
         error = length / 2 * float(np.sqrt(squares.sum() / volumes.sum()))
         factor = max(_SAFETY * (tol / error) ** 0.5, _LEAST_FACTOR) if error else np.inf
         return error <= tol, min(factor * length, GROWTH * max(length, proposed))

@@ -1,0 +1,90 @@
+"""Newton's method on all nodes of the lattice."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from ...algebra.whole import WholeSolver
+from ...support.types import Array
+from .convergence import Contraction, StepBalance
+from .gauge import HeadGauge
+from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
+from .linearisation import Assembly, Linearisation
+from .medium import Medium
+from .nodal_curves import NodalCurves
+
+_ITERATIONS = 25  # beyond these, a shorter step is the cheaper way
+_PATIENCE = 8  # iterations after which a node that swings over a kink takes half its update
+_FAR = 0.3  # an update in the gauge that shows the solution to be distant
+_SINGULAR = 1e100  # heights of the domain: an update that only a singular matrix gives
+
+
+class LatticeNewton(StepSolver):
+    """The iteration. A subclass solves the linearised equations."""
+
+    def __init__(self, medium: Medium) -> None:
+        self.medium, self.assembly = medium, Assembly(medium)
+
+    @abstractmethod
+    def factorise(self, at: Linearisation) -> Callable[[Linearisation], Array]:
+        """Return what gives Newton's update for an iterate, with the Jacobian at this one."""
+
+    def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
+        now = Linearisation(self.assembly, step, step.forcing.imposed(guess), not step.rate)
+        progress, fresh, before = Contraction(), True, np.zeros(guess.shape)
+        iterations = most_wet = 0
+        while iterations < _ITERATIONS:
+            if fresh:
+                solve, curves = self.factorise(now), NodalCurves(now)
+            update = solve(now)
+            if not np.abs(update).max() < _SINGULAR * self.medium.lattice.y.length:
+                raise StepFailedError("the linearised problem is singular")
+            effect = curves.effect(update)
+            swings = (iterations >= _PATIENCE) & (np.sign(effect) * before < -np.abs(effect) / 2)
+            damped = np.where(swings, update / 2, update)
+            head = curves.follow(now.head, damped)
+            linear, gauge = head == now.head + damped, HeadGauge(self.medium, head)
+            if progress.settles(effect, gauge):
+                update = np.where(linear, update, head - now.head)
+                if StepBalance.closes_in_strips(now, update):
+                    return _outcome(step, now.head, update, head)
+            progress.record(effect, gauge)
+            # Pressure cannot pass an unsaturated clay, so a water table rises by one cell in each
+            # iteration, however short the step. Those iterations do not count.
+            wet = int((head > 0).sum())
+            iterations, most_wet = iterations + (wet <= most_wet), max(wet, most_wet)
+            now, before = now.at(head, cautious=progress.largest > _FAR), effect
+            smooth = (linear | ~self.medium.abrupt).all()
+            fresh = not (smooth and (progress.fast or progress.converged))
+        raise StepFailedError(f"Newton's method did not converge in {_ITERATIONS} iterations")
+
+
+def _outcome(step: ImplicitStep, last: Array, update: Array, head: Array) -> Outcome:
+    """Return the solution ``head``. The last update gives the forces of the penalties."""
+    given = step.forcing.prescribed
+    wet = given.nodes[given.values >= 0]
+    head.put(wet, np.maximum(head.take(wet), 0))
+    return Outcome(head, head, step.forcing.budget(last, update))
+
+
+class WholeLattice(LatticeNewton):
+    """With the tuned assembly and a direct solver.
+
+    Attributes:
+        bandwidth: That of the matrix.
+    """
+
+    def __init__(self, medium: Medium) -> None:
+        super().__init__(medium)
+        self._solver = WholeSolver(medium.lattice.x.pattern, medium.lattice.y.pattern)
+        self.bandwidth = self._solver.bandwidth
+
+    def factorise(self, at: Linearisation) -> Callable[[Linearisation], Array]:
+        try:
+            solve = self._solver.factorise(at.jacobian(at.head).stencil.rows())
+        except np.linalg.LinAlgError:
+            raise StepFailedError("the linearised problem is singular") from None
+        return lambda now: solve(now.deficit.rows())
