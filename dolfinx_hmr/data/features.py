@@ -58,16 +58,22 @@ class Probe:
 
     Attributes:
         axes: Those along which the points can move.
-        typical: About the mean of its size, once :meth:`suspects` has looked.
+        typical: About the mean of its size once :meth:`suspects` has looked, or more if given.
     """
 
     def __init__(
-        self, field: Field, side: str | None = None, *, positive: bool = False, spotty: bool = False
+        self,
+        field: Field,
+        side: str | None = None,
+        *,
+        positive: bool = False,
+        spotty: bool = False,
+        typical: float = 0.0,
     ) -> None:
         self.field, self.lattice, self.side = field, field.lattice, side
         self.positive, self.spotty = positive, spotty
         self.axes = (0, 1) if side is None else (1 - self.lattice.sides[side].axis,)
-        self.typical = 0.0
+        self.typical = typical
 
     def grid(self, x: Rule, t: Rule) -> Grid:
         """Return the grid of two rules. On a side, the one across it is ignored."""
@@ -120,7 +126,8 @@ class Probe:
                 own, across = (known.right, known.left) if axis else (known.left, known.right)
                 chosen = np.union1d(across.argmax(axis=0), across.argmin(axis=0))
                 values = own @ across[chosen].T
-                self.typical = float(np.abs(own).mean(axis=0) @ np.abs(across).mean(axis=0))
+                size = float(np.abs(own).mean(axis=0) @ np.abs(across).mean(axis=0))
+                self.typical = max(self.typical, size)
             else:
                 chosen = (_LINES[:lines] * len(other)).astype(int)
                 values = self._look(axis, fine[axis], other[chosen])

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data.features import Probe, Suspect
 from ..data.fields import Field
+from ..spaces.grid import Grid
 from ..support.errors import PecletWarning
 from ..support.reporting import warn
 from ..support.snapshot import same_state
@@ -16,6 +17,7 @@ from .supg import StreamlineTime
 from .unresolved import wrong_conduction, wrong_integral
 
 _PECLET_LIMIT = 1 + 1e-9  # a mesh that is made for a Peclet number of 1 passes despite rounding
+_FEW = 8  # points per direction that show the speed
 
 _REFINE = "Refine the mesh there, or put mesh lines on the feature's edges"
 _FOR_SOURCES = f"{_REFINE}; a well is better given as a PointSource"
@@ -53,9 +55,13 @@ def _warn_of_features(equation: Equation) -> None:
         judge = partial(wrong_conduction, directions=directions)
         if _warn_of(Probe(field, positive=True), directions, judge, _FOR_DIFFUSION):
             break
-    for direction, field in enumerate(equation.advection):
-        if _warn_of(Probe(field), direction, wrong_integral, _REFINE):
-            break
+    if any(field.constant is None for field in equation.advection):
+        # Across a computed flow, a component is nothing but noise.
+        grid = Grid(lattice, lattice.gauss[0].thinned(_FEW), lattice.gauss[1].thinned(_FEW))
+        speed = float(np.hypot(*map(grid.array, equation.advection)).mean())
+        for direction, field in enumerate(equation.advection):
+            if _warn_of(Probe(field, typical=speed), direction, wrong_integral, _REFINE):
+                break
     warn_of_density(equation.reaction)
     warn_of_source(equation.source)
     for grid in equation.sides():

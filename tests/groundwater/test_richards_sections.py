@@ -204,6 +204,7 @@ def test_an_embankment_with_a_lens_that_pinches_out():
         problem.replace(boundary={"left": hmr.TotalHead(8)})
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_darcys_flux_carries_a_solute():
     flow = box(boundary={"top": hmr.Inflow(0.2), "bottom": hmr.FreeDrainage()}).steady()
     space = hmr.TensorSpace((0, 1), (0, 1), (2, 10), degree=3)
