@@ -8,18 +8,29 @@ import pytest
 
 RELEASE = (Path(__file__).parent / "release.txt").read_text(encoding="utf-8").splitlines()
 
+SOLUTIONS = "FlowState Reference Solution TransientReference TransientSolution"
+SOILS = "Soil Gardner Haverkamp VanGenuchten"
+LINEAR, FLOW = "Dirichlet Neumann Robin", "FreeDrainage Inflow PressureHead SeepageFace TotalHead"
+
+
+def each(names, *endings):
+    return {name + ending for name in names.split() for ending in endings}
+
+
 ADDED = {
-    "FlowState.eval",
-    "Polyline",
-    "Reference.eval",
-    "Solution.eval",
-    "TransientReference.eval",
-    "TransientSolution.eval",
-    "FlowState.flux_density",
-    "Reference.flux_density",
-    "Solution.flux_density",
-    "TransientReference.flux_density",
-    "TransientSolution.flux_density",
+    *each(SOLUTIONS, ".eval", ".flux_density", ".flux(between=None)", ".flux(where=None)"),
+    *each(LINEAR, "(between=None)", ".between"),
+    *each(f"{LINEAR} {FLOW}", "(where=None)", ".where"),
+    *each(SOILS, "(anisotropy=(1.0, 1.0))", ".anisotropy"),
+    *each("Atmosphere", "", ".rain", ".evaporation", ".min_head", ".between", ".where"),
+    *each("MassBalance", ".runoff", ".evaporation"),
+    *each("PointSource", "", ".position", ".rate"),
+    *each("Polyline", "", ".__call__", ".xs", ".ys"),
+    *each("Richards", "(zones=None)", ".zones"),
+    *each("TimeSeries", "", " is a TimeDependent", ".function", ".times", ".values"),
+    *each("TotalHead", "(leakance=None)", ".leakance"),
+    "FlowState.saturated_zones",
+    "Raster.read",
 }
 """What is public beyond the release, and so kept for good. A parameter is ``solve(name=None)``."""
 
