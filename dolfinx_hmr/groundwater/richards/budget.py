@@ -17,7 +17,7 @@ ACCOUNTS = ("runoff", "evaporation")
 
 
 @dataclass(frozen=True, eq=False)
-class Budget:
+class WaterBudget:
     """Rates of water.
 
     Attributes:
@@ -31,7 +31,7 @@ class Budget:
     nodal: Sequence[tuple[Exchange, Array]] | None = None
 
     @classmethod
-    def of(cls, nodal: Sequence[tuple[Exchange, Array]], source: float) -> Budget:
+    def of(cls, nodal: Sequence[tuple[Exchange, Array]], source: float) -> WaterBudget:
         inflow, losses = dict.fromkeys(SIDES, 0.0), dict.fromkeys(ACCOUNTS, 0.0)
         for exchange, values in nodal:
             inflow[exchange.part.side] += (total := float(values.sum()))

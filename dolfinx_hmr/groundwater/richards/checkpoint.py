@@ -13,7 +13,7 @@ from ...stepping.loop import require_same_space
 from ...storage.archive import Archive, interpreting, number, require
 from ...storage.paths import as_path
 from ...support.types import Array, PathLike
-from .budget import ACCOUNTS, ORIGINS, Budget
+from .budget import ACCOUNTS, ORIGINS, WaterBudget
 from .implicit_step import Outcome
 from .medium import Medium
 
@@ -37,14 +37,14 @@ class MassBalance:
     evaporation: float = 0.0
 
 
-def accumulated(before: MassBalance, length: float, rates: Budget) -> Budget:
+def accumulated(before: MassBalance, length: float, rates: WaterBudget) -> WaterBudget:
     """Return the volumes of a balance after a step of some length."""
     inflow = {name: before.inflow[name] + length * rates.inflow[name] for name in ORIGINS}
     losses = {name: getattr(before, name) + length * rates.losses[name] for name in ACCOUNTS}
-    return Budget(inflow, losses)
+    return WaterBudget(inflow, losses)
 
 
-def mass_balance(gains: Array, budget: Budget, noise: float) -> MassBalance:
+def mass_balance(gains: Array, budget: WaterBudget, noise: float) -> MassBalance:
     """Return the balance for the gain of each site. Less than ``noise`` is no movement."""
     parts = np.array(list(budget.inflow.values()))
     moved = max(parts.clip(0).sum(), -parts.clip(None, 0).sum(), gains.clip(0).sum(), noise)
@@ -120,7 +120,7 @@ class Checkpoint:
             least = array("least_modes").item()
             require(0 <= least <= nodes[1], f"least_modes is {least!r}")
             head, best = function.nodal.rows(), array("best_head", *nodes)
-            rates = Budget(_by_origin(notes["rates"]), {}) if steps else None
+            rates = WaterBudget(_by_origin(notes["rates"]), {}) if steps else None
             indicator = number(notes["error_indicator"], "error_indicator", 0)
             outcome = Outcome(head, best, rates, modes, indicator, bool(corrected), least)
             water = notes["mass_balance"]

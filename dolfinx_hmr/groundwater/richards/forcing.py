@@ -12,7 +12,7 @@ import numpy as np
 from ...data.fields import place
 from ...spaces.boundary import Prescribed
 from ...support.types import Array
-from .budget import Budget
+from .budget import WaterBudget
 from .exchanges import Drainage, Exchange, Leak, Seepage, Supply
 from .medium import Medium
 from .tables import DRY
@@ -62,10 +62,10 @@ class Forcing:
             total += conductance * (anchor - head - (0.0 if update is None else update))
         return total
 
-    def budget(self, head: Array, update: Array | None = None) -> Budget:
+    def budget(self, head: Array, update: Array | None = None) -> WaterBudget:
         """Return the same by its origins."""
         inflows = [(each, self._inflow(each, head, update)) for each in self.exchanges]
-        return Budget.of(inflows, float(self.source.sum()))
+        return WaterBudget.of(inflows, float(self.source.sum()))
 
     def resistance(self, head: Array) -> Array:
         """Return minus the derivative of each node's inflow by its head."""

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from ...support.types import Array
-from .budget import Budget
+from .budget import WaterBudget
 from .forcing import Forcing
 from .medium import Medium
 from .sites import Water
@@ -52,7 +52,7 @@ class Outcome:
 
     head: Array
     best: Array
-    budget: Budget | None
+    budget: WaterBudget | None
     basis: Array | None = None
     indicator: float = 0.0
     corrected: bool = False
