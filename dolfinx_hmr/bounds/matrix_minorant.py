@@ -13,11 +13,13 @@ gives a true bound; a poor one only gives a loose bound, or none.
 from __future__ import annotations
 
 import functools
+import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import scipy.linalg
 
@@ -26,12 +28,13 @@ from ..algebra.two_way import slabs
 from ..spaces.axis import Axis
 from ..spaces.boundary import Prescribed
 from ..spaces.lattice import Lattice
+from ..spaces.triangle import triangle_of
 from ..support import parallel
-from ..support.types import Array
+from ..support.types import DX, DY, VALUE, Array
 from .minorant import Minorant, product_below
 
 _LUMPING = 3.0
-"""For degree 1 and 2, the lumped mass matrix lies between M and this multiple of M."""
+"""On Gauss-Lobatto nodes, the lumped mass matrix lies between M and this multiple of M."""
 
 _PINNED = 100.0
 """A guess of what it costs that the minorant knows nothing of pinned nodes."""
@@ -39,6 +42,7 @@ _PINNED = 100.0
 _TALL = 5000  # from this ny^2 / nx on, a dense eigenproblem in y costs more than the exact norm
 _VAGUE = 0.25  # below this lower limit, Gershgorin's discs say too little
 _USELESS = 1e-3  # below this one, the bound would be too loose to be of use
+_ALIKE = 1e-3  # the share of its lower limits that a box may lose by taking another's
 
 
 def matrix_minorant(matrix: AssembledMatrix, prescribed: Prescribed) -> Minorant | None:
@@ -97,11 +101,13 @@ class _Box(NamedTuple):
         ends: For each edge, the local (i, j) of its first and of its second node, shape (2, 2, E).
         forms: The edges' squared differences as matrices in the modes, shape (modes, modes, E).
         eigenvalues: Those of ``K (x) M`` and of ``M (x) K`` for each mode, shape (2, modes).
+        steepest: The largest ratio of the sum of all ``forms`` to ``K (x) M + M (x) K``.
     """
 
     ends: Array
     forms: Array
     eigenvalues: Array
+    steepest: float
 
 
 @functools.cache
@@ -112,10 +118,12 @@ def _box(degree: int) -> _Box:
     first, second = np.triu_indices(size**2, 1)
     modes = np.kron(vectors, vectors)[:, 1:]
     steps = (modes[first] - modes[second]).T
+    eigenvalues = values[np.array(np.divmod(np.arange(1, size**2), size))]
     return _Box(
         np.array([np.divmod(first, size), np.divmod(second, size)]),
         steps[:, None] * steps,
-        values[np.array(np.divmod(np.arange(1, size**2), size))],
+        eigenvalues,
+        float(np.linalg.norm(steps / np.sqrt(eigenvalues.sum(axis=0))[:, None], 2) ** 2),
     )
 
 
@@ -141,7 +149,7 @@ def _box_limits(matrix: AssembledMatrix, lattice: Lattice) -> Array | None:
         )
         _share_edges(weights, box.ends, degree)
         inner = weights[:, part.start - around.start : part.stop - around.start]
-        found = _compare(inner.reshape(len(inner), -1), box)
+        found = (_compare_kinds if degree > 2 else _compare)(inner.reshape(len(inner), -1), box)
         if found is None:
             limits[:] = 0
             break
@@ -157,17 +165,71 @@ def _box_limits(matrix: AssembledMatrix, lattice: Lattice) -> Array | None:
 def _share_edges(weights: Array, ends: Array, degree: int) -> None:
     """Split the edges between two boxes as the edges that each has alone compare in size.
 
-    For a coefficient that is constant in each box this gives back the element matrices.
+    For a coefficient that is constant in each box this gives back the element matrices. That fails
+    on triangles, whose two parts of an edge differ even in sign. From degree 3 on it would often
+    leave a box indefinite, so each first gets the part that its own edges predict.
     """
     lows, highs = (ends == 0).all(axis=0), (ends == degree).all(axis=0)
     # Linear triangles have no weight on the diagonal, and then share evenly.
-    own = np.abs(weights[~(lows | highs).any(axis=0)]).sum(axis=0)
+    alone = weights[~(lows | highs).any(axis=0)]
+    own = np.abs(alone).sum(axis=0)
     own += 1e-9 * np.abs(weights).sum(axis=0) + np.finfo(float).tiny
     for axis in (0, 1):
         sizes, edges = own.swapaxes(0, axis), weights.swapaxes(1, 1 + axis)
         fraction = sizes[:-1] / (sizes[:-1] + sizes[1:])
-        edges[highs[axis], :-1] *= fraction
-        edges[lows[axis], 1:] *= 1 - fraction
+        whole = edges[highs[axis], :-1]
+        part = fraction * whole
+        if degree > 2:
+            high, low = (
+                np.tensordot(_predictor(degree)[side[axis]], alone, 1).swapaxes(1, 1 + axis)
+                for side in (highs, lows)
+            )
+            part += (1 - fraction) * high[:, :-1] - fraction * low[:, 1:]
+        edges[highs[axis], :-1], edges[lows[axis], 1:] = part, whole - part
+
+
+@functools.cache
+def _predictor(degree: int) -> Array:
+    """Return the matrix from the weights that a box has alone to its parts of all its edges.
+
+    It is exact for diffusion and reaction that are constant on the box, or on each of its halves.
+    """
+    size, ends, triangle = degree + 1, _box(degree).ends, triangle_of(degree)
+    rule = Axis(0.0, np.array([0.0, 1.0]), degree).gauss(size)
+    tables = [np.kron(rule.table(i), rule.table(j)) for i, j in (DX, DY, VALUE)]
+    cells = [(np.kron(rule.weights, rule.weights), tables)]
+    points, weights = basix.make_quadrature(basix.CellType.triangle, 2 * degree)
+    for i, j in itertools.product(*((steps, degree - steps) for steps in triangle.steps)):
+        placed = np.eye(size**2)[i * size + j]
+        cells.append((weights, [triangle.tabulate(points, d) @ placed for d in (DX, DY, VALUE)]))
+    first, second = ends[:, 0] * size + ends[:, 1]
+    models = np.array(
+        [
+            w @ (u[:, first] * v[:, second] + v[:, first] * u[:, second])
+            for w, (dx, dy, value) in cells
+            for u, v in ((dx, dx), (dy, dy), (dx, dy), (value, value))
+        ]
+    ).T
+    alone = ~((ends == 0).all(axis=0) | (ends == degree).all(axis=0)).any(axis=0)
+    return models @ np.linalg.pinv(models[alone], 1e-9)
+
+
+def _compare_kinds(weights: Array, box: _Box) -> Array | None:
+    """Return what :func:`_compare` does, at the cost of one of all boxes that are in proportion.
+
+    Weights that differ by at most d change both coefficients by at most ``d * box.steepest``.
+    """
+    sizes = np.abs(weights).sum(axis=0) + np.finfo(float).tiny
+    marks = np.round(np.cos(np.arange(len(weights))) @ weights / sizes, 9)
+    _, examples, kinds = np.unique(marks, return_index=True, return_inverse=True)
+    if 2 * len(examples) > len(marks):
+        return _compare(weights, box)
+    units = weights[:, examples] / sizes[examples]
+    if (found := _compare(units, box)) is None:
+        return None
+    margin = box.steepest * np.abs(weights - units[:, kinds] * sizes).max(axis=0)
+    limits = found[..., kinds] * sizes + np.array([-margin, margin])
+    return limits if (margin <= _ALIKE * limits[:, 0]).all() else _compare(weights, box)
 
 
 def _compare(weights: Array, box: _Box) -> Array | None:

@@ -60,8 +60,11 @@ def test_random_problems_are_bounded(kind, degree, seed):
         assert estimate == pytest.approx(error, rel=1e-6)
 
 
-@pytest.mark.parametrize(("kind", "degree"), ELEMENTS)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    ("kind", "degree", "seed"),
+    [(*element, seed) for element in ELEMENTS for seed in range(6)]
+    + [(*element, seed) for element in [("quadrilateral", 3), ("right", 4)] for seed in (0, 3)],
+)
 def test_minorant_lies_below_the_matrix(kind, degree, seed):
     random = np.random.default_rng(seed)
     V = rectangle(kind, degree, (6, 5), graded=seed % 2)
@@ -82,7 +85,7 @@ def test_minorant_lies_below_the_matrix(kind, degree, seed):
     assert 1 - 1e-9 <= ratios[0] < 6
 
 
-@pytest.mark.parametrize(("kind", "degree"), ELEMENTS)
+@pytest.mark.parametrize(("kind", "degree"), [*ELEMENTS, ("right", 4)])
 def test_poisson_needs_no_factorisation(kind, degree):
     V = rectangle(kind, degree, (40, 40))
     forms = General(V)
