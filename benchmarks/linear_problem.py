@@ -86,9 +86,9 @@ def mumps(watch, case, cells):
 def rows(options):
     sides = reduced, (Peer("CG/GAMG", gamg), Peer("MUMPS", mumps)), Rule(time.process_time, min, 3)
     return [
-        Row(f"{cell.title()}s, degree {p}", Poisson(cell=cell, degree=p), (800, 400), *sides)
+        Row(f"{cell.title()}s, degree {p}", Poisson(cell=cell, degree=p), (792, 396), *sides)
         for cell in ("triangle", "quadrilateral")
-        for p in (1, 2)
+        for p in (1, 2, 3, 4)
     ] + [Row("A time loop on triangles", Poisson(steps=20), (64, 32), *sides)]
 
 

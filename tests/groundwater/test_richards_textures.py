@@ -71,6 +71,18 @@ def test_the_soil_is_not_changed(share):
     assert problem.steady().darcy_flux([0, 0.5])[1] == pytest.approx(-0.048 * share, rel=1e-6)
 
 
+def test_modes_give_the_flux_density_of_a_wet_clay(in_modes):
+    problem = hmr.Richards(
+        hmr.TensorSpace((0, 7), (lambda x: x / 10, lambda x: 4 + x / 5), (8, 16)),
+        soil=soil(TEXTURES["silty clay"]),
+        boundary={"top": hmr.PressureHead(0), "bottom": hmr.TotalHead(3, leakance=1e-3)},
+    )
+    x = np.linspace(0, 7, 9)
+    points = np.broadcast_arrays(x, x / 5 + np.array([[4], [3.9], [2]]))
+    expected = problem.steady_reference().darcy_flux(points)
+    assert problem.steady().darcy_flux(points) == pytest.approx(expected, abs=0.02 * 0.0048)
+
+
 def test_weighting_upstream_leaves_the_order_of_convergence():
     loam, rain = soil(TEXTURES["loam"]), 0.02
     height = quad(lambda h: 1 / (1 - rain / loam.conductivity(h)), -0.15, 0)[0]

@@ -107,6 +107,12 @@ class Forcing:
         head.put(self.prescribed.nodes, self.prescribed.values)
         return head
 
+    def wetted(self, head: Array) -> Array:
+        """Return the nodal head without the suction by which a penalty misses a head of zero."""
+        head, wet = head.copy(), self.prescribed.nodes[self.prescribed.values >= 0]
+        head.put(wet, np.maximum(head.take(wet), 0))
+        return head
+
     def at_rest(self) -> Array:
         """Return a hydrostatic head with the mean level of the open water, or the bottom's."""
         elevation = self.medium.elevation

@@ -50,7 +50,8 @@ class LatticeNewton(StepSolver):
             if progress.settles(effect, gauge):
                 update = np.where(linear, update, head - now.head)
                 if StepBalance.closes_in_strips(now, update):
-                    return _outcome(step, now.head, update, head)
+                    head = step.forcing.wetted(head)
+                    return Outcome(head, head, step.forcing.budget(now.head, update))
             progress.record(effect, gauge)
             # Pressure cannot pass an unsaturated clay, so a water table rises by one cell in each
             # iteration, however short the step. Those iterations do not count.
@@ -60,14 +61,6 @@ class LatticeNewton(StepSolver):
             smooth = (linear | ~self.medium.abrupt).all()
             fresh = not (smooth and (progress.fast or progress.converged))
         raise StepFailedError(f"Newton's method did not converge in {_ITERATIONS} iterations")
-
-
-def _outcome(step: ImplicitStep, last: Array, update: Array, head: Array) -> Outcome:
-    """Return the solution ``head``. The last update gives the forces of the penalties."""
-    given = step.forcing.prescribed
-    wet = given.nodes[given.values >= 0]
-    head.put(wet, np.maximum(head.take(wet), 0))
-    return Outcome(head, head, step.forcing.budget(last, update))
 
 
 class WholeLattice(LatticeNewton):

@@ -30,6 +30,7 @@ from .newton import WholeLattice
 
 _NARROW = 48  # the bandwidth up to which solving for all nodes costs less than finding the modes
 _PLAIN = 100.0  # the contrast up to which the estimate needs no modes that tell the soils apart
+_IN_K = 3.0  # tolerances, by which the correction may change the relative conductivity
 _MARGIN = 0.5  # of the tolerance: what a result may lose with the modes that it can do without
 _FIXED_TOL = 3e-5  # what a fixed number of modes is content with
 _ATTEMPTS = 8  # with ever better modes
@@ -54,30 +55,39 @@ class ReducedStepSolver(StepSolver):
     def __init__(self, medium: Medium, tol: float | None, modes: int | None) -> None:
         self.medium, self.tol, y = medium, tol, medium.lattice.y
         self.modes, self._fibre = min(modes or y.size, y.size), Subspace(y)
-        self._whole, self._given_up = WholeLattice(medium), False
+        self._whole = WholeLattice(medium)
+        hidden = not medium.in_layers and medium.contrast > _PLAIN
+        self._in_modes = tol is None or (self._whole.bandwidth > _NARROW and not hidden)
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
         guess, comm = step.forcing.imposed(guess), self.medium.lattice.comm
-        if not self._given_up and (self.tol is None or self._pays(guess)):
+        if self._in_modes:
             basis = self._modes_of(step, guess, int(np.ceil(step.least_modes)), _SPARE)[0]
             try:
-                return self._enriched(step, guess, basis)
+                outcome = self._enriched(step, guess, basis)
+                if self.tol is None:
+                    return outcome
+                guess = outcome.best
+                self._require_conductivity(outcome, self.tol)
+                return self._truncated(step, outcome)
             except StepFailedError as failure:
                 log(comm, "going on with the whole lattice: %s", failure)
                 # A run tries again in its next step, as it would if it were continued from there.
-                self._given_up = step.previous is None and self.tol is not None
+                self._in_modes = step.previous is not None or self.tol is None
         outcome = self._truncated(step, self._whole.solve(step, guess))
         return replace(outcome, least_modes=outcome.modes)
 
-    def _pays(self, head: Array) -> bool:
-        """Tell whether Galerkin's method can be expected to solve a step, and sooner.
+    def _require_conductivity(self, outcome: Outcome, tol: float) -> None:
+        """Refuse a head whose small error is a large one in K.
 
-        A sum of modes cannot hold the head of -1e-20 at which a clay conducts a little less.
+        No sum of modes can hold the head of -1e-20 at which a clay conducts a little less.
         """
-        medium = self.medium
-        wet = medium.abrupt & (head > -medium.lattice.y.widths.max())
-        hidden = not medium.in_layers and medium.contrast > _PLAIN
-        return self._whole.bandwidth > _NARROW and not hidden and not wet.any()
+        medium, sites = self.medium, self.medium.sites
+        if medium.abrupt.any():
+            before, after = sites.conductivity(outcome.head), sites.conductivity(outcome.best)
+            change = np.abs(after - before) / sites.parameter("saturated_conductivity")
+            if (error := medium.size(sites.join(change, np.maximum))) > _IN_K * tol:
+                raise StepFailedError(f"the modes leave an error of {error:.1e} in K")
 
     def _enriched(self, step: ImplicitStep, guess: Array, basis: Array) -> Outcome:
         """Solve in a basis, and again in better ones until they suffice."""
@@ -91,8 +101,7 @@ class ReducedStepSolver(StepSolver):
             if error <= aim:
                 least = step.least_modes if count == np.ceil(step.least_modes) else count
                 least += _EASING * (attempts > 0) - _EASING * (error < aim / 2)
-                outcome = replace(outcome, least_modes=min(least, self.modes))
-                return self._truncated(step, outcome) if self.tol else outcome
+                return replace(outcome, least_modes=min(least, self.modes))
             # Better modes may do at first; after that there are ever more.
             basis, left = self._modes_of(step, guess, count + attempts * (1 + count // _MORE))
             stalled = _STALLED * before < error < before / _STALLED or error <= 2 * left
@@ -185,7 +194,7 @@ class ReducedStepSolver(StepSolver):
             solved, near, update = self._newton(step, start, step.forcing.graded(basis))
             head = solved.head
             if basis.shape[1] == len(basis):
-                best = head + update
+                best = step.forcing.wetted(head + update)
                 return Outcome(best, best, step.forcing.budget(head, update), modes), 0.0
             gauge = HeadGauge(self.medium, head)
             missing, error = self._correct(Correction(solved, near, gauge))
@@ -195,7 +204,8 @@ class ReducedStepSolver(StepSolver):
         if self.tol and error <= self.tol and not StepBalance(step, head, missing).closes:
             error = np.inf
         budget = step.forcing.budget(head, missing if corrected else update)
-        return Outcome(head, head + missing, budget, modes, gauge.mean(missing), corrected), error
+        head, best = map(step.forcing.wetted, (head, head + missing))
+        return Outcome(head, best, budget, modes, gauge.mean(missing), corrected), error
 
     def _correct(self, correction: Correction) -> tuple[Array, float]:
         """Return the correction and its size, with the precision that its use calls for.
