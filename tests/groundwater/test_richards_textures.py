@@ -175,6 +175,15 @@ def test_band_and_sparse_solves_agree_with_a_dense_one(cells, widest, monkeypatc
         solver.factorise(0 * stencil)
 
 
+def test_a_front_in_a_cell_of_higher_degree_is_reported():
+    problem = under(hmr.PressureHead(0), "sand")
+    with pytest.warns(RuntimeWarning, match="within a cell of degree 2 in y") as caught:
+        last(problem.replace(space=hmr.TensorSpace((0, 1), (0, 1), (1, 9), 2)).evolve([0, 0.01]))
+    assert len(caught) == 1
+    along_x = problem.replace(space=hmr.TensorSpace((0, 1), (0, 1), (1, 9), (2, 1)))
+    assert last(along_x.evolve([0, 0.01], step_tol=1e-2)).mass_balance.stored > 0.07  # K_s t
+
+
 def test_a_run_that_crawls_raises_soon(monkeypatch):
     solve, attempts = newton.LatticeNewton.solve, []
 

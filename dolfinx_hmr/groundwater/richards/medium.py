@@ -18,6 +18,7 @@ from .tables import SoilTables, conductivity
 from .zones import Zones
 
 _MOST_CONTRAST = 1e13  # between the soils' conductivities, for double precision
+_FRONT = 100.0  # the ratio of the conductivities in a cell that a higher degree cannot follow
 _FULL = 1 - 1e-12  # of the pores
 _SLOPE_STEP, _LEAST_SLOPE_STEP = 1e-7, 1e-10  # of the head, and of the domain's height
 _WIDEST_SLOPE_STEP = 1e-3  # of the head, next to saturation
@@ -183,6 +184,27 @@ class Medium:
                 f"soils connect to the boundary, whatever the tolerance",
                 RuntimeWarning,
             )
+
+    def warn_of_fronts(self, head: Array) -> bool:
+        """Warn if K has a front inside a cell of a higher degree. Return whether it has.
+
+        The dry nodes inside such a cell can hold the front back, and nothing weights it upstream.
+        """
+        for axis, (sites, factor) in enumerate(zip(self.axes, self.lattice.axes, strict=True)):
+            if factor.degree == 1:
+                continue
+            k = self.sites.conductivity(head) / self.sites.parameter("saturated_conductivity")
+            cells = np.moveaxis(k, axis, 0)[sites.of_points.reshape(factor.cells, -1)]
+            high, low = cells.max(axis=1), cells.min(axis=1)
+            if (fronts := (high > _FRONT * low) & (high > k.max() / _FRONT)).any():
+                warn(
+                    f"the conductivity changes by a factor of {(high / low)[fronts].max():.1g} "
+                    f"within a cell of degree {factor.degree} in {'xy'[axis]}. Such a front can "
+                    f"stall or oscillate: use degree 1, or a finer mesh",
+                    RuntimeWarning,
+                )
+                return True
+        return False
 
     def warn_of_changes(self) -> bool:
         """Warn if a user's own soil differs from the copy in use. Return whether one does."""

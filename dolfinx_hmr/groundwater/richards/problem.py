@@ -242,6 +242,7 @@ class Richards:
             outcome = approach_steady(solver, forcing, lifting, head)
         gauge = HeadGauge(medium, outcome.head)
         gauge.warn_of_rounding(solver.tol)
+        medium.warn_of_fronts(outcome.carried)
         noise = medium.saturated_conductivity.max() * gauge.rounding
         assert outcome.budget is not None
         balance = mass_balance(np.zeros(1), outcome.budget, noise)

@@ -80,7 +80,7 @@ class FlowStepper(Stepper[FlowState]):
         self._go_on_from(start)
         self.water = self.medium.all_water(self.head)
         self._watch, self._widest = schedule.watch(), HeadGauge(self.medium, self.head)
-        self._warned_of_rounding = self._warned_of_soil = False
+        self._warned_of_rounding = self._warned_of_soil = self._warned_of_front = False
         self._volumes = self.medium.by_layer(self.medium.volumes)
 
     def _go_on_from(self, state: FlowState) -> None:
@@ -168,6 +168,7 @@ class FlowStepper(Stepper[FlowState]):
         checkpoint = Checkpoint(outcome, balance, time, last.steps + 1, history)
         self._go_on_from(FlowState(medium, checkpoint))
         self.water = water
+        self._warned_of_front = self._warned_of_front or medium.warn_of_fronts(self.head)
         return accurate
 
     def _guess(self, length: float) -> Array:
