@@ -69,6 +69,8 @@ def real_array(value: Any, name: str) -> Array:
         raise ValueError(f"{name} has a wrong shape: its parts differ in length") from error
     if array.dtype.kind not in "biuf":
         kind = "complex numbers" if array.dtype.kind == "c" else type(value).__name__
+        if array.dtype.kind in "mM":
+            kind = f"{array.dtype}: divide durations by one unit, such as numpy.timedelta64(1, 'D')"
         raise TypeError(f"{name} must be made of real numbers, not {kind}")
     array = array.astype(np.float64, copy=False)
     return np.where(np.ma.getmask(value), np.nan, array) if np.ma.is_masked(value) else array

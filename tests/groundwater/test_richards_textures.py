@@ -148,6 +148,36 @@ def test_a_closed_column_of_clay_fills_up():
     assert state.mass_balance.runoff == pytest.approx(0.336 - room)
 
 
+def test_a_flooded_clay_drains_when_the_rain_stops():
+    top = hmr.Atmosphere(hmr.TimeSeries([0, 1, 2], [0.1, 0]))
+    problem = hmr.Richards(
+        hmr.TensorSpace((0, 10), (0, 2), (4, 40)),
+        soil=soil(TEXTURES["clay"]),
+        boundary={"top": top, "right": hmr.TotalHead(0.5, between=(0, 0.5))},
+        initial=lambda p: 0.5 - p[1],
+    )
+    _, full, later = problem.evolve([0, 1, 2], step_tol=1e-2)
+    assert full.water_table(0.0) == pytest.approx(2)
+    assert later.water_table(0.0) < 2
+    assert later.mass_balance.error < 1e-6
+
+
+def test_a_failure_names_a_flat_curve_and_a_high_degree():
+    class Tabulated(hmr.Soil):
+        def effective_saturation(self, head):
+            return np.interp(head, [-3, 0], [0.2, 1])
+
+        def relative_conductivity(self, head):
+            return self.effective_saturation(head) ** 2
+
+    problem = under(hmr.Inflow(0), "sand").replace(
+        space=hmr.TensorSpace((0, 1), (0, 1), (1, 2), 2),
+        soil=Tabulated(saturated_conductivity=1, porosity=0.4),
+    )
+    with pytest.raises(hmr.StepError, match=r"try degree 1\. At the head -4 .* end of a table"):
+        last(problem.evolve([0, 1], min_step=1e-3))
+
+
 def test_a_fixed_number_of_modes_finishes_on_the_whole_lattice(caplog):
     with caplog.at_level(logging.INFO, "dolfinx_hmr"):
         state = hillslope("clay", (8, 10)).steady(modes=4)

@@ -61,6 +61,7 @@ def run(source, times=(0, 1)):
         (lambda: hmr.TimeSeries([0, 1, 2], [1]), "needs 2 values"),
         (lambda: hmr.TimeSeries([0, 1, 2], [1, np.nan]), r"finite, but is nan at index \[1\]"),
         (lambda: hmr.TimeSeries([0, 1, 2], np.ma.masked_equal([1, -99], -99)), "finite"),
+        (lambda: hmr.TimeSeries(np.arange(2).astype("M8[D]"), [1]), "divide durations"),
         (lambda: hmr.TimeSeries([0, 1], 3), "a list or an array"),
     ],
 )

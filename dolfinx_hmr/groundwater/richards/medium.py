@@ -14,7 +14,7 @@ from ...support.reporting import warn
 from ...support.types import Array, Data
 from ..soils import KeptSoil, anisotropy, storage
 from .sites import AxisSites, Placement, Sites, Water
-from .tables import SoilTables, conductivity
+from .tables import DRY, SoilTables, conductivity
 from .zones import Zones
 
 _MOST_CONTRAST = 1e13  # between the soils' conductivities, for double precision
@@ -199,12 +199,26 @@ class Medium:
             if (fronts := (high > _FRONT * low) & (high > k.max() / _FRONT)).any():
                 warn(
                     f"the conductivity changes by a factor of {(high / low)[fronts].max():.1g} "
-                    f"within a cell of degree {factor.degree} in {'xy'[axis]}. Such a front can "
-                    f"stall or oscillate: use degree 1, or a finer mesh",
+                    f"within a cell of degree {factor.degree} in {'xy'[axis]}. That can hold a "
+                    f"wetting front back on any mesh, and the result may be far off: use degree 1",
                     RuntimeWarning,
                 )
                 return True
         return False
+
+    def advice(self, head: Array) -> str:
+        """Return sentences on what may have made a solver fail that started from a nodal head."""
+        text, heads, water = "", self.sites.of(head), self.sites.water(head)
+        if any(axis.degree > 1 for axis in self.lattice.axes):
+            text += " A degree above 1 cannot follow fronts and fine soils: try degree 1."
+        relative = self.sites.conductivity(head) / self.sites.parameter("saturated_conductivity")
+        flat = (self.capacity(self.sites, head, water) == 0) & (water.pores < self._pores / 2)
+        if (flat := flat & (relative > 2 * DRY)).any():
+            text += (
+                f" At the head {heads[flat][0]:.3g} a soil conducts, but its water content does "
+                f"not change, as beyond the end of a table: extend its curves."
+            )
+        return text
 
     def warn_of_changes(self) -> bool:
         """Warn if a user's own soil differs from the copy in use. Return whether one does."""

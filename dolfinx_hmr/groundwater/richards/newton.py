@@ -17,6 +17,7 @@ from .medium import Medium
 from .nodal_curves import NodalCurves
 
 _ITERATIONS = 25  # beyond these, a shorter step is the cheaper way
+_PER_LINE = 3  # further ones for each line of nodes, while the saturated zone grows
 _PATIENCE = 8  # iterations after which a node that swings over a kink takes half its update
 _FAR = 0.3  # an update in the gauge that shows the solution to be distant
 _SINGULAR = 1e100  # heights of the domain: an update that only a singular matrix gives
@@ -35,8 +36,8 @@ class LatticeNewton(StepSolver):
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
         now = Linearisation(self.assembly, step, step.forcing.imposed(guess), not step.rate)
         progress, fresh, before = Contraction(), True, np.zeros(guess.shape)
-        iterations = most_wet = 0
-        while iterations < _ITERATIONS:
+        iterations = wet = 0
+        for _ in range(_ITERATIONS + _PER_LINE * sum(guess.shape)):
             if fresh:
                 solve, curves = self.factorise(now), NodalCurves(now)
             update = solve(now)
@@ -55,12 +56,13 @@ class LatticeNewton(StepSolver):
             progress.record(effect, gauge)
             # Pressure cannot pass an unsaturated clay, so a water table rises by one cell in each
             # iteration, however short the step. Those iterations do not count.
-            wet = int((head > 0).sum())
-            iterations, most_wet = iterations + (wet <= most_wet), max(wet, most_wet)
+            was_wet, wet = wet, int((head > 0).sum())
+            if (iterations := iterations + (wet <= was_wet)) == _ITERATIONS:
+                break
             now, before = now.at(head, cautious=progress.largest > _FAR), effect
             smooth = (linear | ~self.medium.abrupt).all()
             fresh = not (smooth and (progress.fast or progress.converged))
-        raise StepFailedError(f"Newton's method did not converge in {_ITERATIONS} iterations")
+        raise StepFailedError("Newton's method did not converge")
 
 
 class WholeLattice(LatticeNewton):

@@ -227,7 +227,7 @@ class Richards:
     ) -> FlowState:
         schedule = self._schedule()
         if varies((self.boundary, self.source, self.initial)):
-            raise ValueError("a steady state needs data without TimeDependent")
+            raise ValueError("a steady state needs data without TimeDependent or TimeSeries")
         medium, forcing, (x, y) = schedule.medium, schedule.at(0.0), schedule.medium.points
         if not forcing.of_kind(Leak, Seepage, Drainage):
             raise ValueError(

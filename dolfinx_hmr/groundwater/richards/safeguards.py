@@ -79,8 +79,8 @@ def approach_steady(
         if rate > first_rate / _SHORTEST:
             break
     raise ConvergenceError(
-        f"no steady state was found ({failure}). There may be none, as when more water is taken "
-        f"than the soil can conduct; else give a better initial head"
+        f"no steady state was found ({failure}).{medium.advice(head)} There may be none, as when "
+        f"more water is taken than the soil can conduct; else give a better initial head"
     )
 
 

@@ -30,7 +30,6 @@ _RESOLVED = 16  # units in the last place of the time, below which no step is cu
 _SLIVER = 1e-9  # of a step, by which it may be stretched to reach the end
 _SAFETY, _LEAST_FACTOR = 0.85, 0.1  # of the length that would just meet step_tol; of the last one
 _NOISE = 1e-6  # less water than this fraction of the domain's volume counts as none
-_HOLDS = "The error's attribute `state` holds the state at that time"
 
 
 class StepControl:
@@ -117,7 +116,7 @@ class FlowStepper(Stepper[FlowState]):
                 self._cut(end - self.time, failure, last=wanted <= shortest)
                 trouble = str(failure)
             if stall := pace.note(self.time, trouble, chosen=wanted >= control.longest):
-                raise StepError(f"{stall}. {_HOLDS}", self._state)
+                raise self._error(stall)
         self._warn(solver.tol)
 
     def _warn(self, tol: float | None) -> None:
@@ -128,13 +127,14 @@ class FlowStepper(Stepper[FlowState]):
         self._watch.check()
         self._warned_of_soil = self._warned_of_soil or self.medium.warn_of_changes()
 
+    def _error(self, cause: str) -> StepError:
+        kept = "The error's attribute `state` holds the state at that time"
+        return StepError(f"{cause}.{self.medium.advice(self.head)} {kept}", self._state)
+
     def _cut(self, length: float, failure: StepFailedError, last: bool) -> None:
         if last:
-            raise StepError(
-                f"no step from t = {self.time:.9g} succeeds, down to a length of {length:.3g}: "
-                f"{failure}. {_HOLDS}",
-                self._state,
-            ) from None
+            cause = f"no step from t = {self.time:.9g} succeeds, down to a length of {length:.3g}"
+            raise self._error(f"{cause}: {failure}") from None
         log(self.medium.lattice.comm, "a step of %.3g failed: %s", length, failure)
         self.best, still = self.head, np.zeros(self.head.shape)
         self.history = replace(self.history, length=CUT * length, head_rate=still)
