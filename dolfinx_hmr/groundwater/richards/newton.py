@@ -17,7 +17,7 @@ from .medium import Medium
 from .nodal_curves import NodalCurves
 
 _ITERATIONS = 25  # beyond these, a shorter step is the cheaper way
-_PER_LINE = 3  # further ones for each line of nodes, while the saturated zone grows
+_PER_LINE = 3  # further ones for each line of nodes, while the saturated zone moves
 _PATIENCE = 8  # iterations after which a node that swings over a kink takes half its update
 _FAR = 0.3  # an update in the gauge that shows the solution to be distant
 _SINGULAR = 1e100  # heights of the domain: an update that only a singular matrix gives
@@ -36,7 +36,7 @@ class LatticeNewton(StepSolver):
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
         now = Linearisation(self.assembly, step, step.forcing.imposed(guess), not step.rate)
         progress, fresh, before = Contraction(), True, np.zeros(guess.shape)
-        iterations = wet = 0
+        iterations = wet = trend = 0
         for _ in range(_ITERATIONS + _PER_LINE * sum(guess.shape)):
             if fresh:
                 solve, curves = self.factorise(now), NodalCurves(now)
@@ -54,11 +54,13 @@ class LatticeNewton(StepSolver):
                     head = step.forcing.wetted(head)
                     return Outcome(head, head, step.forcing.budget(now.head, update))
             progress.record(effect, gauge)
-            # Pressure cannot pass an unsaturated clay, so a water table rises by one cell in each
-            # iteration, however short the step. Those iterations do not count.
-            was_wet, wet = wet, int((head > 0).sum())
-            if (iterations := iterations + (wet <= was_wet)) == _ITERATIONS:
+            # Pressure cannot pass an unsaturated clay, so the edge of the saturated zone moves by a
+            # cell in each iteration, however short the step. Those iterations do not count.
+            change = int((head > 0).sum()) - wet
+            iterations += not (change > 0 or (change < 0 and trend < 0))
+            if iterations == _ITERATIONS:
                 break
+            wet, trend = wet + change, change
             now, before = now.at(head, cautious=progress.largest > _FAR), effect
             smooth = (linear | ~self.medium.abrupt).all()
             fresh = not (smooth and (progress.fast or progress.converged))
