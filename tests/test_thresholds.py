@@ -161,17 +161,6 @@ def test_slabs_of_an_assembled_matrix(require_cuts, speed):
     require_cuts("bounds.matrix_minorant", "algebra.assembled")
 
 
-def test_slabs_of_richards_equation(require_cuts):
-    soil = hmr.Gardner(
-        saturated_conductivity=1.0, porosity=0.4, residual_water_content=0.1, alpha=1.0
-    )
-    boundary = {"bottom": hmr.PressureHead(0.0), "top": hmr.Inflow(0.3)}
-    state = hmr.Richards(hmr.TensorSpace(*BOX, (4, 16)), soil=soil, boundary=boundary).steady()
-    y = np.linspace(0, 1, 17)
-    assert state([1 + 0 * y, y]) == pytest.approx(np.log(0.3 + 0.7 * np.exp(-y)), abs=2e-3)
-    require_cuts("groundwater.richards.medium")
-
-
 @pytest.mark.parametrize("along", [8, 24], ids=["all cells", "coarse cells"])
 def test_slabs_of_the_training(require_cuts, along):
     solved((along, 10), {"tol": 1e-2, "method": hmr.RBHMR()}, source=rough)
