@@ -18,7 +18,9 @@ from .agreement import require_same_datum
 from .fields import Constant, Field, Formula, field_of, has_field
 from .raster import Raster
 from .structured import Layered, LayeredField
+from .symbolic.computed import Computed, fluxes_of
 from .symbolic.expression import expression_fields
+from .time_dependent import TimeDependent
 
 _MOST_COMPONENTS = 4  # of a datum, which a tensor has
 _FEW = 16  # points, which are too few to be split for a check
@@ -33,6 +35,8 @@ def as_scalar(data: Data, name: str, lattice: Lattice) -> Field:
 def as_vector(data: Data, name: str, lattice: Lattice) -> tuple[Field, Field]:
     """Return the two components of vector data."""
     x, y = _fields(data, name, lattice, (2,))
+    if isinstance(data, Computed):
+        x.flux_up_to = y.flux_up_to = fluxes_of(data, lattice)
     return x, y
 
 
@@ -81,6 +85,8 @@ def _convert(data: Data, name: str, lattice: Lattice) -> Array:
 
 
 def _single(data: Data, name: str, lattice: Lattice) -> Array:
+    if isinstance(data, TimeDependent):
+        raise TypeError(f"{name} is a {type(data).__name__}, but there is no time here")
     if has_field(data):
         field = field_of(data, name, lattice)
         if isinstance(data, Raster):

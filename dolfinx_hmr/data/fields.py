@@ -35,6 +35,8 @@ class Field(ABC):
         parts: The fields that it is pieced together from, or the sum of.
         origin: What it was read from, if that is known: a later field with the same origin, as
             ``snapshot.same_state`` compares them, has the same values.
+        flux_up_to: For a component of a flow that was computed on this space: what gives its
+            conservative outflow between the start of a side and some offsets.
     """
 
     constant: float | None = None
@@ -42,6 +44,7 @@ class Field(ABC):
     uncertainty: Field | None = None
     parts: Sequence[Field] = ()
     origin: Sequence[object] = ()
+    flux_up_to: Callable[[str, Array], Array] | None = None
 
     def __init__(self, name: str, lattice: Lattice) -> None:
         self.name, self.lattice = name, lattice

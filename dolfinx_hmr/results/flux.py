@@ -69,11 +69,17 @@ class Outflows:
         equation, grid, densities = self.equation, self.equation.side(side), []
         if side in equation.flux:
             densities.append(self._robin(grid, equation.flux[side]))
-        if advective:
+        carried: Array | float = 0.0
+        if advective and (water := equation.advection[0].flux_up_to) is not None:
+            # At the sides, the gradient of a computed flow is far less accurate than its fluxes.
+            edges = np.append(0, np.cumsum(grid.rules[1 - grid.axis].weights))
+            values = expand(self.function.on(grid), grid.shape).ravel()
+            carried = values * np.diff(water(side, edges))
+        elif advective:
             b = dict(zip(self.lattice.directions, equation.advection, strict=True))
             speed = total(product(grid.sample(b[i]), n) for i, n in grid.normal.items())
             densities.append(product(speed, self.function.on(grid)))
-        return _amounts(grid, total(densities))
+        return _amounts(grid, total(densities)) + carried
 
     def gradient_amounts(self, side: str) -> Array:
         """Return those of ``-k grad u . n`` where the side is held. They are not conservative."""

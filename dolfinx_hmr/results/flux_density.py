@@ -32,7 +32,9 @@ class FluxDensity(Computed):
     def __init__(self, result: Result) -> None:
         nodal = result.function.nodal
         numbers = (nodal.left, nodal.right) if isinstance(nodal, Factored) else (nodal.block,)
-        super().__init__(flux_fields(result), numbers)
+        super().__init__(
+            flux_fields(result), numbers, result.flux_up_to if result.balances else None
+        )
 
     def __call__(self, points: ArrayLike, outside: str = "raise") -> Array:
         """Return the values at points of shape (2 or 3, n), as shape (2, n).
@@ -60,7 +62,8 @@ class FluxDensity(Computed):
     @property
     def _cpp_object(self) -> None:
         raise AttributeError(  # DOLFINx asks for this when it makes a form
-            "a flux_density is no fem.Function: for a DOLFINx form, interpolate it into a DG space"
+            "a flux_density is no fem.Function: for a DOLFINx form, interpolate it into a DG space "
+            "whose points are inside the cells, such as that of degree 0"
         )
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 
+import numpy as np
 from dolfinx import fem
 
 from ..algebra.two_way import Values
@@ -14,8 +15,8 @@ from ..galerkin.system import GalerkinSystem
 from ..problem.equation import Equation
 from ..spaces.boundary import Part
 from ..spaces.grid import GaussGrid, Grid
-from ..spaces.spans import shares
-from ..support.types import Data
+from ..spaces.spans import primitive
+from ..support.types import Array, Data
 from . import distance, norms
 from .discrete_function import DiscreteFunction, with_lifting
 from .flux import Outflows
@@ -86,15 +87,24 @@ class Result:
 
     def flux(self, side: str, advective: bool, part: Part | None = None) -> float:
         """Return what leaves through a side, or through a part of it."""
-        equation, outflows = self._require_equation("flux"), self._outflows
-        amounts, held = outflows.given_amounts(side, advective), side in outflows.held
-        if held and self.balances and part is None:
-            return float(amounts.sum()) + outflows.held_total(side)
-        if held:
+        if part is not None:
+            return float(np.diff(self.flux_up_to(side, part.spans, advective)).sum())
+        outflows = self._outflows
+        if side in outflows.held and self.balances:
+            return float(outflows.given_amounts(side, advective).sum()) + outflows.held_total(side)
+        return float(self._amounts(side, advective).sum())
+
+    def flux_up_to(self, side: str, offsets: Array, advective: bool = False) -> Array:
+        """Return what leaves between the start of a side and some offsets along it."""
+        cuts = self._require_equation("flux").cuts(side)
+        return primitive(offsets, cuts, self._amounts(side, advective))
+
+    def _amounts(self, side: str, advective: bool) -> Array:
+        outflows = self._outflows
+        amounts = outflows.given_amounts(side, advective)
+        if side in outflows.held:
             amounts += (outflows.held_amounts if self.balances else outflows.gradient_amounts)(side)
-        if part is None:
-            return float(amounts.sum())
-        return float(shares(part.spans, equation.cuts(side), self.lattice.points) @ amounts)
+        return amounts
 
     @cached_property
     def _outflows(self) -> Outflows:

@@ -51,20 +51,16 @@ def grid_between(lattice: Lattice, side: str, cuts: Array) -> SideGrid:
     )
 
 
-def shares(spans: Array, cuts: Array, count: int) -> Array:
-    """Return the part of each weight of :func:`grid_between` that belongs to some spans.
+def primitive(offsets: Array, cuts: Array, amounts: Array) -> Array:
+    """Return the integral up to some offsets, from its terms at the points of :func:`grid_between`.
 
-    Where a span ends between two cuts, the polynomial through the values at the ``count`` points
-    there is integrated up to that end. So the shares of spans that tile a side add up to one.
+    Between two cuts, the polynomial through the values at the points there is integrated.
     """
-    points, weights = gauss_points(count)
+    pieces = amounts.reshape(len(cuts) - 1, -1)
+    points, weights = gauss_points(count := pieces.shape[1])
     basis = np.linalg.inv(legendre.legvander(2 * points - 1, count - 1))
     primitives = legendre.legint(basis, lbnd=-1) / (2 * weights)
-    result = np.zeros((len(cuts) - 1, count))
-    for sign, ends in zip((-1, 1), spans.T, strict=True):
-        for end in ends:
-            piece = min(np.searchsorted(cuts, end, "right"), len(result)) - 1
-            reached = (end - cuts[piece]) / (cuts[piece + 1] - cuts[piece])
-            result[:piece] += sign
-            result[piece] += sign * legendre.legval(2 * reached - 1, primitives)
-    return result.ravel()
+    piece = np.clip(np.searchsorted(cuts, offsets, "right"), 1, len(pieces)) - 1
+    reached = (offsets - cuts[piece]) / np.diff(cuts)[piece]
+    begun = legendre.legvander(2 * reached - 1, count) @ primitives * pieces[piece]
+    return np.append(0, np.cumsum(pieces.sum(axis=1)))[piece] + begun.sum(axis=-1)

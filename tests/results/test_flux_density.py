@@ -188,7 +188,8 @@ def test_it_serves_inside_layered_data_and_python_functions():
 
 def test_on_its_own_space_no_point_is_located(monkeypatch):
     space = hmr.TensorSpace(*SLOPING, (8, 6))
-    q = hmr.solve(hmr.Problem(space, boundary=HEADS)).flux_density
+    flow = hmr.solve(hmr.Problem(space, boundary=HEADS))
+    q = flow.flux_density
     twin = hmr.TensorSpace(*SLOPING, (8, 6))
     data = {"advection": q, "diffusion": dispersion(q), "stabilization": "supg"}
     locate = Lattice.locate
@@ -199,7 +200,19 @@ def test_on_its_own_space_no_point_is_located(monkeypatch):
 
     monkeypatch.setattr(Lattice, "locate", of_no_points)
     carried = hmr.solve(hmr.Problem(twin, boundary={"left": hmr.Dirichlet(2.0)}, **data))
-    assert carried.flux("right", advective=True) == pytest.approx(carried.integral(q[0], "right"))
+    assert carried.flux("right", advective=True) == pytest.approx(2 * flow.flux("right"))
+
+
+def test_a_solute_balances_to_second_order():
+    def defect(cells):
+        space = hmr.TensorSpace(*SLOPING, (4 * cells, 3 * cells))
+        k = ufl.exp(ufl.sin(3 * space.coordinate[0]) * ufl.cos(2 * space.coordinate[1]))
+        q = hmr.solve_reference(hmr.Problem(space, boundary=HEADS, diffusion=k)).flux_density
+        inlet = {"left": hmr.Dirichlet(lambda p: np.cos(3 * p[1]))}
+        c = hmr.solve_reference(hmr.Problem(space, boundary=inlet, advection=q, diffusion=0.2))
+        return abs(sum(c.flux(side, True) for side in ("left", "right", "bottom", "top")))
+
+    assert defect(8) < defect(2) / 12
 
 
 def test_factors_are_kept_where_they_are_short():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import basix.ufl
@@ -16,6 +16,8 @@ from ...spaces.tensor_space import space_on
 from ...support.types import Array, Order
 from ..fields import Field, place
 
+SideFlux = Callable[[str, Array], Array]
+
 
 class Computed(ufl.Coefficient):
     """A vector in UFL whose components are fields. It has no mesh, and never changes.
@@ -23,13 +25,17 @@ class Computed(ufl.Coefficient):
     Args:
         fields: The components, on one lattice.
         numbers: Arrays that differ wherever the fields do, for a comparison among ranks.
+        flux_up_to: Its conservative fluxes, as :class:`Field` has them.
     """
 
-    def __init__(self, fields: Sequence[Field], numbers: Sequence[Array]) -> None:
+    def __init__(
+        self, fields: Sequence[Field], numbers: Sequence[Array], flux_up_to: SideFlux | None
+    ) -> None:
         (domain,) = space_on(fields[0].lattice).coordinate.ufl_domains()
         element = basix.ufl.element("DG", "quadrilateral", 1, shape=(len(fields),))
         super().__init__(ufl.FunctionSpace(domain, element))
         self._fields, self._numbers = tuple(fields), tuple(numbers)
+        self._flux_up_to = flux_up_to
 
 
 def fields_of(symbol: Computed) -> tuple[Field, ...]:
@@ -40,6 +46,12 @@ def fields_of(symbol: Computed) -> tuple[Field, ...]:
 def numbers_of(symbol: Computed) -> tuple[Array, ...]:
     """Return the arrays by which a symbol is compared among ranks."""
     return symbol._numbers
+
+
+def fluxes_of(symbol: Computed, lattice: Lattice) -> SideFlux | None:
+    """Return the conservative fluxes of a symbol, if a lattice has its sides and its ranks."""
+    own = symbol._fields[0].lattice
+    return symbol._flux_up_to if own.comm == lattice.comm and own.matches(lattice) else None
 
 
 class Borrowed(Field):

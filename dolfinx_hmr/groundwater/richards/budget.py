@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...spaces.boundary import Part
 from ...spaces.lattice import SIDES
 from ...support.types import Array
 from .exchanges import Exchange, Supply
@@ -39,14 +38,12 @@ class WaterBudget:
                 losses[exchange.account] -= total
         return cls(inflow | {"source": source}, losses, nodal)
 
-    def through(self, part: Part) -> float:
-        """Return the inflow through a side, or a part of it. Parts that tile a side add up."""
-        if part.whole:
-            return self.inflow[part.side]
+    def up_to(self, side: str, offsets: Array) -> Array:
+        """Return the inflow between the start of a side and some offsets along it."""
         if self.nodal is None:
             raise ValueError("a state that is read from a file knows the flux of whole sides only")
-        own = [pair for pair in self.nodal if pair[0].part.side == part.side]
-        return float(sum(np.diff(_up_to(part.spans, *pair)).sum() for pair in own))
+        own = [_up_to(offsets, *pair) for pair in self.nodal if pair[0].part.side == side]
+        return sum(own, np.zeros(offsets.shape))
 
 
 def _up_to(offsets: Array, exchange: Exchange, values: Array) -> Array:

@@ -11,17 +11,17 @@ import numpy as np
 from ...algebra.two_way import Dense, Values, expand
 from ...data.fields import Field, Quotient
 from ...data.scatter import Locator
-from ...problem.boundary import part_of
 from ...results.basis import Basis
 from ...results.discrete_function import DiscreteFunction
 from ...results.flux_density import conducted, flux_fields
 from ...results.result import Extras, State
 from ...results.solution import BaseSolution, describe
+from ...spaces.boundary import Part
 from ...spaces.grid import Grid
-from ...spaces.lattice import SIDES
 from ...support import checks
 from ...support.errors import ConvergenceError
-from ...support.types import Array, ArrayFunction, ArrayLike, Order
+from ...support.types import Array, ArrayLike, Order
+from .budget import WaterBudget
 from .checkpoint import Checkpoint, MassBalance
 from .flow import DIRECTIONS
 from .medium import Medium
@@ -35,9 +35,23 @@ class FlowResult(State):
     def __init__(self, medium: Medium, checkpoint: Checkpoint) -> None:
         super().__init__(DiscreteFunction(medium.lattice, Dense.whole(checkpoint.outcome.head)))
         self.medium, self.checkpoint, self.outcome = medium, checkpoint, checkpoint.outcome
+        self.balances = self.outcome.budget is not None and self.outcome.budget.nodal is not None
 
     def extras(self) -> Extras:
         return self.checkpoint.extras()
+
+    @property
+    def _budget(self) -> WaterBudget:
+        if self.outcome.budget is None:
+            raise ValueError("an initial state has no flux: it need not meet the conditions")
+        return self.outcome.budget
+
+    def flux(self, side: str, advective: bool, part: Part | None = None) -> float:
+        """Return the rate at which water leaves. Nothing is advected."""
+        return 0.0 - self._budget.inflow[side] if part is None else super().flux(side, False, part)
+
+    def flux_up_to(self, side: str, offsets: Array, advective: bool = False) -> Array:
+        return 0.0 - self._budget.up_to(side, offsets)
 
     def in_cells(self, name: str, head: Array, cells: tuple[Array, Array]) -> Array:
         """Return what a method of the soils gives for heads anywhere, each in a given cell."""
@@ -157,23 +171,6 @@ class FlowState(BaseSolution):
     def darcy_flux(self, points: ArrayLike, outside: str = "raise") -> Array:
         """Return Darcy's flux ``-K grad(h + y)`` at points of shape (2 or 3, n), as (2, n)."""
         return self.flux_density(points, outside)
-
-    def flux(
-        self,
-        side: str,
-        advective: bool = False,
-        *,
-        between: tuple[float, float] | None = None,
-        where: ArrayFunction | None = None,
-    ) -> float:
-        """Return the rate at which water leaves through a side, or a part of it.
-
-        ``between`` and ``where`` are as in a condition. ``advective`` has no effect.
-        """
-        checks.choice(side, "side", SIDES)
-        if (budget := self._flow.outcome.budget) is None:
-            raise ValueError("an initial state has no flux: it need not meet the conditions")
-        return 0.0 - budget.through(part_of(self._flow.lattice, side, between, where, "flux"))
 
     def _property(self, name: str, points: ArrayLike, outside: str) -> Array:
         head, lattice = self(points, outside), self._flow.lattice
