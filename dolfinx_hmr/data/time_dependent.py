@@ -115,7 +115,7 @@ def with_jumps(times: Array, named: Mapping[str, Data]) -> tuple[Array, Array]:
                     f"and the last may be infinite"
                 )
             pairs = itertools.pairwise(series.values)
-            own = edges[1:-1][[not (isinstance(a, float) and a == b) for a, b in pairs]]
+            own = edges[:-1][[True, *(not (isinstance(a, float) and a == b) for a, b in pairs)]]
             own = own[(own >= times[0] - slack) & (own < times[-1] - slack)]
             after = times[np.searchsorted(times, own - slack)]
             own = np.where(after <= own + slack, after, own)

@@ -1,11 +1,13 @@
 """Warnings that the mesh is too coarse for the data. Each rank finds the same, by itself."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from ..algebra.two_way import Values, expand
 from ..data.features import Probe, Suspect
 from ..data.fields import Field
 from ..spaces.grid import Grid
@@ -17,6 +19,7 @@ from .supg import StreamlineTime
 from .unresolved import wrong_conduction, wrong_integral
 
 _PECLET_LIMIT = 1 + 1e-9  # a mesh that is made for a Peclet number of 1 passes despite rounding
+_WRONG_MASS, _ROUNDING, _MOST_POINTS = 0.2, 1e-6, 1 << 20
 _FEW = 8  # points per direction that show the speed
 
 _REFINE = "Refine the mesh there, or put mesh lines on the feature's edges"
@@ -46,6 +49,30 @@ def warn_of_density(field: Field) -> None:
 def warn_of_source(field: Field) -> None:
     """Do the same for a source."""
     _warn_of(Probe(field, spotty=True), None, wrong_integral, _FOR_SOURCES)
+
+
+def warn_of_interpolation(initial: Field, interpolant: Callable[[Grid], Values]) -> None:
+    """Warn if the nodes misstate what an initial value has above or below its background.
+
+    Every rank looks at all Gauss points, so a very large grid gets the search for features alone.
+    """
+    lattice = initial.lattice
+    grid = Grid(lattice, *lattice.gauss)
+    if initial.constant is None and math.prod(grid.shape) <= _MOST_POINTS:
+        with suppress(ValueError):  # it need only have values at the nodes
+            given = grid.array(initial)
+            background = min(given.min(), given.max(), key=lambda end: abs(end - given.mean()))
+            true = grid.integral(given - background)
+            taken = grid.integral(expand(interpolant(grid), grid.shape) - background)
+            noise = _ROUNDING * np.abs(given).max() * grid.integral(1.0)
+            if abs(taken - true) > _WRONG_MASS * abs(true) + noise:
+                warn(
+                    f"initial is not resolved: its integral beyond {background:.6g} is about "
+                    f"{true:.3g}, but its values at the nodes give {taken:.3g}. Refine the mesh "
+                    f"where it is narrow or jumps"
+                )
+                return
+    warn_of_density(initial)
 
 
 def _warn_of_features(equation: Equation) -> None:

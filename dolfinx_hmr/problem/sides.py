@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from ..spaces.boundary import Part, require_agreement, require_held_elsewhere
 from ..spaces.grid import Grid, SideGrid
 from ..spaces.lattice import Lattice
 from ..support import parallel
+from ..support.reporting import warn
 from ..support.types import Array
 from .boundary import Dirichlet, Robin, conditions_of, is_partial
 
@@ -156,6 +158,20 @@ def places_of(boundary: Mapping[str, Any], lattice: Lattice) -> Places:
     return places
 
 
+def _warn_of_lost_value(side: str, boundary: Mapping[str, Any]) -> None:
+    """Warn of a number on a side that is a point, if neither the bottom nor the top has it."""
+
+    def values(name: str) -> list[Any]:
+        return [c.g for c in conditions_of(boundary[name]) if isinstance(c, Dirichlet)]
+
+    own, others = values(side), values("bottom") + values("top")
+    if all(isinstance(g, numbers.Real) for g in own + others) and not set(own) <= set(others):
+        warn(
+            f"boundary[{side!r}] has no effect: that side is a single point, which the bottom or "
+            f"the top holds. Prescribe the value on a part of the top"
+        )
+
+
 def read_sides(
     boundary: Mapping[str, Any], places: Places, lattice: Lattice
 ) -> tuple[dict[str, Field], dict[str, tuple[Field, Field]], dict[str, SharedSide]]:
@@ -174,6 +190,7 @@ def read_sides(
                 fluxes.append(FluxPart(part, as_scalar(alpha, f"alpha of {part.name}", lattice), g))
         whole = [part.whole for part in places[side] if part] == [True]
         if side in lattice.closed:
+            _warn_of_lost_value(side, boundary)
             zero = as_scalar(0.0, f"boundary[{side!r}]", lattice)
             flux[side] = zero, zero
         elif whole and values:

@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..support.reporting import warn
 from ..support.types import Array
 from .axis import Axis
 from .curves import Curve, corners_of
@@ -20,6 +21,7 @@ _TOUCHING = 1e-9  # of the height
 _NARROW, _MOST_DIPS = 0.05, 256  # gaps below this share of the widest are searched between samples
 _PARTS, _ROUNDS = 32, 9  # a search cuts its interval into so many parts, so many times
 _SAME = 1e-6  # of the length: places that are closer are one
+_LOST = 2.0  # the factor by which a thickness may leave its range at the nodes of a cell
 _GRAZING = 1e-2  # of the length: the longest stretch that can be a tangent's point of contact
 
 
@@ -87,6 +89,23 @@ class Survey:
                 f"their interpolants cross at x = {self._x(at[point])}; use more cells in x"
             )
 
+    def warn_of_lost_features(self, axis: Axis) -> None:
+        """Warn of a layer that is far thinner or thicker inside a cell than at all of its nodes."""
+        nodal = np.diff(np.column_stack([curve(axis.origin + axis.nodes) for curve in self.curves]))
+        seen, true = nodal[axis.at(self.at).nodes], np.diff(self.heights)
+        low, high = seen.min(axis=1), seen.max(axis=1)
+        lost = np.maximum(low - _LOST * true, true - _LOST * high) / true.max(
+            axis=0, initial=self.touching
+        )
+        point, layer = np.unravel_index(lost.argmax(), lost.shape)
+        if lost[point, layer] > _NARROW:
+            warn(
+                f"the mesh misses a feature of {self.names[layer]} or {self.names[layer + 1]}: "
+                f"they are {true[point, layer]:.3g} apart at x = {self._x(self.at[point])}, but "
+                f"{seen[point, 0, layer]:.3g} at the node before. Use more cells there, or a "
+                f"Polyline, whose corners become mesh lines"
+            )
+
     def _must(self, low: int, high: int) -> str:
         return f"{self.names[high]} must lie above {self.names[low]}"
 
@@ -107,7 +126,8 @@ class Survey:
             raise ValueError(
                 f"{self._must(low, high)}, but they cross at x = {self._x(where)}"
                 + (", where the interface leaves the domain" if leaves else "")
-                + f". They overlap by up to {-gaps.min():.3g}; curves may meet, but not cross"
+                + f". They overlap by up to {-gaps.min():.3g}; curves may meet, but not cross. "
+                f"Surveyed points are joined by cubics, and those of a Polyline straight"
             )
         changes = np.flatnonzero(np.diff(gaps <= touching, prepend=False, append=False))
         if not changes.size:

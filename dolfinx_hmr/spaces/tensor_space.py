@@ -210,6 +210,7 @@ def _geometry(
     axial = _with_lines(axial, layout, graded=np.iterable(cells[0]))
     heights = layout.heights(survey.curves, axial)
     survey.require_resolved(axial, heights)
+    survey.warn_of_lost_features(axial)
     # The reference fibre is the mean fibre: the map is then as close to the identity as it can be.
     means = axial.mass.sum(axis=0) @ (heights - heights[0, 0]) / axial.length + heights[0, 0]
     origin, breaks = float(means[0]), means - means[0]

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 
 from ..methods.driver import check_request
 from ..methods.method import DEFAULT_TOL, Method
+from ..problem.resolution import warn_of_interpolation
 from ..spaces.tensor_space import lattice_of
 from ..stepping.loop import march, require_same_space
 from ..stepping.steps import Step, checked_times, steps, times_from
@@ -92,8 +94,10 @@ def _begin(
         plan, time = steps(times, scheme, None, varying), float(times[0])
         with naming(time):
             data = RunData(problem, time)
-            initial = data.at(time).steady, data.field(problem.initial, "initial", time)
-            return data, kind(first_level(time, *initial, kind is TransientSolution)), plan
+            initial = data.field(problem.initial, "initial", time)
+            first = first_level(time, data.at(time).steady, initial, kind is TransientSolution)
+            warn_of_interpolation(initial, first.function.on)
+            return data, kind(first), plan
 
     probe = None
     if isinstance(start, str | os.PathLike):
@@ -105,6 +109,9 @@ def _begin(
         )
     level = level_of(start)
     require_same_space(level.lattice, lattice_of(problem.space))
-    plan = steps(times_from(level.time, times), scheme, level.history.length, varying)
-    data = RunData(problem, level.time, level.function.offset)
+    times, data = times_from(level.time, times), RunData(problem, level.time, level.function.offset)
+    plan = steps(times, scheme, level.history.length, varying)
+    # BDF2 would carry the trend of one stress period over into the next.
+    if plan and plan[0].ratio and level.data and not data.at(level.time).continues(level.data):
+        plan[0] = replace(plan[0], ratio=0.0)
     return data, start if probe is None else kind(with_exact_profiles(level, probe, data)), plan

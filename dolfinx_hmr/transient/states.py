@@ -72,7 +72,13 @@ def _field(level: DiscreteFunction) -> Field:
 
 
 class TimeLevel(State):
-    """The solution at one time, with all that the next step needs. A reference has no ledger."""
+    """The solution at one time, with all that the next step needs. A reference has no ledger.
+
+    Attributes:
+        data: Those of the step that led to it, unless it is the first or was read from a file.
+    """
+
+    data: ParabolicEquation | None = None
 
     def __init__(
         self,
@@ -96,7 +102,9 @@ class TimeLevel(State):
         """Return the next level, ``lifting + nodal``, with the equation that gives its fluxes."""
         new = with_lifting(now.steady, nodal)
         history = History((step.time, self.time), (new, self.function), step.length)
-        return TimeLevel(history, self.history.solved_by(new, step, now), expansion, ledger)
+        level = TimeLevel(history, self.history.solved_by(new, step, now), expansion, ledger)
+        level.data = now
+        return level
 
     def extras(self) -> Extras:
         """Add the level before; the profiles of both are found again from the problem."""

@@ -19,7 +19,8 @@ _WIDEST_LIST = 8  # columns
 
 _COORDINATE = re.compile(
     r"([xyzijk]|lon\w*|lat\w*|east\w*|north\w*|row|col|column|depth|height|elev\w*|dist\w*|layer"
-    r"|level|index|id|no|nr|time|hours?|days?)"
+    r"|level|index|id|no|nr|time|hours?|days?|chainage|station|offset|from|to|top|bottom|base"
+    r"|tiefe|profondeur|profundidad|m ?(bgl|bgs|a?od|a?sl))"
     r"( *[(\[/\\].*|[_ -]?(m|cm|km|ft|coord\w*))?",
     re.IGNORECASE,
 )

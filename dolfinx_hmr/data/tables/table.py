@@ -49,6 +49,8 @@ def read_table(lines: Lines, options: ReadOptions) -> FileValues:
         top = split(body.texts[0], separator)
         if first and options.skip_rows is None and not headings and not any(top[:first]):
             body, headings = body[1:], top  # a row without a name, above those with one
+        elif first and options.skip_rows is None:
+            _require_no_scale(body, separator, first)
     aligned = headings[first:] if len(headings) == len(typical) else []
     require_few(len(body) * sum(map(bool, typical[first:])))
     body = titles.without_columns(body, separator, first)
@@ -59,6 +61,19 @@ def read_table(lines: Lines, options: ReadOptions) -> FileValues:
     table, aligned = table[:, margin:], aligned[margin:]
     table, numbers = _without_labels(table, numbers, aligned, first + margin, options)
     return FileValues(table, lambda place: int(numbers[place // table.shape[1]]))
+
+
+def _require_no_scale(body: Lines, separator: str | None, first: int) -> None:
+    """Refuse a first row that is named as a coordinate, unless the next one is too."""
+    names = [" ".join(split(text, separator)[:first]).strip() for text in body.texts[:2]]
+    if labels.names_coordinate(names[0]) and not labels.names_coordinate(names[-1]):
+        line = body.numbers[0]
+        if names[0].lower() not in ("top", "bottom", "base"):  # those name layers too
+            raise body.error(
+                0,
+                f"the row {names[0]!r} looks like coordinates: pass skip_rows={line} if so, or "
+                f"else skip_rows={line - 1}",
+            )
 
 
 def _require_separating_commas(body: Lines) -> None:
