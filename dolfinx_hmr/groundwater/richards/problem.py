@@ -42,7 +42,7 @@ from .schedule import Schedule
 from .stepper import FlowStepper, StepControl, initial_state
 
 _STEP_TOL = 1e-4
-_BYTES_PER_NODE = 400.0  # for the nodal arrays and the stencils of a step
+_BYTES_PER_NODE = 1100.0  # for the nodal arrays and the stencils of a step
 
 
 @dataclass(frozen=True, eq=False, repr=False)

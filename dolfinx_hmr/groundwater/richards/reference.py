@@ -33,7 +33,7 @@ from .medium import Medium
 from .newton import LatticeNewton
 
 _PREFIX = "dolfinx_hmr_richards_"
-_BYTES_PER_NODE = 400.0  # beside the factors
+_BYTES_PER_NODE = 1700.0  # beside the factors
 
 
 class FullStepSolver(LatticeNewton):
