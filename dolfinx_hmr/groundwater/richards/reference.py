@@ -89,14 +89,17 @@ class FullStepSolver(LatticeNewton):
 
         self.potential, dx = fem.Function(space), ufl.dx(mesh)
         (self.gain, self.capacity), self.k, self.drifts = (coefficients(2) for _ in range(3))
-        xx, xy, yy = factors = coefficients(3)
-        for factor, (m, n) in zip(factors, [(0, 0), (0, 1), (1, 1)], strict=True):
-            self._set(factor, self.strip.anisotropy.get((DIRECTIONS[m], DIRECTIONS[n]), 0.0))
+        anisotropy = ufl.Identity(2)
+        if (self.medium.anisotropy != np.eye(2)).any():
+            xx, xy, yy = factors = coefficients(3)
+            for factor, (m, n) in zip(factors, [(0, 0), (0, 1), (1, 1)], strict=True):
+                self._set(factor, self.strip.anisotropy.get((DIRECTIONS[m], DIRECTIONS[n]), 0.0))
+            anisotropy = ufl.as_matrix([[xx, xy], [xy, yy]])
 
         # K is weighted upstream along each family of mesh lines. Where the two values agree, the
         # conductivity is K times the anisotropy.
         J, u, v = ufl.Jacobian(mesh), ufl.TrialFunction(space), ufl.TestFunction(space)
-        k = J * ufl.diag(ufl.as_vector(self.k)) * ufl.inv(J) * ufl.as_matrix([[xx, xy], [xy, yy]])
+        k = J * ufl.diag(ufl.as_vector(self.k)) * ufl.inv(J) * anisotropy
         flux, change = (
             k * ufl.grad(self.potential),
             k * ufl.grad(u) + J * ufl.as_vector(self.drifts) * u,
