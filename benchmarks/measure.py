@@ -11,6 +11,7 @@ import statistics
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -108,7 +109,9 @@ def serve():
     hmr.show_progress(False)
     job = COMM.bcast(pickle.load(sys.stdin.buffer) if COMM.rank == 0 else None)
     case = job.case.shortened()
-    perform(Job(job.run, case, case.warm_up, Rule(runs=1), checked=False))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that mesh is too coarse for some data
+        perform(Job(job.run, case, case.warm_up, Rule(runs=1), checked=False))
     answer = {}
     while True:
         if COMM.rank == 0:
