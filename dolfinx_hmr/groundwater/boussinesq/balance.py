@@ -17,7 +17,7 @@ from ...algebra.petsc import own
 from ...spaces.axis import Axis
 from ...support.errors import ConvergenceError
 from ...support.types import Array
-from ..snes import Newton, Reason
+from .snes import Newton, Reason
 
 _OPTIONS = {
     "snes_type": "vinewtonrsls",

@@ -1,4 +1,4 @@
-"""PETSc's SNES, as the water table and the reference of Richards' equation use it."""
+"""PETSc's SNES, for unknowns with bounds and with callbacks that may raise."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from ..algebra.petsc import options_held, own
-from ..support.types import Options
+from ...algebra.petsc import options_held, own
+from ...support.types import Options
 
 _PREFIX = "dolfinx_hmr_snes_"
 Reason = PETSc.SNES.ConvergedReason
@@ -40,7 +40,7 @@ class Newton:
         residual: Callable[[PETSc.Vec, PETSc.Vec], None],
         jacobian: Callable[[PETSc.Vec], None],
         test: Callable[[int, float, float], int],
-        bounds: tuple[PETSc.Vec, PETSc.Vec] | None = None,
+        bounds: tuple[PETSc.Vec, PETSc.Vec],
     ) -> int:
         """Iterate on the unknowns, and return the :data:`Reason` for the end.
 
@@ -49,7 +49,7 @@ class Newton:
         errors: list[Exception] = []
 
         def guarded(callback: Callable[..., None], *vectors: PETSc.Vec) -> None:
-            """Keep an error of a user's soil, which all ranks raise, from unwinding PETSc."""
+            """Keep an error from unwinding PETSc."""
             try:
                 if not errors:
                     callback(*vectors)
@@ -64,8 +64,7 @@ class Newton:
         self.snes.setFunction(lambda _, x, out: guarded(residual, x, out), self.defect)
         self.snes.setJacobian(lambda _, x, *matrices: guarded(jacobian, x), self.matrix)
         self.snes.setConvergenceTest(reason)
-        if bounds:
-            self.snes.setVariableBounds(*bounds)
+        self.snes.setVariableBounds(*bounds)
         self.snes.solve(None, self.unknowns)
         if errors:
             raise errors[0]
