@@ -21,6 +21,7 @@ from ...spaces.grid import Grid
 from ...support import checks
 from ...support.errors import ConvergenceError
 from ...support.types import Array, ArrayLike, Order
+from .along_side import inflow_up_to
 from .budget import WaterBudget
 from .checkpoint import Checkpoint, MassBalance
 from .flow import DIRECTIONS
@@ -51,7 +52,10 @@ class FlowResult(State):
         return 0.0 - self._budget.inflow[side] if part is None else super().flux(side, False, part)
 
     def flux_up_to(self, side: str, offsets: Array, advective: bool = False) -> Array:
-        return 0.0 - self._budget.up_to(side, offsets)
+        if (nodal := self._budget.nodal) is None:
+            raise ValueError("a state that is read from a file knows the flux of whole sides only")
+        own = [pair for pair in nodal if pair[0].part.side == side]
+        return 0.0 - inflow_up_to(self.medium, self.outcome.carried, own, offsets)
 
     def in_cells(self, name: str, head: Array, cells: tuple[Array, Array]) -> Array:
         """Return what a method of the soils gives for heads anywhere, each in a given cell."""
