@@ -18,9 +18,9 @@ from .agreement import require_same_datum
 from .fields import Constant, Field, Formula, field_of, has_field
 from .raster import Raster
 from .structured import Layered, LayeredField
-from .symbolic.computed import Computed, fluxes_of
+from .symbolic.computed import flow_in
 from .symbolic.expression import expression_fields
-from .time_dependent import TimeDependent
+from .time_dependent import TimeDependent, leaves
 
 _MOST_COMPONENTS = 4  # of a datum, which a tensor has
 _FEW = 16  # points, which are too few to be split for a check
@@ -35,8 +35,8 @@ def as_scalar(data: Data, name: str, lattice: Lattice) -> Field:
 def as_vector(data: Data, name: str, lattice: Lattice) -> tuple[Field, Field]:
     """Return the two components of vector data."""
     x, y = _fields(data, name, lattice, (2,))
-    if isinstance(data, Computed):
-        x.flux_up_to = y.flux_up_to = fluxes_of(data, lattice)
+    if flow := flow_in(leaves(data), name, lattice):
+        x.flow = y.flow = flow
     return x, y
 
 

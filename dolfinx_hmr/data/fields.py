@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, singledispatch
-from typing import Self
+from typing import NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,6 +19,17 @@ from ..support.types import DX, DY, VALUE, Array, Order
 from .quotients import Estimate, partial_derivative
 
 _PROBES = 16  # points per direction that show the range of a function
+
+
+SideFlux = Callable[[str, Array], Array]
+"""What leaves between the start of a side and some offsets along it."""
+
+
+class ComputedFlow(NamedTuple):
+    """The components of a flux density, and the conservative fluxes of the same solution."""
+
+    components: Sequence[Field]
+    flux_up_to: SideFlux
 
 
 class Field(ABC):
@@ -35,8 +46,8 @@ class Field(ABC):
         parts: The fields that it is pieced together from, or the sum of.
         origin: What it was read from, if that is known: a later field with the same origin, as
             ``snapshot.same_state`` compares them, has the same values.
-        flux_up_to: For a component of a flow that was computed on this space: what gives its
-            conservative outflow between the start of a side and some offsets.
+        flow: For a component of a vector: the one flow that it is made from, if that was computed
+            on this space.
     """
 
     constant: float | None = None
@@ -44,7 +55,7 @@ class Field(ABC):
     uncertainty: Field | None = None
     parts: Sequence[Field] = ()
     origin: Sequence[object] = ()
-    flux_up_to: Callable[[str, Array], Array] | None = None
+    flow: ComputedFlow | None = None
 
     def __init__(self, name: str, lattice: Lattice) -> None:
         self.name, self.lattice = name, lattice

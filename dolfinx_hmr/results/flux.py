@@ -10,7 +10,7 @@ For parts, the flux of a side is split among its Gauss points. The *amounts* of 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,12 +20,14 @@ from ..data.fields import Field
 from ..galerkin.assembly import assemble_load, assemble_on_sides
 from ..problem.equation import Equation, Linear, collect
 from ..spaces.grid import GaussGrid, Grid, SideGrid
+from ..spaces.spans import primitive
 from ..support.types import VALUE, Array
 from .discrete_function import DiscreteFunction
 from .flux_weights import by_node, partition_of_unity
 from .held_sides import HeldSide, held_sides
 from .norms import Derivatives
 
+_PARALLEL = 1e-9  # of a vector, by which it may differ from a multiple of another
 _RIGID = 100.0  # the Biot number of a corner's cell from which Robin tells less than the gradient
 
 
@@ -64,22 +66,32 @@ class Outflows:
         self._known_residual = None if stiff else residual
         self._amounts: dict[str, Array] = {}
 
-    def given_amounts(self, side: str, advective: bool) -> Array:
-        """Return those of ``alpha u - g`` where the side is not held, and of ``u b . n``."""
-        equation, grid, densities = self.equation, self.equation.side(side), []
-        if side in equation.flux:
-            densities.append(self._robin(grid, equation.flux[side]))
-        carried: Array | float = 0.0
-        if advective and (water := equation.advection[0].flux_up_to) is not None:
-            # At the sides, the gradient of a computed flow is far less accurate than its fluxes.
+    def given_amounts(self, side: str) -> Array:
+        """Return those of ``alpha u - g`` where the side is not held."""
+        grid, condition = self.equation.side(side), self.equation.flux.get(side)
+        return _amounts(grid, self._robin(grid, condition) if condition else 0.0)
+
+    def advected(self, side: str, offsets: Array | None = None) -> Array:
+        """Return the integral of ``u b . n`` over a side, or from its start up to some offsets.
+
+        At the sides, the gradient of a computed flow is far less accurate than its fluxes. So
+        those are used where b is a multiple of it, each with u at the nearest Gauss point.
+        """
+        equation, grid = self.equation, self.equation.side(side)
+        u, flow = self.function.on(grid), equation.advection[0].flow
+        if flow and (ratio := _ratio(grid, equation.advection, flow.components)) is not None:
+            values = ratio * expand(u, grid.shape).ravel()
             edges = np.append(0, np.cumsum(grid.rules[1 - grid.axis].weights))
-            values = expand(self.function.on(grid), grid.shape).ravel()
-            carried = values * np.diff(water(side, edges))
-        elif advective:
-            b = dict(zip(self.lattice.directions, equation.advection, strict=True))
-            speed = total(product(grid.sample(b[i]), n) for i, n in grid.normal.items())
-            densities.append(product(speed, self.function.on(grid)))
-        return _amounts(grid, total(densities)) + carried
+            water = flow.flux_up_to(side, edges)
+            totals = np.append(0, np.cumsum(values * np.diff(water)))
+            if offsets is None:
+                return totals[-1]
+            last = np.clip(np.searchsorted(edges, offsets, "right"), 1, len(values)) - 1
+            return totals[last] + values[last] * (flow.flux_up_to(side, offsets) - water[last])
+        b = dict(zip(self.lattice.directions, equation.advection, strict=True))
+        speed = total(product(grid.sample(b[i]), n) for i, n in grid.normal.items())
+        terms = _amounts(grid, product(speed, u))
+        return terms.sum() if offsets is None else primitive(offsets, equation.cuts(side), terms)
 
     def gradient_amounts(self, side: str) -> Array:
         """Return those of ``-k grad u . n`` where the side is held. They are not conservative."""
@@ -200,6 +212,16 @@ class Outflows:
         return total(
             product(-1.0, normal[i], k[i, j], function(grid, j)) for i, j in k if i in normal
         )
+
+
+def _ratio(grid: SideGrid, vector: Sequence[Field], other: Sequence[Field]) -> Array | None:
+    """Return the factor between two vectors at each point, or None if they are not parallel."""
+    b, q = (np.array([grid.array(field).ravel() for field in each]) for each in (vector, other))
+    known = np.flatnonzero(squares := (q * q).sum(axis=0))
+    if not known.size:
+        return None
+    ratio = np.interp(np.arange(len(squares)), known, (b * q).sum(axis=0)[known] / squares[known])
+    return ratio if np.abs(b - ratio * q).max() <= _PARALLEL * np.abs(b).max() else None
 
 
 def _amounts(grid: SideGrid, density: Values) -> Array:

@@ -90,18 +90,20 @@ class Result:
         if part is not None:
             return float(np.diff(self.flux_up_to(side, part.spans, advective)).sum())
         outflows = self._outflows
+        advected = float(outflows.advected(side)) if advective else 0.0
         if side in outflows.held and self.balances:
-            return float(outflows.given_amounts(side, advective).sum()) + outflows.held_total(side)
-        return float(self._amounts(side, advective).sum())
+            return float(outflows.given_amounts(side).sum()) + outflows.held_total(side) + advected
+        return float(self._amounts(side).sum()) + advected
 
     def flux_up_to(self, side: str, offsets: Array, advective: bool = False) -> Array:
         """Return what leaves between the start of a side and some offsets along it."""
         cuts = self._require_equation("flux").cuts(side)
-        return primitive(offsets, cuts, self._amounts(side, advective))
+        advected = self._outflows.advected(side, offsets) if advective else 0.0
+        return primitive(offsets, cuts, self._amounts(side)) + advected
 
-    def _amounts(self, side: str, advective: bool) -> Array:
+    def _amounts(self, side: str) -> Array:
         outflows = self._outflows
-        amounts = outflows.given_amounts(side, advective)
+        amounts = outflows.given_amounts(side)
         if side in outflows.held:
             amounts += (outflows.held_amounts if self.balances else outflows.gradient_amounts)(side)
         return amounts

@@ -82,7 +82,8 @@ def test_supg_with_dispersion_is_as_with_the_exact_velocity(cells):
 
     found, right = transport(flow.flux_density), transport(exact)
     assert hmr.error(found, right, "l2") < 1e-8
-    assert found.flux("right", True) == pytest.approx(right.flux("right", True), rel=1e-7)
+    close = 1e-7 if cells else 1e-3  # on the flow's own space, a rule of second order conserves
+    assert found.flux("right", True) == pytest.approx(right.flux("right", True), rel=close)
 
 
 def test_flow_and_transport_agree_with_plain_dolfinx():

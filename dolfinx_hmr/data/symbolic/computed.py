@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import basix.ufl
 import numpy as np
 import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...algebra.two_way import Factored
 from ...spaces.grid import GaussGrid, Grid
 from ...spaces.lattice import Lattice
 from ...spaces.tensor_space import space_on
 from ...support.types import Array, Order
-from ..fields import Field, place
-
-SideFlux = Callable[[str, Array], Array]
+from ..fields import ComputedFlow, Field, SideFlux, place
 
 
 class Computed(ufl.Coefficient):
@@ -25,7 +24,7 @@ class Computed(ufl.Coefficient):
     Args:
         fields: The components, on one lattice.
         numbers: Arrays that differ wherever the fields do, for a comparison among ranks.
-        flux_up_to: Its conservative fluxes, as :class:`Field` has them.
+        flux_up_to: Its conservative fluxes, if it has any.
     """
 
     def __init__(
@@ -48,10 +47,17 @@ def numbers_of(symbol: Computed) -> tuple[Array, ...]:
     return symbol._numbers
 
 
-def fluxes_of(symbol: Computed, lattice: Lattice) -> SideFlux | None:
-    """Return the conservative fluxes of a symbol, if a lattice has its sides and its ranks."""
+def flow_in(data: Iterable[object], name: str, lattice: Lattice) -> ComputedFlow | None:
+    """Return the only flow in some data, if a lattice has its sides and its ranks."""
+    expressions = (datum for datum in data if isinstance(datum, ufl.core.expr.Expr))
+    terminals = (each for datum in expressions for each in traverse_unique_terminals(datum))
+    if len(symbols := {each for each in terminals if isinstance(each, Computed)}) != 1:
+        return None
+    symbol = symbols.pop()
     own = symbol._fields[0].lattice
-    return symbol._flux_up_to if own.comm == lattice.comm and own.matches(lattice) else None
+    if symbol._flux_up_to is None or own.comm != lattice.comm or not own.matches(lattice):
+        return None
+    return ComputedFlow([Borrowed(f, name, lattice) for f in symbol._fields], symbol._flux_up_to)
 
 
 class Borrowed(Field):
