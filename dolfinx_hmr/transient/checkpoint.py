@@ -35,18 +35,23 @@ def read_state(
         require(isinstance(notes, dict), "its account of the run is not a table")
         history = _history(saved.function, extras, notes)
         probed = extras.array("probe", PROBES, PROBES)
+        level = TimeLevel(history, None)
         if saved.expansion is None:
             require("gram" not in notes, "it is a reference with the bounds of a reduced run")
-            return TransientReference(TimeLevel(history, None)), probed
-        ledger = _ledger(notes, math.isfinite(saved.expansion.bound))
-        require(ledger.origin <= history.times[1], "its run begins after its last step")
-        return TransientSolution(TimeLevel(history, None, saved.expansion, ledger)), probed
+        else:
+            ledger = _ledger(notes, math.isfinite(saved.expansion.bound))
+            require(ledger.origin <= history.times[1], "its run begins after its last step")
+            level = TimeLevel(history, None, saved.expansion, ledger)
+        if "digest" in arrays or "data" in notes:
+            level.digest = extras.array("digest", int(number(notes["data"], "data")), 2).copy
+        return (TransientSolution if level.ledger else TransientReference)(level), probed
 
 
 def with_exact_profiles(saved: TimeLevel, probed: Array, data: RunData) -> TimeLevel:
     """Return a loaded state with the problem's own profiles in place of the sampled one."""
     (time, earlier), length = saved.history.times, saved.history.length
-    now, then = data.at(time), data.at(earlier)
+    now = data.at(time)
+    then = now if data.fixed_profile else data.at(earlier)  # a series need not reach back so far
     last, before = (
         replace(level, lattice=data.lattice, profile=equation.steady.lifting.profile)
         for level, equation in zip(saved.history.levels, (now, then), strict=True)
@@ -54,11 +59,13 @@ def with_exact_profiles(saved: TimeLevel, probed: Array, data: RunData) -> TimeL
     if np.abs(probe(last) - probed).max() > _SAME_PROFILE * np.abs(probed).max():
         raise ValueError("start was saved from a problem with another lifting")
     history = replace(saved.history, levels=(last, before))
-    solved = now.steady
-    if length is not None:  # a file holds two levels, which give the storage of an Euler step
+    solved = now.steady if saved.has_data_of(now) else None  # other data would give wrong fluxes
+    if solved and length is not None:  # two levels give the storage of an Euler step
         start = History((earlier, earlier), (before, before))
         solved = start.solved_by(last, Step(time, length), now.for_step(length))
-    return TimeLevel(history, solved, saved.expansion, saved.ledger)
+    level = TimeLevel(history, solved, saved.expansion, saved.ledger)
+    level.digest = saved.digest
+    return level
 
 
 def _history(function: DiscreteFunction, extras: Archive, notes: Mapping[str, object]) -> History:

@@ -17,7 +17,7 @@ from ..support.types import VALUE, Array
 Combination = Iterable[tuple[float, Field | None]]
 """A linear combination of fields, in which None stands for the constant 1."""
 
-_FEW, _SAME = 128, 1e-9  # points per direction, and the share of a datum, that tell a change
+_FEW, _SAME = 128, 1e-11  # points per direction, and the share of a datum, that tell a change
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +34,23 @@ class ParabolicEquation:
         storage, tests = grid.sample(self.storage), {VALUE: 1.0, **self.steady.upwinding(grid)}
         return collect(((test, VALUE), product(storage, w)) for test, w in tests.items())
 
-    def continues(self, before: ParabolicEquation) -> bool:
-        """Tell whether the data are those of another equation, as far as a sample shows."""
-        ours, theirs = self._samples(), before._samples()
-        return len(ours) == len(theirs) and all(
-            a.shape == b.shape and np.allclose(a, b, 0, _SAME * np.abs(b).max(initial=0))
-            for a, b in zip(ours, theirs, strict=True)
-        )
+    def digest(self) -> Array:
+        """Return two numbers for a sample of each datum: its size, and an uneven sum."""
+        flat = [np.ravel(sample).astype(float) for sample in self._samples()]
+        return np.array([[np.abs(a).sum(), a @ np.cos(np.arange(len(a)))] for a in flat])
+
+    def has_digest(self, other: Array) -> bool:
+        """Tell whether the data are those of another equation, as far as its digest shows."""
+        own = self.digest()
+        return own.shape == other.shape and bool((np.abs(own - other) <= _SAME * own[:, :1]).all())
 
     def _samples(self) -> list[Array]:
         steady, lattice = self.steady, self.steady.lattice
         inside = Grid(lattice, lattice.gauss[0].thinned(_FEW), lattice.gauss[1].thinned(_FEW))
         fields = steady.source, steady.reaction, self.storage, *steady.advection
         samples = [inside.array(f) for f in (*fields, *steady.diffusion.components.values())]
-        samples += [grid.array(f) for grid in steady.sides() for f in steady.flux[grid.side]]
+        for grid in steady.sides():
+            samples += [steady.cuts(grid.side), *map(grid.array, steady.flux[grid.side])]
         if steady.points:
             samples += [steady.points.positions, steady.points.rates]
         return [*samples, steady.lifting.prescribed.nodes, steady.lifting.prescribed.values]

@@ -112,6 +112,6 @@ def _begin(
     times, data = times_from(level.time, times), RunData(problem, level.time, level.function.offset)
     plan = steps(times, scheme, level.history.length, varying)
     # BDF2 would carry the trend of one stress period over into the next.
-    if plan and plan[0].ratio and level.data and not data.at(level.time).continues(level.data):
+    if plan and plan[0].ratio and not level.has_data_of(data.at(level.time)):
         plan[0] = replace(plan[0], ratio=0.0)
     return data, start if probe is None else kind(with_exact_profiles(level, probe, data)), plan

@@ -42,6 +42,7 @@ class RunData:
 
     Attributes:
         fixed_operator: Whether the coefficients are the same at all times.
+        fixed_profile: Whether that of the lifting is.
     """
 
     def __init__(self, problem: TransientProblem, start: float, level: float | None = None) -> None:
@@ -59,6 +60,7 @@ class RunData:
                 self._watch.add(condition.where, f"where of boundary[{side!r}]")
         coefficients = problem.storage, problem.diffusion, problem.advection, problem.reaction
         self.fixed_operator = not varies((coefficients, robin), problem.time)
+        self.fixed_profile = not (isinstance(problem.lifting, str) or "lifting" in self._varying)
         self._last: ParabolicEquation | None = None
 
     def _read(self, data: Data, name: str) -> Data:

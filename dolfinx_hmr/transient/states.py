@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import cast
 
@@ -75,10 +76,10 @@ class TimeLevel(State):
     """The solution at one time, with all that the next step needs. A reference has no ledger.
 
     Attributes:
-        data: Those of the step that led to it, unless it is the first or was read from a file.
+        digest: Gives that of the data of the step that led to it, if they are known.
     """
 
-    data: ParabolicEquation | None = None
+    digest: Callable[[], Array] | None = None
 
     def __init__(
         self,
@@ -103,14 +104,21 @@ class TimeLevel(State):
         new = with_lifting(now.steady, nodal)
         history = History((step.time, self.time), (new, self.function), step.length)
         level = TimeLevel(history, self.history.solved_by(new, step, now), expansion, ledger)
-        level.data = now
+        level.digest = now.digest
         return level
+
+    def has_data_of(self, equation: ParabolicEquation) -> bool:
+        """Tell whether nothing shows that its step had other data."""
+        return self.digest is None or equation.has_digest(self.digest())
 
     def extras(self) -> Extras:
         """Add the level before; the profiles of both are found again from the problem."""
         history, before = self.history, self.history.levels[1]
         arrays = as_arrays(before.nodal, "before")
         notes = {"times": history.times, "length": history.length, "offset": before.offset}
+        if self.digest is not None:
+            arrays["digest"] = self.digest()
+            notes["data"] = len(arrays["digest"])
         if self.ledger is not None:  # JSON has no infinity
             notes |= {key: value for key, value in asdict(self.ledger).items() if value != math.inf}
         return arrays | {"probe": probe(self.function)}, {"transient": notes}
