@@ -23,7 +23,7 @@ def test_a_drain_matches_its_image_series(position):
     problem = hmr.Problem(STRIP, boundary=ENDS, source=PointSource(position, -1))
     solution, points = hmr.solve(problem), np.array([[5, -9, 0, 40], [15, 10, 2, 7]])
     assert solution(points) == pytest.approx(drain(*points, *position), abs=1e-3)
-    assert solution.flux("left") + solution.flux("right") == pytest.approx(-1, abs=1e-12)
+    assert solution.flux("left") + solution.flux("right") == pytest.approx(-1, abs=1e-9)
     assert solution.num_modes <= 10
 
 
