@@ -70,7 +70,8 @@ def has_two_scales(table: Array) -> bool:
     if min(table.shape) < 3 or not gaps(table[:1, 0])[0] or any(gaps(s).any() for s in scales):
         return False
     count = sum(map(len, scales))
-    return all(map(is_sorted if count > _SORTED else _is_even, scales)) and count > _EVEN
+    ordered = is_sorted if count > _SORTED or min(map(len, scales)) > 2 else _is_even
+    return all(map(ordered, scales)) and count > _EVEN
 
 
 def _starts_with_labels(table: Array, box: tuple[float, float] | None, likely: bool) -> bool:

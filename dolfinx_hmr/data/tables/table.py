@@ -51,6 +51,8 @@ def read_table(lines: Lines, options: ReadOptions) -> FileValues:
             body, headings = body[1:], top  # a row without a name, above those with one
         elif first and options.skip_rows is None:
             _require_no_scale(body, separator, first)
+        if first == 1:
+            titles.require_no_empty_row(lines, body, separator, len(typical))
     aligned = headings[first:] if len(headings) == len(typical) else []
     require_few(len(body) * sum(map(bool, typical[first:])))
     body = titles.without_columns(body, separator, first)

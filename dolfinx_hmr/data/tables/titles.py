@@ -14,6 +14,7 @@ _SPOILT = re.compile(r"\W{0,3}\d")  # such as <0.1, 5 m, or the date that a spre
 _RUN_TOGETHER = re.compile(r"(?!\d{4}-\d\d-\d\d)[-+.\d][-+.,;*\d\seEdD]*")  # as in 1.0E+00-2.0E+00
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|min|max)\W*", re.IGNORECASE)
 _REMARKS = re.compile(r"(note|comment|remark)s?|description", re.IGNORECASE)
+_NAME = re.compile(r"[\w-]+( [\w-]+){0,2}")  # of a layer; a note is longer, or has punctuation
 _LONGEST_TITLE = 1 << 20  # characters that are looked at
 
 
@@ -89,6 +90,25 @@ def named_columns(body: Lines, separator: str | None, typical: list[str]) -> int
                 raise body.error(index, f"the row {name!r} holds no values: put '# ' before it")
             names.append(name)
     return count if len(set(names)) > 1 or len(names) == 1 else 0
+
+
+def require_no_empty_row(lines: Lines, body: Lines, separator: str | None, width: int) -> None:
+    """Refuse a bare name below named rows, or between them and their headings: it may be a row."""
+
+    def cells(number: int) -> list[str]:
+        index = int(lines.numbers.searchsorted(number))
+        found = index < len(lines) and lines.numbers[index] == number
+        return split(lines.texts[index][:_LONGEST_TITLE], separator) if found else []
+
+    above, below = body.numbers[0] - 1, body.numbers[-1] + 1
+    headed = len(headings := cells(above - 1)) == width and all(headings[1:])
+    for number in [above] * headed + [below]:
+        row = cells(number)
+        if len(row) == width and _NAME.fullmatch(row[0]) and not any(row[1:]):
+            raise ValueError(
+                f"line {number}: the row {row[0]!r} has no values: put '# ' before it if it is a "
+                f"note, or else write NaN into its cells"
+            )
 
 
 def _first_cells(separator: str | None, count: int) -> re.Pattern[str]:
