@@ -80,8 +80,9 @@ def form_minorant(equation: Equation, grid: GaussGrid) -> Minorant | None:
         open_: Index = slice(None)
         if side.side in equation.shared:  # in a cell in which v vanishes, any term will do
             given = prescribed.find(lattice.side_nodes(side.side))[1]
-            alpha, open_ = _least_in_cells(side, alpha), ~given[grid.rules[1 - axis].nodes].all(1)
-            if not open_.any():
+            open_ = np.flatnonzero(~given[grid.rules[1 - axis].nodes].all(axis=1))
+            alpha = _least_in_cells(side, alpha)
+            if not len(open_):
                 continue
         ratio = (alpha + advection.outflow.get(side.side, 0.0)) / weights[1 - axis]
         least = ratio[:, open_].min(axis=1)

@@ -102,7 +102,7 @@ def with_jumps(times: Array, named: Mapping[str, Data]) -> tuple[Array, Array]:
 
     A series that does not span the run is refused.
     """
-    found = np.empty(0)
+    found: Array = np.empty(0)
     for name, data in named.items():
         for series in _series_in(data):
             edges, slack = series.times, _slack(series.times)

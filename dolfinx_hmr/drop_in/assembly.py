@@ -130,7 +130,7 @@ class CompiledForms:
         """Return the present values of Dirichlet conditions, with a basis that suits them."""
         numbering, comm = self.numbering, self.numbering.lattice.comm
         values: Array = np.zeros(len(numbering.nodes))
-        given = np.zeros(len(values), dtype=bool)
+        given: Array = np.zeros(len(values), dtype=bool)
         for number, bc in enumerate(bcs):  # where two overlap the later one holds, as in DOLFINx
             bc.set(values)
             given[bc.dof_indices()[0]] = True

@@ -57,8 +57,8 @@ class Part:
         self._along = lattice.axes[1 - self._normal]
         self._keyword = "between" if where is None else "where"
         if self.whole:
-            self._spans = np.array([[0.0, self._along.length]])
-            self._holds = np.ones(self._along.size, dtype=bool)
+            self._spans: Array = np.array([[0.0, self._along.length]])
+            self._holds: Array = np.ones(self._along.size, dtype=bool)
             return
         self._spans, self._holds = self._between(between) if between else self._where(where)
         if parallel.current() == lattice.comm:

@@ -134,7 +134,7 @@ class Survey:
             return np.empty((0, 2))
         closed = changes.reshape(-1, 2) - np.array([0, 1])
         beside = np.clip(closed + np.array([-1, 1]), 0, len(at) - 1)
-        ends = _edges(gap, touching, at[closed].ravel(), at[beside].ravel()).reshape(-1, 2)
+        ends: Array = _edges(gap, touching, at[closed].ravel(), at[beside].ravel()).reshape(-1, 2)
         # A corner or a node that is the tip is more exact than the search.
         ends = np.where(np.abs(ends - at[closed]) < _SAME * self.axis.length, at[closed], ends)
         return self._shrunk(gap, ends)

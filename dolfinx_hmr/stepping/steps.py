@@ -92,7 +92,7 @@ def steps(
     parallel.require_same(parallel.current(), {"scheme": scheme, "start": (times[0], previous)})
     times, breaks = with_jumps(times, data or {})
     result, slack, smooth = [], rounding(times).max(initial=0), ~np.isin(times[:-1], breaks)
-    for i, time in enumerate(times[1:].tolist()):
+    for i, time in enumerate(map(float, times[1:])):
         length, ratio = time - float(times[i]), 0.0
         if previous is not None:
             if abs(length - previous) <= min(slack, _SAME * length):

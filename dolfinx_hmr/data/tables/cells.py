@@ -143,7 +143,7 @@ class Notation(NamedTuple):
         values: list[Array] = [np.empty(0)]
         counts: list[Array] = [np.empty(0, dtype=int)]
         lengths = np.cumsum(np.fromiter(map(len, lines.texts), int, len(lines))) // _BLOCK
-        starts = np.flatnonzero(np.diff(lengths, prepend=-1)).tolist()
+        starts = [int(i) for i in np.flatnonzero(np.diff(lengths, prepend=-1))]
         for start, stop in zip(starts, [*starts[1:], None], strict=False):
             found = self._block(lines[start:stop], advice)
             values.append(found[0])

@@ -42,7 +42,7 @@ class Medium:
         layers = lattice.map.layer_of(y.gauss(1)) if lattice.map else np.zeros(y.cells)
         interfaces = np.diff(layers) != 0
         self.axes = along, across = (
-            AxisSites(lattice.x, np.diff(cells, axis=0).any(axis=1)),
+            AxisSites(lattice.x, np.asarray(np.diff(cells, axis=0).any(axis=1))),
             AxisSites(y, np.diff(cells, axis=1).any(axis=0) | interfaces),
         )
         self._layer_sites = across.of_points[

@@ -90,7 +90,8 @@ class NodalCurves:
         start = f(i) - fraction * (f(i) - f(i - 1)) + beyond * np.maximum(h, 0)
         target = start + self._slopes[nodes] * d
 
-        low, high = np.full(len(h), tables.first), last
+        low: Array = np.full(len(h), tables.first)
+        high: Array = last
         for _ in range((len(heads) - tables.first).bit_length()):
             middle = (low + high) // 2
             above = f(middle) > target

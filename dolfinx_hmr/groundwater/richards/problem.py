@@ -200,7 +200,7 @@ class Richards:
         if not times[0] <= now <= times[-1]:
             raise ValueError(f"times must span the time of start, {now!r}")
         shown = times[times > now + rounding(times).max()]
-        later = with_jumps(np.append(now, shown), schedule.data)[0][1:].tolist()
+        later = [float(t) for t in with_jumps(np.append(now, shown), schedule.data)[0][1:]]
         parallel.require_same(comm, {"start": (now, head)})
         if later:
             schedule.medium.require_physical(schedule.at(later[0]).imposed(head))

@@ -123,7 +123,7 @@ class Sites(Placement):
         nodes: slice,
     ) -> None:
         along, across = self._axes = axes
-        self.nodes, self.rows = nodes, slice(*along.starts[[nodes.start, nodes.stop]].tolist())
+        self.nodes, self.rows = nodes, slice(*map(int, along.starts[[nodes.start, nodes.stop]]))
         super().__init__(soils, numbers[self.rows])
         self.volumes = volumes[self.rows]
         self.starts = along.starts[nodes.start : nodes.stop + 1] - self.rows.start, across.starts
