@@ -117,7 +117,7 @@ def _least_in_cells(side: SideGrid, values: Array) -> Array:
 
     Both rules are exact for ``v^2``, so the inequality of the sums carries over.
     """
-    along = side.rules[1 - side.axis]
+    along = side.along
     starts = np.searchsorted(along.cells, np.arange(along.factor.cells))
     return np.repeat(np.minimum.reduceat(values, starts, axis=1), side.lattice.points, axis=1)
 

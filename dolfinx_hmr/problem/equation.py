@@ -146,8 +146,7 @@ class Equation:
 
     def cuts(self, side: str) -> Array:
         """Return the offsets along a side between which :meth:`side` has its Gauss rules."""
-        along = self.lattice.axes[1 - self.lattice.sides[side].axis]
-        return self.shared[side].cuts if side in self.shared else along.vertices
+        return self.shared[side].cuts if side in self.shared else self.lattice.along(side).vertices
 
     def sides(self) -> list[SideGrid]:
         """Return the Gauss points of the sides with a flux condition."""

@@ -27,20 +27,15 @@ def upwinded(
     """
     shifts = np.zeros(points.positions.shape)
     for number in range(len(points)):
-        x, y = map(_around, lattice.gauss, (points.x, points.y), (number, number))
-        grid = Grid(lattice, x, y)
+        one = slice(number, number + 1)
+        grid = Grid(lattice, _around(lattice, 0, points.x[one]), _around(lattice, 1, points.y[one]))
         for order, values in upwinding(grid).items():
             shifts[(DX, DY).index(order), number] = grid.integral(values) / grid.integral(1.0)
     x, y, _ = lattice.locate(*lattice.nearest(*(points.positions + shifts)))
     return replace(points, x=x, y=y)
 
 
-def _around(gauss: Rule, points: Rule, number: int) -> Rule:
-    """Return the Gauss points of the cells that hold one of the points."""
-    cell, local, count = (
-        points.cells[number],
-        points.local[number],
-        len(gauss) // gauss.factor.cells,
-    )
-    first, last = cell - (local < _ON_LINE), cell + (local > 1 - _ON_LINE)
-    return gauss[max(first, 0) * count : (last + 1) * count]
+def _around(lattice: Lattice, axis: int, point: Rule) -> Rule:
+    """Return the Gauss points of the cells that hold a point."""
+    cell, local = point.cells[0], point.local[0]
+    return lattice.gauss_in(axis, cell - (local < _ON_LINE), cell + (local > 1 - _ON_LINE))

@@ -92,7 +92,7 @@ def _warn_of_features(equation: Equation) -> None:
     warn_of_density(equation.reaction)
     warn_of_source(equation.source)
     for grid in equation.sides():
-        if len(grid.rules[1 - grid.axis]) == len(lattice.gauss[1 - grid.axis]):  # else it is fitted
+        if len(grid.along) == len(lattice.gauss[1 - grid.axis]):  # else it is fitted
             for field in equation.flux[grid.side]:
                 _warn_of(Probe(field, grid.side), grid.side, wrong_integral, _FOR_SIDES)
 

@@ -48,7 +48,7 @@ class SharedSide:
     def cuts(self) -> Array:
         """The offsets of the vertices and of the ends of all parts, in ascending order."""
         ends = [part.cover for part, _ in self.dirichlet] + [f.part.spans for f in self.flux]
-        along = self.lattice.axes[1 - self.lattice.sides[self.side].axis]
+        along = self.lattice.along(self.side)
         return np.unique(np.concatenate([along.vertices, *map(np.ravel, ends)]))
 
     def is_prescribed(self, offsets: Array) -> Array:
@@ -73,7 +73,7 @@ class SharedSide:
 
     def interpolated(self, x: Array, y: Array) -> Array:
         """Return the Dirichlet data as lines from node to node, and NaN beside the other nodes."""
-        along = self.lattice.axes[1 - self.lattice.sides[self.side].axis]
+        along = self.lattice.along(self.side)
         nodal = np.full(along.size, np.nan)
         for part, g in self.dirichlet:
             nodal[part.inside] = part.at_nodes(g)
@@ -114,7 +114,7 @@ class _Piecewise(Field):
 
     def on(self, grid: Grid) -> Array:
         assert isinstance(grid, SideGrid)
-        along = grid.rules[1 - grid.axis]
+        along = grid.along
         values = np.zeros(len(along))
         for on, field in self._where(along.offsets):
             values[on] += SideGrid(grid.lattice, grid.side, along[on]).array(field).ravel()

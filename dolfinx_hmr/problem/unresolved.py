@@ -38,7 +38,7 @@ def wrong_integral(probe: Probe, suspect: Suspect) -> str | None:
     )
     for axis in sorted(probe.axes, key=lambda axis: axis != suspect.axis):
         inner[axis], outer[axis] = (
-            _gauss(probe, axis, _cells(lattice.axes[axis], at[axis], reach))
+            lattice.gauss_in(axis, *_cells(lattice.axes[axis], at[axis], reach)[[0, -1]])
             for reach in (_REACH, 2 * _REACH)
         )
         fine[axis], at[axis] = _fitted(probe, axis, at)
@@ -70,7 +70,7 @@ def wrong_conduction(probe: Probe, suspect: Suspect, directions: Collection[int]
     inner, outer = (_cells(along, at[axis], reach) for reach in (_REACH, 2 * _REACH))
     fine = _midpoints(along, _cuts(along, at[axis]))
     k = probe.on_lines(axis, fine, lines)
-    seen = probe.on_lines(axis, _gauss(probe, axis, outer), lines)
+    seen = probe.on_lines(axis, lattice.gauss_in(axis, outer[0], outer[-1]), lines)
     if min(k.min(), seen.min()) <= 0:  # assembly refuses that, if it is at a Gauss point
         return None
     seen, starts = seen.reshape(len(outer), lattice.points, -1), np.searchsorted(fine.cells, inner)
@@ -113,11 +113,6 @@ def _cells(axis: Axis, at: float, reach: int) -> Array:
         min(int(np.searchsorted(axis.vertices, at, "right")) - 1, axis.cells - 1 - reach) - reach
     )
     return np.arange(max(first, 0), min(max(first, 0) + 2 * reach + 1, axis.cells))
-
-
-def _gauss(probe: Probe, axis: int, cells: Array) -> Rule:
-    points = probe.lattice.points
-    return probe.lattice.gauss[axis][cells[0] * points : (cells[-1] + 1) * points]
 
 
 def _even_cuts(axis: Axis, at: float, parts: int) -> Array:

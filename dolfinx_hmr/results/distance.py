@@ -88,7 +88,7 @@ def _on_one_space(solution: Result, reference: Result, norm: str) -> float:
     # a(e, e) is a norm only where e vanishes on the Dirichlet sides.
     held = [SideGrid(lattice, side) for side in equation.dirichlet]
     for side, shared in equation.shared.items():
-        along = lattice.axes[1 - lattice.sides[side].axis]
+        along = lattice.along(side)
         nodes = (along.at(along.nodes[part.inside]) for part, _ in shared.dirichlet)
         held += [SideGrid(lattice, side, rule) for rule in nodes]
     in_v = same_profile and all(_same_trace(first, second, grid) for grid in held)

@@ -81,7 +81,7 @@ class Outflows:
         u, flow = self.function.on(grid), equation.advection[0].flow
         if flow and (ratio := _ratio(grid, equation.advection, flow.components)) is not None:
             values = ratio * expand(u, grid.shape).ravel()
-            edges = np.append(0, np.cumsum(grid.rules[1 - grid.axis].weights))
+            edges = np.append(0, np.cumsum(grid.along.weights))
             water = flow.flux_up_to(side, edges)
             totals = np.append(0, np.cumsum(values * np.diff(water)))
             if offsets is None:
@@ -112,7 +112,7 @@ class Outflows:
         """
         if side not in self._amounts:
             held, grid = self.held[side], self.held[side].grid
-            along, order = grid.rules[1 - grid.axis], self.lattice.gradient[grid.axis][0]
+            along, order = grid.along, self.lattice.gradient[grid.axis][0]
             basis, size = along.table() * held.holds, along.factor.size
             k = grid.array(self.equation.diffusion.components[order, order]).ravel()
             seen, shapes = (
@@ -132,7 +132,7 @@ class Outflows:
         for end, correction in self._corners[side].items():
             shares[end] += correction
         # Between held nodes the test functions are linear, and beyond them constant.
-        nodes = self.lattice.axes[1 - self.lattice.sides[side].axis].nodes
+        nodes = self.lattice.along(side).nodes
         before, beyond = np.divmod(np.interp(nodes, nodes[held], np.arange(len(held))), 1)
         pair = held[np.minimum(before.astype(int) + np.array([[0], [1]]), len(held) - 1)]
         return np.bincount(pair.ravel(), (shares * [1 - beyond, beyond]).ravel(), len(nodes))

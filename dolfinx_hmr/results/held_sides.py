@@ -41,14 +41,14 @@ class HeldSide:
     def holds(self) -> Array:
         """For each point, which nodes of its cell have some of their flux there."""
         if self.prescribed is None or self.stiff is None:
-            return np.ones(self.grid.rules[1 - self.grid.axis].nodes.shape, dtype=bool)
+            return np.ones(self.grid.along.nodes.shape, dtype=bool)
         return self.prescribed | self.stiff[:, None]
 
     def corner(self, end: int) -> str | None:
         """Tell what holds the node at an end of the side: "dirichlet", "robin" or nothing."""
         if self.prescribed is None or self.stiff is None:
             return "dirichlet" if self.robin is None else "robin"
-        cells = self.grid.rules[1 - self.grid.axis].cells
+        cells = self.grid.along.cells
         last = cells == cells[end]
         if self.prescribed[last, end].any():
             return "dirichlet"
@@ -82,7 +82,7 @@ def _held_parts(
     equation: Equation, shared: SharedSide, grid: SideGrid
 ) -> tuple[HeldSide, tuple[Field, Field]]:
     """Return what is held of a shared side, and alpha and g of its other conditions."""
-    along = grid.rules[1 - grid.axis]
+    along = grid.along
     prescribed, stiff = np.zeros(along.nodes.shape, dtype=bool), np.zeros(len(along), dtype=bool)
     for part, _ in shared.dirichlet:
         nodes = np.arange(along.factor.size)[part.inside]

@@ -54,7 +54,7 @@ class Part:
         self.lattice, self.side, self.name = lattice, side, name
         self.whole = between is None and where is None
         self._normal, self._end = lattice.sides[side]
-        self._along = lattice.axes[1 - self._normal]
+        self._along = lattice.along(side)
         self._keyword = "between" if where is None else "where"
         if self.whole:
             self._spans: Array = np.array([[0.0, self._along.length]])
@@ -201,8 +201,7 @@ class Part:
         if self.whole:
             return SideGrid(self.lattice, self.side)
         grid = grid_between(self.lattice, self.side, np.union1d(self._along.vertices, self.spans))
-        along = grid.rules[1 - self._normal]
-        return SideGrid(self.lattice, self.side, along[within(self.spans, along.offsets)])
+        return SideGrid(self.lattice, self.side, grid.along[within(self.spans, grid.along.offsets)])
 
 
 def require_agreement(parts: Sequence[tuple[Part, Array]], touching: bool = False) -> None:

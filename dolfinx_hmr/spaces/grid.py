@@ -198,6 +198,11 @@ class SideGrid(Grid):
             rules[1 - self.axis] = along
         super().__init__(lattice, rules[0], rules[1])
 
+    @property
+    def along(self) -> Rule:
+        """The rule that runs along the side."""
+        return self.rules[1 - self.axis]
+
     def sample(self, datum: Datum) -> Values:
         """Return the values of a datum: a number, or an array."""
         values = super().sample(datum)

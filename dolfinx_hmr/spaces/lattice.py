@@ -66,6 +66,11 @@ class Lattice:
         """The one quadrature that the reference, the reduced system and the bound share."""
         return self.x.gauss(self.points), self.y.gauss(self.points)
 
+    def gauss_in(self, axis: int, first: int, last: int) -> Rule:
+        """Return that of one factor in a run of cells, as far as they exist."""
+        rule = self.gauss[axis]
+        return rule[slice(*np.searchsorted(rule.cells, [first, last + 1]))]
+
     @property
     def gradient(self) -> tuple[list[Order], list[Order]]:
         """The first derivatives along each factor."""
@@ -106,6 +111,10 @@ class Lattice:
     @property
     def axes(self) -> tuple[Axis, Axis]:
         return self.x, self.y
+
+    def along(self, side: str) -> Axis:
+        """Return the axis that runs along a side."""
+        return self.axes[1 - self.sides[side].axis]
 
     def position(self, node: int) -> str:
         """Describe where a node of a rectangle is, by its number as in :meth:`side_nodes`."""

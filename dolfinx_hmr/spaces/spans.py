@@ -39,10 +39,7 @@ def find_spans(is_in: Callable[[Array], Array], samples: Array, marked: Array) -
 
 def grid_between(lattice: Lattice, side: str, cuts: Array) -> SideGrid:
     """Return Gauss points between ascending offsets along a side, which include its vertices."""
-    along, (points, weights) = (
-        lattice.axes[1 - lattice.sides[side].axis],
-        gauss_points(lattice.points),
-    )
+    along, (points, weights) = lattice.along(side), gauss_points(lattice.points)
     starts, widths = along.at(cuts[:-1]), np.diff(cuts)
     local = starts.local[:, None] + np.outer(widths / np.diff(along.vertices)[starts.cells], points)
     cells = np.repeat(starts.cells, len(points))

@@ -69,7 +69,7 @@ def _spread(
     lattice, part = medium.lattice, exchange.part
     axis = 1 - lattice.sides[part.side].axis
     if isinstance(exchange, Supply):
-        weights = part.grid().rules[axis].weights
+        weights = part.grid().along.weights
         edges, amounts = np.append(0, np.cumsum(weights)), weights * exchange.density
     else:
         nodes = lattice.axes[axis].nodes[np.unravel_index(exchange.nodes, lattice.shape)[axis]]

@@ -36,7 +36,7 @@ class _Integrals:
 
     def __init__(self, part: Part) -> None:
         self.part, self.grid = part, part.grid()
-        self._rule = self.grid.rules[1 - self.grid.axis]
+        self._rule = self.grid.along
         self._places = np.unique(self._rule.nodes)
         self.nodes = part.lattice.side_nodes(part.side)[self._places]
         self.arc = expand(self.grid.measure, self.grid.shape).ravel()
