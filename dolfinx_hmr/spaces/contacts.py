@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..support.reporting import warn
+from ..support.search import first_change
 from ..support.types import Array
 from .axis import Axis
 from .curves import Curve, corners_of
@@ -168,9 +169,4 @@ def _with_dips(gap: Gap, at: Array, gaps: Array, touching: float) -> tuple[Array
 
 def _edges(gap: Gap, level: float, below: Array, above: Array) -> Array:
     """Return the last places, on the ways from ``below`` to ``above``, with a gap up to a level."""
-    each = np.arange(len(below))
-    for _ in range(_ROUNDS):
-        points = np.linspace(below, above, _PARTS + 1)
-        first = (gap(points) > level).argmax(axis=0).clip(1)
-        below, above = points[first - 1, each], points[first, each]
-    return below
+    return first_change(lambda points: gap(points) > level, below, above, _PARTS, _ROUNDS)[0]

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..support.search import first_change
 from ..support.types import Array
 from .axis import gauss_points
 from .factor import Rule
@@ -27,13 +28,8 @@ def within(spans: Array, offsets: Array) -> Array:
 def find_spans(is_in: Callable[[Array], Array], samples: Array, marked: Array) -> Array:
     """Return where a test of offsets is true, which has ``marked`` some ascending samples."""
     changes = np.flatnonzero(marked[1:] != marked[:-1])
-    low, high, rows = samples[changes], samples[changes + 1], np.arange(len(changes))
-    for _ in range(_ROUNDS if changes.size else 0):
-        cuts = np.linspace(low, high, _SECTIONS + 1, axis=1)
-        changed = is_in(cuts) != marked[changes, None]
-        changed[:, 0], changed[:, -1] = False, True
-        first = changed.argmax(axis=1)
-        low, high = cuts[rows, first - 1], cuts[rows, first]
+    low, high, was = samples[changes], samples[changes + 1], marked[changes]
+    high = first_change(lambda cuts: is_in(cuts) != was, low, high, _SECTIONS, _ROUNDS)[1]
     return np.r_[samples[:1][marked[:1]], high, samples[-1:][marked[-1:]]].reshape(-1, 2)
 
 
