@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -32,10 +32,7 @@ class Exchange(ABC):
     part: Part
     nodes: Array
     coefficients: Array
-
-    @property
-    def account(self) -> str | None:
-        return None
+    account: ClassVar[str | None] = None
 
     @abstractmethod
     def inflow(self, h: Array, more: Array | float) -> Array:
@@ -109,9 +106,7 @@ class Seepage(Exchange):
 class Runoff(Seepage):
     """The seepage under an atmosphere."""
 
-    @property
-    def account(self) -> str:
-        return "runoff"
+    account = "runoff"
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +114,7 @@ class Evaporation(Exchange):
     """A potential outflow, which fades to none just above the negative heads ``least``."""
 
     least: Array
-
-    @property
-    def account(self) -> str:
-        return "evaporation"
+    account = "evaporation"
 
     def _level(self, h: Array, more: Array | float = 0.0) -> Array:
         return (h - self.least + more) / (-_RAMP * self.least)

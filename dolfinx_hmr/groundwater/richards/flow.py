@@ -20,14 +20,13 @@ import numpy as np
 
 from ...algebra.two_way import Values, expand
 from ...problem.equation import pull_back
-from ...spaces.boundary import Prescribed
 from ...spaces.grid import Grid
-from ...support.types import DX, DY, Array, Order, Sparse
-from .medium import Medium
+from ...support.types import Array, Order, Sparse
+from .forcing import Forcing
+from .medium import DIRECTIONS, Medium
 from .sites import Lobatto
 from .tables import conductivity
 
-DIRECTIONS = (DX, DY)
 _SLOPES_PER_OCTAVE = 4  # to which the limits of the slope are rounded, so that there are few
 
 
@@ -62,11 +61,8 @@ class Strip:
         self.site_index = along.of_points[points] - self.sites.rows.start, across.of_points
         numbers = self.at_points(self.sites.numbers)
         self.anisotropy: dict[tuple[Order, Order], Values] = {
-            (DIRECTIONS[i], DIRECTIONS[j]): factors[numbers]
-            if np.ptp(factors)
-            else float(factors[0])
-            for i, j in np.ndindex(2, 2)
-            if (factors := medium.anisotropy[:, i, j]).any()
+            key: factors[numbers] if np.ptp(factors) else float(factors[0])
+            for key, factors in medium.anisotropy_terms.items()
         }
         self.metric = {
             key: values if isinstance(values, float) else expand(values, grid.shape)
@@ -119,16 +115,14 @@ class Flow:
         k: The conductivities there.
     """
 
-    def __init__(self, strip: Strip, head: Array, prescribed: Prescribed) -> None:
+    def __init__(self, strip: Strip, head: Array, forcing: Forcing) -> None:
         self.strip, (x, y) = strip, strip.grid.rules
         potential = strip.medium.potential(head)
         slopes = {d: between(x.values(d[0]), potential, y.values(d[1])) for d in DIRECTIONS}
         self.drives: dict[Order, Array] = {}
         for (d, e), factor in strip.metric.items():
             self.drives[d] = self.drives.get(d, 0.0) + factor * slopes[e]
-        self._prescribed, head = prescribed, head.copy()
-        head.put(prescribed.nodes, prescribed.values)
-        self.heads = strip.sites.of(head)
+        self._prescribed, self.heads = forcing.prescribed, strip.sites.of(forcing.imposed(head))
         self.k = strip.sites.evaluate(conductivity, self.heads)
         self._k = strip.at_points(self.k)
         self.conductivities = dict.fromkeys(DIRECTIONS, self._k)

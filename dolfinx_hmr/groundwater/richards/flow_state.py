@@ -24,7 +24,6 @@ from ...support.types import Array, ArrayLike, Order
 from .along_side import inflow_up_to
 from .budget import WaterBudget
 from .checkpoint import Checkpoint, MassBalance
-from .flow import DIRECTIONS
 from .medium import Medium
 from .saturated import saturated_zones, water_table
 from .sites import Placement
@@ -88,9 +87,8 @@ def _darcy_flux(result: FlowResult) -> Sequence[Field]:
     )
     locator = Locator(medium.lattice)
     entries = {
-        (DIRECTIONS[i], DIRECTIONS[j]): _Conductivity(result, pressure, factors, locator)
-        for i, j in np.ndindex(2, 2)
-        if (factors := medium.anisotropy[:, i, j]).any()
+        key: _Conductivity(result, pressure, factors, locator)
+        for key, factors in medium.anisotropy_terms.items()
     }
     return conducted(potential, entries)
 

@@ -89,7 +89,7 @@ class Linearisation:
     @cached_property
     def darcy(self) -> Flow:
         """The flow around this rank's nodes."""
-        return Flow(self.assembly.strip, self.head, self.step.forcing.prescribed)
+        return Flow(self.assembly.strip, self.head, self.step.forcing)
 
     def _stored(self, density: Array) -> Array:
         """Integrate a density over this rank's nodes, and divide by the length of the step."""

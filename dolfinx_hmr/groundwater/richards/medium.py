@@ -11,11 +11,13 @@ from ...spaces.grid import Grid
 from ...spaces.lattice import Lattice
 from ...support import parallel
 from ...support.reporting import warn
-from ...support.types import Array, Data
+from ...support.types import DX, DY, Array, Data, Order
 from ..soils import KeptSoil, anisotropy, storage
 from .sites import AxisSites, Placement, Sites, Water
 from .tables import DRY, SoilTables, conductivity
 from .zones import Zones
+
+DIRECTIONS = (DX, DY)
 
 _MOST_CONTRAST = 1e13  # between the soils' conductivities, for double precision
 _FRONT = 100.0  # the ratio of the conductivities in a cell that a higher degree cannot follow
@@ -121,6 +123,15 @@ class Medium:
         """The factors on each soil's conductivity, shape (soils, 2, 2)."""
         return np.array([anisotropy(soil) for soil in self.soils])
 
+    @property
+    def anisotropy_terms(self) -> dict[tuple[Order, Order], Array]:
+        """The same by two directions. Those that vanish in all soils are left out."""
+        return {
+            (DIRECTIONS[i], DIRECTIONS[j]): factors
+            for i, j in np.ndindex(2, 2)
+            if (factors := self.anisotropy[:, i, j]).any()
+        }
+
     @cached_property
     def saturated_conductivity(self) -> Array:
         """At each node the largest K_s, of all its soils and in all directions."""
@@ -193,7 +204,7 @@ class Medium:
         for axis, (sites, factor) in enumerate(zip(self.axes, self.lattice.axes, strict=True)):
             if factor.degree == 1:
                 continue
-            k = self.sites.conductivity(head) / self.sites.parameter("saturated_conductivity")
+            k = self.sites.relative_conductivity(head)
             cells = np.moveaxis(k, axis, 0)[sites.of_points.reshape(factor.cells, -1)]
             high, low = cells.max(axis=1), cells.min(axis=1)
             if (fronts := (high > _FRONT * low) & (high > k.max() / _FRONT)).any():
@@ -211,7 +222,7 @@ class Medium:
         text, heads, water = "", self.sites.of(head), self.sites.water(head)
         if any(axis.degree > 1 for axis in self.lattice.axes):
             text += " A degree above 1 cannot follow fronts and fine soils: try degree 1."
-        relative = self.sites.conductivity(head) / self.sites.parameter("saturated_conductivity")
+        relative = self.sites.relative_conductivity(head)
         flat = (self.capacity(self.sites, head, water) == 0) & (water.pores < self._pores / 2)
         if (flat := flat & (relative > 2 * DRY)).any():
             text += (

@@ -87,7 +87,8 @@ class NodalCurves:
         last = np.full(len(h), len(heads) - 1)
         i = np.clip(np.searchsorted(heads, h), tables.first + 1, last)
         fraction = np.clip((heads[i] - h) / (heads[i] - heads[i - 1]), 0, 1)
-        start = f(i) - fraction * (f(i) - f(i - 1)) + beyond * np.maximum(h, 0)
+        upper = f(i)
+        start = upper - fraction * (upper - f(i - 1)) + beyond * np.maximum(h, 0)
         target = start + self._slopes[nodes] * d
 
         low: Array = np.full(len(h), tables.first)

@@ -84,8 +84,8 @@ class ReducedStepSolver(StepSolver):
         """
         medium, sites = self.medium, self.medium.sites
         if medium.abrupt.any():
-            before, after = sites.conductivity(outcome.head), sites.conductivity(outcome.best)
-            change = np.abs(after - before) / sites.parameter("saturated_conductivity")
+            before, after = map(sites.relative_conductivity, (outcome.head, outcome.best))
+            change = np.abs(after - before)
             if (error := medium.size(sites.join(change, np.maximum))) > _IN_K * tol:
                 raise StepFailedError(f"the modes leave an error of {error:.1e} in K")
 

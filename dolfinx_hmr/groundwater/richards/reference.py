@@ -26,10 +26,10 @@ from ...support import parallel
 from ...support.errors import ConvergenceError, naming_exhaustion
 from ...support.memory import require_memory
 from ...support.types import Array
-from .flow import DIRECTIONS, Flow, Strip
+from .flow import Flow, Strip
 from .implicit_step import ImplicitStep, Outcome, StepFailedError
 from .linearisation import Linearisation
-from .medium import Medium
+from .medium import DIRECTIONS, Medium
 from .newton import LatticeNewton
 
 _PREFIX = "dolfinx_hmr_richards_"
@@ -167,7 +167,7 @@ class FullStepSolver(LatticeNewton):
         step, strip, sites = at.step, self.strip, self.strip.sites
         with parallel.collective(self.medium.lattice.comm):
             same = strip is self.assembly.strip
-            flow = at.darcy if same else Flow(strip, at.head, step.forcing.prescribed)
+            flow = at.darcy if same else Flow(strip, at.head, step.forcing)
             water = at.water if same else sites.water(at.head)
             self._set(self.gain, strip.at_points(step.rate * (water - step.water[sites.rows])))
             for k, d in zip(self.k, DIRECTIONS, strict=True):

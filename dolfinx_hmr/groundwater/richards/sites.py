@@ -144,6 +144,10 @@ class Sites(Placement):
         """Return K for a nodal head."""
         return self.evaluate(conductivity, self.of(head))
 
+    def relative_conductivity(self, head: Array) -> Array:
+        """Return K / K_s for a nodal head."""
+        return self.conductivity(head) / self.parameter("saturated_conductivity")
+
     def water(self, head: Array) -> Water:
         """Return the water for a nodal head."""
         heads = self.of(head)

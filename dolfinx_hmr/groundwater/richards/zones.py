@@ -91,11 +91,13 @@ class Zones:
                     f"soil must return a Soil for each point, as numpy.where(inside, clay, sand) "
                     f"does, not {type(soil).__name__}. Data that give numbers are for zones"
                 )
-            if not any(_same(soil, other) for other in known):
-                _require_few(len(known) + 1)
-                known.append(soil)
-                self.soils[f"the soil at (x, y) = ({points[0]:.9g}, {points[1]:.9g})"] = soil
-            return next(i for i, other in enumerate(known) if _same(soil, other))
+            for i, other in enumerate(known):
+                if _same(soil, other):
+                    return i
+            _require_few(len(known) + 1)
+            known.append(soil)
+            self.soils[f"the soil at (x, y) = ({points[0]:.9g}, {points[1]:.9g})"] = soil
+            return len(known) - 1
 
         def numbers(grid: Grid) -> Array:
             points = np.reshape(np.broadcast_arrays(*grid.points, 0.0), (3, -1))
