@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -29,24 +30,22 @@ class WholeSolver:
         widths = x.bandwidth * y.size + y.bandwidth, y.bandwidth * x.size + x.bandwidth
         self.bandwidth = min(widths)
         self._order: Literal["C", "F"] = "C" if widths[0] <= widths[1] else "F"
-        self._places: tuple[Array, Array] | None = None
 
+    @cached_property
     def _entries(self) -> tuple[Array, Array]:
-        """Return the row and the column of each entry of a stencil."""
-        if self._places is None:
-            (x, y), size, width = self._patterns, math.prod(self._shape), self.bandwidth
-            band = width <= _WIDEST_BAND
-            require_memory(
-                8.0 * (3 * width + 1) * size if band else 2 * factor_size(size, False),
-                f"a solve on the whole lattice of {x.size} x {y.size} nodes",
-            )
-            numbers = np.arange(size).reshape(self._shape, order=self._order)
-            self._places = numbers[np.ix_(x.rows, y.rows)], numbers[np.ix_(x.columns, y.columns)]
-        return self._places
+        """The row and the column of each entry of a stencil."""
+        (x, y), size, width = self._patterns, math.prod(self._shape), self.bandwidth
+        band = width <= _WIDEST_BAND
+        require_memory(
+            8.0 * (3 * width + 1) * size if band else 2 * factor_size(size, False),
+            f"a solve on the whole lattice of {x.size} x {y.size} nodes",
+        )
+        numbers = np.arange(size).reshape(self._shape, order=self._order)
+        return numbers[np.ix_(x.rows, y.rows)], numbers[np.ix_(x.columns, y.columns)]
 
     def factorise(self, stencil: Array) -> LinearMap:
         """Return the map from a nodal load to the solution, or raise a LinAlgError."""
-        (rows, columns), (x, y) = self._entries(), self._patterns
+        (rows, columns), (x, y) = self._entries, self._patterns
         # Pivots are chosen within a column, so its scale matters only to the range of doubles.
         scales = np.ldexp(1.0, -np.frexp(stencil[np.ix_(x.diagonal, y.diagonal)])[1])
         values = stencil * scales[x.columns].take(y.columns, axis=1)

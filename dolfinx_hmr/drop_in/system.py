@@ -60,7 +60,7 @@ class FormGauge(Gauge):
         prescribed = self.prescribed
         block = load.block - self.matrix.times(self.lifting, prescribed.offset)
         # At a pinned node p aims at its true value, which keeps it smooth and its rank low.
-        defect = prescribed.defect(prescribed.blend)[self._own]
+        defect = prescribed.pins.values[self._own]
         block[self._pins] = operator.owned_diagonal[self._pins] * defect
         return replace(load, block=block)
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -235,19 +235,6 @@ def require_held_elsewhere(point: Part, others: Iterable[Part]) -> None:
         )
 
 
-def free_nodes(lattice: Lattice, held: Collection[str]) -> tuple[Index, Index]:
-    """Return for each factor the nodes that are on none of some sides."""
-
-    def free(axis: int) -> Index:
-        factor = lattice.factors[axis]
-        remains = np.ones(factor.size, dtype=bool)
-        for end in lattice.ends(held, axis):
-            remains[factor.end_nodes(end)] = False
-        return as_index(np.flatnonzero(remains))
-
-    return free(0), free(1)
-
-
 class Prescribed:
     """Values at some nodes, known to every rank. Of two for one node, the later one holds.
 
@@ -299,7 +286,14 @@ class Prescribed:
     @cached_property
     def free(self) -> tuple[Index, Index]:
         """For each factor, the nodes that are on no held side."""
-        return free_nodes(self.lattice, self.held)
+        return self._free(0), self._free(1)
+
+    def _free(self, axis: int) -> Index:
+        factor = self.lattice.factors[axis]
+        remains = np.ones(factor.size, dtype=bool)
+        for end in self.lattice.ends(self.held, axis):
+            remains[factor.end_nodes(end)] = False
+        return as_index(np.flatnonzero(remains))
 
     @cached_property
     def blend(self) -> Factored:
@@ -322,17 +316,13 @@ class Prescribed:
         """Return a twin whose blend has these nodal values, which meet the prescribed ones."""
         twin = copy.copy(self)
         twin.blend = in_factors(values, self.lattice.shape)
-        twin.pins = Pins(self.pinned, self.defect(twin.blend))
+        vars(twin).pop("pins", None)  # they follow the blend
         return twin
 
     @cached_property
     def pins(self) -> Pins:
         """What the blend and the offset lack at the pinned nodes."""
-        return Pins(self.pinned, self.defect(self.blend))
-
-    def defect(self, nodal: Factored) -> Array:
-        """Return what ``nodal + offset`` lacks at the pinned nodes."""
-        return self._targets - nodal.at(*self.pinned)
+        return Pins(self.pinned, self._targets - self.blend.at(*self.pinned))
 
     def impose(self, nodal: Factored) -> Factored:
         """Return the values, less the offset, of ``nodal`` with the blend and the pins."""

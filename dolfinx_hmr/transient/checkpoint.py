@@ -35,16 +35,16 @@ def read_state(
         require(isinstance(notes, dict), "its account of the run is not a table")
         history = _history(saved.function, extras, notes)
         probed = extras.array("probe", PROBES, PROBES)
-        level = TimeLevel(history, None)
+        ledger = digest = None
         if saved.expansion is None:
             require("gram" not in notes, "it is a reference with the bounds of a reduced run")
         else:
             ledger = _ledger(notes, math.isfinite(saved.expansion.bound))
             require(ledger.origin <= history.times[1], "its run begins after its last step")
-            level = TimeLevel(history, None, saved.expansion, ledger)
         if "digest" in arrays or "data" in notes:
-            level.digest = extras.array("digest", int(number(notes["data"], "data")), 2).copy
-        return (TransientSolution if level.ledger else TransientReference)(level), probed
+            digest = extras.array("digest", int(number(notes["data"], "data")), 2).copy
+        level = TimeLevel(history, None, saved.expansion, ledger, digest)
+        return (TransientSolution if ledger else TransientReference)(level), probed
 
 
 def with_exact_profiles(saved: TimeLevel, probed: Array, data: RunData) -> TimeLevel:
@@ -63,9 +63,7 @@ def with_exact_profiles(saved: TimeLevel, probed: Array, data: RunData) -> TimeL
     if solved and length is not None:  # two levels give the storage of an Euler step
         start = History((earlier, earlier), (before, before))
         solved = start.solved_by(last, Step(time, length), now.for_step(length))
-    level = TimeLevel(history, solved, saved.expansion, saved.ledger)
-    level.digest = saved.digest
-    return level
+    return TimeLevel(history, solved, saved.expansion, saved.ledger, saved.digest)
 
 
 def _history(function: DiscreteFunction, extras: Archive, notes: Mapping[str, object]) -> History:

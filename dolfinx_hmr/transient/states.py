@@ -79,16 +79,16 @@ class TimeLevel(State):
         digest: Gives that of the data of the step that led to it, if they are known.
     """
 
-    digest: Callable[[], Array] | None = None
-
     def __init__(
         self,
         history: History,
         equation: Equation | None,
         expansion: Expansion | None = None,
         ledger: Ledger | None = None,
+        digest: Callable[[], Array] | None = None,
     ) -> None:
         super().__init__(history.levels[0], equation, expansion)
+        self.digest = digest
         self.history, self.time, self.ledger = history, history.times[0], ledger
         self.balances = history.length is not None  # what an initial state stores is not known
 
@@ -103,9 +103,8 @@ class TimeLevel(State):
         """Return the next level, ``lifting + nodal``, with the equation that gives its fluxes."""
         new = with_lifting(now.steady, nodal)
         history = History((step.time, self.time), (new, self.function), step.length)
-        level = TimeLevel(history, self.history.solved_by(new, step, now), expansion, ledger)
-        level.digest = now.digest
-        return level
+        solved = self.history.solved_by(new, step, now)
+        return TimeLevel(history, solved, expansion, ledger, now.digest)
 
     def has_data_of(self, equation: ParabolicEquation) -> bool:
         """Tell whether nothing shows that its step had other data."""
