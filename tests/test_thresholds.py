@@ -158,7 +158,7 @@ def drop_in(cells, **data):
 @pytest.mark.parametrize("speed", [0.0, 2.0])
 def test_slabs_of_an_assembled_matrix(require_cuts, speed):
     drop_in((17, 11), diffusion=rough, reaction=1, speed=speed)
-    require_cuts("bounds.matrix_minorant", "algebra.assembled")
+    require_cuts("bounds.matrix_minorant", "algebra.operator")
 
 
 @pytest.mark.parametrize("along", [8, 24], ids=["all cells", "coarse cells"])

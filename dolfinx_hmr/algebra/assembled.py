@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 from mpi4py import MPI
 
@@ -12,9 +13,9 @@ import numpy as np
 from ..support import parallel
 from ..support.types import Array, Index
 from .operator import Operator
-from .pattern import Pattern, row_sums
+from .pattern import Pattern
 from .pins import cut_loose, entries_at
-from .two_way import Dense, slabs
+from .two_way import Dense
 
 _NOISE = 8 * np.finfo(float).eps
 """Below this fraction of a row's absolute sum, a quantity is the round-off of assembly."""
@@ -38,7 +39,9 @@ class AssembledMatrix:
     def __init__(self, entries: Dense, patterns: tuple[Pattern, Pattern], offsets: Array) -> None:
         self.entries, self.patterns, self.comm = entries, patterns, entries.comm
         self.owned = slice(*offsets[self.comm.rank : self.comm.rank + 2].tolist())
-        block, transposed = entries.block, _transposed(entries, patterns)
+        everywhere = slice(None), slice(None)
+        self.operator = Operator(entries, patterns, everywhere, False, offsets, self.comm)
+        block, transposed = entries.block, cast(Dense, self.operator.transposed_stencil()).block
         self.sizes = self._sums(np.abs(block))
         self.row_sums = self.symmetric_sums = self._clean(self._sums(block))
         skew = np.subtract(transposed, block, out=transposed)
@@ -48,14 +51,14 @@ class AssembledMatrix:
             self.symmetric_part = Dense(block + skew / 2, entries.offsets, entries.comm)
             self.sizes = np.maximum(self.sizes, self._sums(np.abs(block + skew)))
             self.symmetric_sums = self._clean(self._sums(self.symmetric_part.block))
-        everywhere = slice(None), slice(None)
-        self.operator = Operator(entries, patterns, everywhere, symmetric, offsets, self.comm)
+        self.operator = replace(self.operator, symmetric=symmetric)
 
     def _sums(self, block: Array) -> Array:
         x, y = self.patterns
-        starts = x.starts[self.owned.start : self.owned.stop + 1] - self.entries.owned.start
         # Down the columns a sparse product is several times faster than reduceat.
-        return np.add.reduceat(row_sums(starts) @ block, y.starts[:-1], axis=1)
+        return np.add.reduceat(
+            x.sums(self.owned.start, self.owned.stop) @ block, y.starts[:-1], axis=1
+        )
 
     def _clean(self, sums: Array) -> Array:
         return np.where(np.abs(sums) > _NOISE * self.sizes, sums, 0.0)
@@ -128,13 +131,3 @@ class AssembledMatrix:
         weights = np.where(sizes > 0, sizes, total / count if count else 1.0)
         at_pins = entries_at(Dense(weights, operator.offsets, self.comm), pins)
         return cut_loose(operator, pins, at_pins)
-
-
-def _transposed(entries: Dense, patterns: tuple[Pattern, Pattern]) -> Array:
-    """Return this rank's block of the stencil of the transposed matrix."""
-    along, across = (pattern.index(pattern.columns, pattern.rows) for pattern in patterns)
-    rows, first = entries.with_halo(int(np.abs(along - np.arange(len(along))).max()))
-    result, sources = np.empty_like(entries.block), along[entries.owned] - first
-    for part in slabs(slice(0, len(result)), len(across)):
-        result[part] = rows[sources[part]].take(across, axis=1)
-    return result

@@ -9,7 +9,7 @@ all blocks of a reduced system come from one matrix product.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -21,12 +21,13 @@ from ..support import parallel
 from ..support.memory import require_memory
 from ..support.types import Array, Index, LinearMap, Sparse
 from . import block_banded
-from .pattern import Pattern, row_sums
+from .pattern import Pattern
 from .two_way import Dense, Factored, TwoWay, as_index, slabs
 
 _GRADING_LINES = 32  # per direction, on which the diagonal is looked at
 _UNDERFLOW = 1e-130  # a load that a decay has brought down to this counts as none
 _PAIRS = 1 << 22  # products of two modes that are formed at a time
+_MOST_PRODUCTS, _PER_TERM = 600, 30  # outer products that cost a pass; those that a sum costs
 _SKEW = 1e-6  # the asymmetry of a block that passes for rounding
 _CANCELLED = 8 * float(np.finfo(float).eps)  # of the terms of a sum
 _LOG_STEEPEST = 70.0  # a ratio of 1e30, beyond which nothing is left of the smaller entry
@@ -75,16 +76,17 @@ class Operator:
         """This rank's nodes of the first factor."""
         return slice(*self.offsets[self.comm.rank : self.comm.rank + 2].tolist())
 
-    def apply(self, nodal: Factored) -> TwoWay:
+    def apply(self, nodal: TwoWay) -> TwoWay:
         """Return the matrix times a function: factored if that stays short, else dense."""
-        if isinstance(self.stencil, Dense):
+        if isinstance(nodal, Dense) or not self._works_in_factors(nodal):
             return self._apply_dense(nodal)
+        assert isinstance(self.stencil, Factored)
         x, y = self.patterns
         terms = (
             Factored(a @ nodal.left, b @ nodal.right) for a, b in zip(*self._terms, strict=True)
         )
         rank = self.stencil.rank * nodal.rank
-        if rank <= max(min(self.shape) // 3, 8):  # beyond that the factors outgrow the array
+        if self._is_short(rank):
             result = Factored(np.empty((x.size, rank)), np.empty((y.size, rank)))
             for i, term in enumerate(terms):
                 columns = slice(i * nodal.rank, (i + 1) * nodal.rank)
@@ -95,31 +97,51 @@ class Operator:
             block += term.rows(self.owned)
         return Dense(block, self.offsets, self.comm)
 
-    def _apply_dense(self, nodal: Factored) -> Dense:
+    def _is_short(self, rank: int) -> bool:
+        """Tell whether the factors of that many terms are smaller than the array."""
+        return rank <= max(min(self.shape) // 3, 8)
+
+    def _works_in_factors(self, nodal: Factored) -> bool:
+        """Tell whether products of the terms are cheaper than a pass over all entries."""
+        if isinstance(self.stencil, Dense):
+            return False
+        rank = self.stencil.rank * nodal.rank
+        return self._is_short(rank) or rank + _PER_TERM * self.stencil.rank <= _MOST_PRODUCTS
+
+    def _apply_dense(self, nodal: TwoWay) -> Dense:
         x, y = self.patterns
+        halo, start = nodal.with_halo(x.bandwidth) if isinstance(nodal, Dense) else (None, 0)
 
         def trials(entries: slice) -> Array:
             columns = x.columns[entries]
             first, last = columns.min(), columns.max()
-            return nodal.rows(slice(first, last + 1))[:, y.columns][columns - first]
+            rows = slice(first - start, last + 1 - start)
+            values = nodal.rows(rows) if halo is None else halo[rows]
+            return values.take(y.columns, axis=1).take(columns - first, axis=0)
 
         return Dense(self.weighted_sums(trials), self.offsets, self.comm)
 
     def weighted_sums(self, weights: Callable[[slice], Array]) -> Array:
-        """Return the sum over j of ``A_ij w_ij`` for this rank's nodes i, if the stencil is dense.
+        """Return the sum over j of ``A_ij w_ij`` for this rank's nodes i.
 
         ``weights`` gives w as a new array, for a slab of the stencil's rows.
         """
-        assert isinstance(self.stencil, Dense)
-        (x, y), owned, first = self.patterns, self.owned, self.stencil.owned.start
-        sums, across = np.empty((owned.stop - owned.start, y.size)), row_sums(y.starts)
+        (x, y), owned = self.patterns, self.owned
+        sums = np.empty((owned.stop - owned.start, y.size))
         for nodes in slabs(owned, len(y) * (2 * x.bandwidth + 1)):
-            starts = x.starts[nodes.start : nodes.stop + 1]
-            terms = weights(slice(starts[0], starts[-1]))
-            terms *= self.stencil.block[starts[0] - first : starts[-1] - first]
+            entries = slice(x.starts[nodes.start], x.starts[nodes.stop])
+            terms = weights(entries)
+            terms *= self._stencil_rows(entries)
             rows = slice(nodes.start - owned.start, nodes.stop - owned.start)
-            sums[rows] = (across @ (row_sums(starts - starts[0]) @ terms).T).T
+            sums[rows] = (y.sums(0, y.size) @ (x.sums(nodes.start, nodes.stop) @ terms).T).T
         return sums
+
+    def _stencil_rows(self, entries: slice) -> Array:
+        """Return some of this rank's rows of the stencil."""
+        if isinstance(self.stencil, Factored):
+            return self.stencil.rows(entries)
+        first = self.stencil.owned.start
+        return self.stencil.block[entries.start - first : entries.stop - first]
 
     def square(self, nodal: Factored, from_above: bool = False) -> float:
         """Return a(u, u); ``from_above``, with what the terms of the factors lose to rounding.
@@ -127,11 +149,30 @@ class Operator:
         For a function that lives in a tight layer, those of a conductive one cancel.
         """
         nodal = nodal.compact()
-        if isinstance(self.stencil, Dense):
-            return self.apply(nodal).dot(nodal)
+        if isinstance(self.stencil, Dense) or not (from_above or self._works_in_factors(nodal)):
+            return self._apply_dense(nodal).dot(nodal)
         along, across = self._project(nodal.left, 0), self._project(nodal.right, 1)
         lost = _CANCELLED * np.vdot(np.abs(along), np.abs(across)) if from_above else 0.0
         return float(np.vdot(along, across) + lost)
+
+    def transposed_stencil(self) -> TwoWay:
+        """Return the stencil of the transposed matrix."""
+        along, across = (p.index(p.columns, p.rows) for p in self.patterns)
+        stencil = self.stencil
+        if isinstance(stencil, Factored):
+            return Factored(stencil.left[along], stencil.right[across])
+        rows, first = stencil.with_halo(int(np.abs(along - np.arange(len(along))).max()))
+        result, sources = np.empty_like(stencil.block), along[stencil.owned] - first
+        for part in slabs(slice(0, len(result)), len(across)):
+            result[part] = rows[sources[part]].take(across, axis=1)
+        return replace(stencil, block=result)
+
+    def symmetric_part(self) -> Operator:
+        """Return ``(A + A.T) / 2``."""
+        if self.symmetric:
+            return self
+        stencil = (self.stencil + self.transposed_stencil()) * 0.5
+        return replace(self, stencil=stencil, symmetric=True)
 
     @cached_property
     def _terms(self) -> list[list[Sparse]]:
@@ -255,8 +296,24 @@ class Operator:
     def free_rows(self, array: TwoWay) -> Array:
         """Return this rank's part of a nodal array on the free nodes."""
         block = array.block if isinstance(array, Dense) else array.rows(self.owned)
-        rows = as_index(self._free_nodes[0][self.owned_free] - self.owned.start)
-        return block[rows][:, self.free[1]]
+        return block[self._owned_free_rows][:, self.free[1]]
+
+    @cached_property
+    def _owned_free_rows(self) -> Index:
+        return as_index(self._free_nodes[0][self.owned_free] - self.owned.start)
+
+    def extended(self, rows: Array) -> Dense:
+        """Undo :meth:`free_rows`, with zeros on the other nodes."""
+        lines = np.zeros((len(rows), self.shape[1]))
+        lines[:, self.free[1]] = rows
+        block = np.zeros((self.owned.stop - self.owned.start, self.shape[1]))
+        block[self._owned_free_rows] = lines
+        return Dense(block, self.offsets, self.comm)
+
+    @cached_property
+    def free_weights(self) -> Array:
+        """One over the size of the diagonal, on this rank's free nodes."""
+        return 1 / np.maximum(np.abs(self.free_rows(self.diagonal())), np.finfo(float).tiny)
 
     def vanishes(self, array: TwoWay) -> bool:
         """Tell whether a nodal array is zero on the free nodes, or its squares would underflow."""

@@ -24,6 +24,7 @@ class Pattern:
         self.starts, self.columns, self.size = starts, columns, len(starts) - 1
         self.rows = np.repeat(np.arange(self.size), np.diff(starts))
         self.bandwidth = int((self.rows - self.columns).max())
+        self._sums: dict[tuple[int, int], Sparse] = {}
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -45,6 +46,14 @@ class Pattern:
     def matrix(self, entries: Array) -> Sparse:
         """Return the SciPy matrix with these entries."""
         return scipy.sparse.csr_array((entries, self.columns, self.starts), (self.size,) * 2)
+
+    def sums(self, start: int, stop: int) -> Sparse:
+        """Return the matrix that adds up the entries of each row, for a range of rows."""
+        if (start, stop) not in self._sums:
+            starts = self.starts[start : stop + 1] - self.starts[start]
+            ones = np.ones(starts[-1]), np.arange(starts[-1]), starts
+            self._sums[start, stop] = scipy.sparse.csr_array(ones, (stop - start, starts[-1]))
+        return self._sums[start, stop]
 
     def among(self, nodes: Index) -> tuple[Array, Array, Array]:
         """Return the entries that join two of ``nodes``, and their rows and columns among those."""
@@ -92,9 +101,3 @@ class IntervalPattern(Pattern):
 
     def index(self, rows: Array, columns: Array) -> Array:
         return self.starts[rows] + columns - self.first[rows]
-
-
-def row_sums(starts: Array) -> Sparse:
-    """Return the matrix that adds up the entries of each row of a pattern."""
-    ones = np.ones(starts[-1]), np.arange(starts[-1]), starts
-    return scipy.sparse.csr_array(ones, (len(starts) - 1, starts[-1]))

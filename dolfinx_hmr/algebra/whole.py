@@ -1,70 +1,104 @@
-"""Direct solves for all nodes of a lattice, without a mesh. Every rank does the same."""
+"""Direct solves for all nodes of a lattice, without a mesh and in one process."""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Literal
+from typing import cast
 
 import numpy as np
-import scipy.sparse.linalg
 from scipy.linalg import lapack
 
 from ..support.memory import require_memory
-from ..support.types import Array, LinearMap
-from .pattern import Pattern
-from .petsc import factor_size
+from ..support.types import Array, Index, LinearMap
+from .dissection import Dissection, dissection_size, is_dissectable
+from .pattern import IntervalPattern, Pattern
 
-_WIDEST_BAND = 128  # beyond which a sparse factorisation is the faster
+_WIDEST_BAND = 112  # beyond which nested dissection is the faster
+_ALL = slice(None), slice(None)
 
 
 class WholeSolver:
-    """Factorises matrices, symmetric or not, that are given by their stencils on two patterns.
+    """Factorises matrices, on the ``free`` nodes, that are given by their stencils on two patterns.
 
     Attributes:
         bandwidth: That of the better of the two numberings of the nodes.
+        is_banded: Whether it uses LAPACK's band solvers, and not nested dissection.
+        is_suitable: False if the band is wide, and yet the patterns allow nothing else.
     """
 
-    def __init__(self, x: Pattern, y: Pattern) -> None:
-        self._patterns, self._shape = (x, y), (x.size, y.size)
-        widths = x.bandwidth * y.size + y.bandwidth, y.bandwidth * x.size + x.bandwidth
-        self.bandwidth = min(widths)
-        self._order: Literal["C", "F"] = "C" if widths[0] <= widths[1] else "F"
+    def __init__(self, x: Pattern, y: Pattern, free: tuple[Index, Index] = _ALL) -> None:
+        self._patterns, self._free = (x, y), free
+        nx, ny = self._shape = len(x.diagonal[free[0]]), len(y.diagonal[free[1]])
+        widths = x.bandwidth * ny + y.bandwidth, y.bandwidth * nx + x.bandwidth
+        self.bandwidth, self._slow = min(widths), int(widths[1] < widths[0])
+        narrow, dissectable = self.bandwidth <= _WIDEST_BAND, all(map(is_dissectable, (x, y), free))
+        self.is_banded, self.is_suitable = narrow or not dissectable, narrow or dissectable
+
+    def size(self, definite: bool) -> float:
+        """Estimate the bytes of a factorisation, with the stencil."""
+        (x, y), nodes = self._patterns, math.prod(self._shape)
+        if self.is_banded:
+            return 8.0 * (self._height(definite) * nodes + 3 * len(x) * len(y))
+        return dissection_size(self._shape, definite) + 8.0 * len(x) * len(y)
+
+    def factorise(self, stencil: Array, definite: bool = False) -> LinearMap:
+        """Return the map from a load to the solution, both on the free nodes.
+
+        Raises:
+            LinAlgError: The matrix is singular, or it is not ``definite`` as claimed.
+        """
+        x, y = self._patterns
+        what = f"a solve on the whole lattice of {x.size} x {y.size} nodes"
+        require_memory(self.size(definite) - stencil.nbytes, what)
+        factorise = self._band if self.is_banded else self._tree.factorise
+        if definite:
+            return factorise(stencil, True)
+        # Pivots are chosen within a column, so its scale matters only to the range of doubles.
+        scales = np.ldexp(1.0, -np.frexp(stencil[x.diagonal].take(y.diagonal, axis=1))[1])
+        solve = factorise(stencil * scales[x.columns].take(y.columns, axis=1), False)
+        scales = scales[self._free[0]][:, self._free[1]]
+        return lambda load: scales * solve(load)
 
     @cached_property
-    def _entries(self) -> tuple[Array, Array]:
-        """The row and the column of each entry of a stencil."""
-        (x, y), size, width = self._patterns, math.prod(self._shape), self.bandwidth
-        band = width <= _WIDEST_BAND
-        require_memory(
-            8.0 * (3 * width + 1) * size if band else 2 * factor_size(size, False),
-            f"a solve on the whole lattice of {x.size} x {y.size} nodes",
-        )
-        numbers = np.arange(size).reshape(self._shape, order=self._order)
-        return numbers[np.ix_(x.rows, y.rows)], numbers[np.ix_(x.columns, y.columns)]
+    def _tree(self) -> Dissection:
+        patterns = cast(tuple[IntervalPattern, ...], self._patterns)
+        return Dissection(patterns, cast(tuple[slice, ...], self._free))
 
-    def factorise(self, stencil: Array) -> LinearMap:
-        """Return the map from a nodal load to the solution, or raise a LinAlgError."""
-        (rows, columns), (x, y) = self._entries, self._patterns
-        # Pivots are chosen within a column, so its scale matters only to the range of doubles.
-        scales = np.ldexp(1.0, -np.frexp(stencil[np.ix_(x.diagonal, y.diagonal)])[1])
-        values = stencil * scales[x.columns].take(y.columns, axis=1)
-        factorise = self._band if self.bandwidth <= _WIDEST_BAND else self._sparse
-        solve, order = factorise(rows, columns, values), self._order
-        return lambda load: scales * solve(load.ravel(order)).reshape(load.shape, order=order)
+    def _height(self, definite: bool) -> int:
+        """Return that of the band: its lower half, or all of it with room for pivoting."""
+        return self.bandwidth * (1 if definite else 3) + 1
 
-    def _band(self, rows: Array, columns: Array, values: Array) -> LinearMap:
-        width = self.bandwidth
-        band = np.zeros((np.prod(self._shape), 3 * width + 1))
-        band.reshape(-1)[columns * (3 * width) + rows + 2 * width] = values
-        lu, pivots, info = lapack.dgbtrf(band.T, width, width, overwrite_ab=1)
+    @cached_property
+    def _entries(self) -> tuple[Array, Array, Array]:
+        """The place in a stencil, the row and the column of each entry between free nodes."""
+        (e, i, k), (f, j, n) = map(Pattern.among, self._patterns, self._free)
+        nx, ny = self._shape
+        along, across = (1, nx) if self._slow else (ny, 1)
+        pairs = (e * len(self._patterns[1]), f), (i * along, j * across), (k * along, n * across)
+        places, rows, columns = (np.add.outer(*pair).ravel() for pair in pairs)
+        return places, rows, columns
+
+    def _band(self, stencil: Array, definite: bool) -> LinearMap:
+        (places, rows, columns), width = self._entries, self.bandwidth
+        band = np.zeros((math.prod(self._shape), self._height(definite)))
+        if definite:
+            lower = np.flatnonzero(rows >= columns)
+            band.reshape(-1)[(columns * width + rows)[lower]] = stencil.take(places[lower])
+            factor, info = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
+        else:
+            band.reshape(-1)[columns * (3 * width) + rows + 2 * width] = stencil.take(places)
+            factor, pivots, info = lapack.dgbtrf(band.T, width, width, overwrite_ab=1)
         if info:
             raise np.linalg.LinAlgError("the matrix is singular")
-        return lambda load: lapack.dgbtrs(lu, width, width, load, pivots)[0]
+        turn = np.transpose if self._slow else np.asarray
 
-    def _sparse(self, rows: Array, columns: Array, values: Array) -> LinearMap:
-        matrix = scipy.sparse.csc_array((values.ravel(), (rows.ravel(), columns.ravel())))
-        try:
-            return scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1).solve
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from None
+        def solve(load: Array) -> Array:
+            lines = turn(load)
+            if definite:
+                values = lapack.dpbtrs(factor, lines.ravel(), lower=1)[0]
+            else:
+                values = lapack.dgbtrs(factor, width, width, lines.ravel(), pivots)[0]
+            return turn(values.reshape(lines.shape))
+
+        return solve

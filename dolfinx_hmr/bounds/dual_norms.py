@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..algebra.direct import is_affordable
 from ..algebra.operator import Operator
 from ..support.errors import NotCoerciveError
 from .minorant import Minorant
@@ -47,6 +48,12 @@ class DualNorms:
         self._exact = self._exact or ExactRiesz(self.operator)
         return self._exact
 
+    @cached_property
+    def by_petsc(self) -> ExactRiesz:
+        """The exact one by PETSc's solver, whatever the size: the paper's estimator."""
+        known = self._exact
+        return known if known and known.solver.by_petsc else ExactRiesz(self.operator, True)
+
     @property
     def has_exact(self) -> bool:
         """Whether the factorisation has been paid for already."""
@@ -55,6 +62,7 @@ class DualNorms:
     def release(self) -> None:
         """Let go of the factorisation."""
         self._exact = None
+        vars(self).pop("by_petsc", None)
 
     def within(self, contrast: float = np.inf) -> Riesz:
         """Return the cheap dual norm, unless it exceeds this contrast and the exact one fits.
@@ -69,7 +77,7 @@ class DualNorms:
 
     @cached_property
     def _affordable(self) -> bool:
-        return self.has_exact or ExactRiesz.affordable(self.operator)
+        return self.has_exact or is_affordable(self.operator, definite=True)
 
     @cached_property
     def coercive(self) -> bool:

@@ -16,16 +16,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..algebra import petsc
+from ..algebra.direct import DirectSolver, IndefiniteError
 from ..algebra.operator import Operator
 from ..algebra.two_way import TwoWay
 from ..support import parallel
 from ..support.errors import NotCoerciveError
-from ..support.memory import require_memory
 from ..support.types import Array
-
-_BYTES_PER_ENTRY = 60.0  # while the matrix goes from NumPy to PETSc
-_BELIEVED = 1e-2  # a relative residual up to this size is the rounding that `noise` allows for
 
 
 class Errors(NamedTuple):
@@ -84,58 +80,28 @@ class Riesz(ABC):
 
 
 class ExactRiesz(Riesz):
-    """The dual norm in the symmetric part of a, by a sparse Cholesky factorisation in PETSc.
+    """The dual norm in the symmetric part of a, by a Cholesky factorisation.
 
-    A direct solver cannot stop early and so underestimate, and its inertia proves coercivity.
+    A direct solver cannot stop early and so underestimate, and its pivots prove coercivity.
     """
 
     contrast = 1.0
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: Operator, by_petsc: bool = False) -> None:
         self.operator = operator
-        nx, ny = operator.free_shape
-        what = f"the exact Riesz representative on {nx} x {ny} nodes"
-        petsc.require_direct_solver(operator.comm, what)
-        parallel.checkpoint(operator.comm)
-        petsc.collect_garbage(operator.comm)
-        require_memory(self.size(operator), what)
-        rows = operator.owned_rows()
-        matrix = petsc.matrix(rows, rows.shape[0], operator.comm)
-        if not operator.symmetric:
-            transpose = matrix.copy()
-            transpose.transpose()
-            matrix.axpy(1.0, transpose)
-            matrix.scale(0.5)
-            transpose.destroy()
         try:
-            self.ksp = petsc.solver(matrix, petsc.direct_options(symmetric=True))
-        finally:
-            matrix.destroy()
-        if not petsc.is_positive_definite(self.ksp):
+            self.solver = DirectSolver(operator.symmetric_part(), True, by_petsc)
+        except IndefiniteError:
             raise NotCoerciveError(
                 "the symmetric part of the form is not positive definite (coercive), so there "
                 "is no error bound. The usual causes are advection that enters by a flux side, "
                 "div b > 0, too little dispersion in a computed flow, a negative reaction or Robin "
                 "coefficient, or no Dirichlet side"
-            )
-
-    @staticmethod
-    def size(operator: Operator) -> float:
-        """Estimate the bytes per rank."""
-        nodes = operator.shape[0] * operator.shape[1]
-        entries = len(operator.patterns[0]) * len(operator.patterns[1])
-        return (petsc.factor_size(nodes, True) + _BYTES_PER_ENTRY * entries) / operator.comm.size
-
-    @classmethod
-    def affordable(cls, operator: Operator) -> bool:
-        """Tell, alike on all ranks, whether there is a solver and twice the memory it needs."""
-        return cls.size(operator) < petsc.room_for_factor(operator.comm) / 2
+            ) from None
 
     def measure(self, residual: TwoWay, probes: Array) -> Measurement:
         operator, comm = self.operator, self.operator.comm
-        rows = operator.free_rows(residual)
-        parallel.checkpoint(comm)
-        z = petsc.solve(self.ksp, rows.ravel(), residual=_BELIEVED).reshape(rows.shape)
+        rows, z = operator.free_rows(residual), operator.free_rows(self.solver(residual))
         sketch = parallel.reduce(comm, z.T @ probes[operator.owned_free])
         peak = float(parallel.reduce(comm, np.abs(z).max(initial=0), MPI.MAX))
         norm = float(np.sqrt(abs(parallel.reduce(comm, np.vdot(rows, z)))))

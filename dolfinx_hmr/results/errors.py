@@ -45,4 +45,4 @@ def estimate(solution: Solution) -> float:
         residual = system.residual(p.nodal)
         if system.equation is not None:  # the solution has no error at its pinned nodes
             residual = with_entries(residual, system.equation.lifting.pins.nodes, 0.0)
-        return system.certifier.norms.exact.norm(residual) + rounding
+        return system.certifier.norms.by_petsc.norm(residual) + rounding

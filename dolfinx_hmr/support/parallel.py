@@ -173,6 +173,18 @@ def stack(comm: MPI.Comm, rows: Array) -> Array:
     return result
 
 
+def collect(comm: MPI.Comm, rows: Array) -> Array:
+    """Return what :func:`stack` does on the first rank, and no rows on the others."""
+    if comm.size == 1:
+        return rows
+    counts = np.array(gather(comm, len(rows)))
+    result = np.empty((0 if comm.rank else counts.sum(), *rows.shape[1:]))
+    checkpoint(comm)
+    sizes = counts * int(np.prod(rows.shape[1:]))
+    comm.Gatherv(np.ascontiguousarray(rows), None if comm.rank else (result, sizes))
+    return result
+
+
 def transpose(comm: MPI.Comm, rows: Array) -> Array:
     """Turn this rank's rows of a matrix into its :func:`share` of the rows of the transpose."""
     if comm.size == 1:

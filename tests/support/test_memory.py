@@ -96,15 +96,15 @@ def test_ranks_with_different_room_decide_alike(run_python):
     script = """
 import os, pytest
 import dolfinx_hmr as hmr
-from dolfinx_hmr.bounds.riesz import ExactRiesz
+from dolfinx_hmr.algebra.direct import is_affordable
 from dolfinx_hmr.support.memory import require_memory
 
 solution = hmr.solve(hmr.cases.paper(1, (40, 40)), modes=1)
 from dolfinx_hmr.results.solution import result_of
 operator = result_of(solution).system.certifier.norms.operator
-assert ExactRiesz.affordable(operator)
-os.environ["DOLFINX_HMR_MEMORY_GB"] = ["1", "1e-4"][operator.comm.rank]
-assert not ExactRiesz.affordable(operator)
+assert is_affordable(operator, True)
+os.environ["DOLFINX_HMR_MEMORY_GB"] = ["1e-4", "1"][operator.comm.rank]
+assert not is_affordable(operator, True)
 for call in lambda: require_memory(1e6, "this", operator.comm), lambda: hmr.estimate(solution):
     with pytest.raises(hmr.TooLargeError, match="0.0001 GB"):
         call()

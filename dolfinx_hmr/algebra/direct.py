@@ -1,0 +1,146 @@
+"""The factorised matrix of an operator, on any number of ranks."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..support import parallel
+from ..support.memory import memory_limit, require_memory
+from ..support.types import Array, LinearMap
+from . import petsc
+from .operator import Operator
+from .two_way import Dense, TwoWay
+from .whole import WholeSolver
+
+_BYTES_PER_ENTRY = 60.0  # while the matrix goes from NumPy to PETSc
+_BELIEVED = 1e-2  # a relative residual up to this size is the rounding that bounds allow for
+_HEADROOM = 1.25  # for the vectors of a solve, beside the factor of one rank
+_PETSC_HEADROOM = 2.0  # MUMPS's need is known less well
+
+
+class IndefiniteError(ArithmeticError):
+    """A matrix that was to be positive definite is not."""
+
+
+class DirectSolver:
+    """Solves on the free nodes. All ranks call it together.
+
+    The first rank factorises if it has the memory, since a :class:`WholeSolver` is as fast as
+    MUMPS on several. Otherwise PETSc does, distributed; and also after a residual that is not
+    believed, because it pivots freely and refines.
+
+    Args:
+        definite: Use Cholesky's method, whose success proves that the matrix is positive definite.
+        by_petsc: Leave it to PETSc in any case.
+
+    Raises:
+        IndefiniteError: The matrix is not ``definite``.
+        TooLargeError: There is no room for the factor.
+    """
+
+    def __init__(self, operator: Operator, definite: bool, by_petsc: bool = False) -> None:
+        self.operator, self._definite = operator, definite
+        self._own = self._distributed = None
+        if not by_petsc and _fits_one_rank(operator, definite):
+            self._own = self._on_first_rank()
+        if self._own is None:
+            self._distributed = self._in_petsc()
+
+    @property
+    def by_petsc(self) -> bool:
+        return self._own is None
+
+    def __call__(self, load: TwoWay) -> Dense:
+        """Return the solution, which is zero on the other nodes, or raise a ConvergenceError."""
+        operator = self.operator
+        rows = operator.free_rows(load)
+        if self._own is not None:
+            solution = operator.extended(self._own(rows))
+            if self._is_believed(rows, solution):
+                return solution
+            self._own = None
+        self._distributed = self._distributed or self._in_petsc()
+        return operator.extended(self._distributed(rows))
+
+    @np.errstate(all="ignore")  # a solution that has overflowed fails the test
+    def _is_believed(self, rows: Array, solution: Dense) -> bool:
+        """Judge the residual as it is and row by row: stiff rows hide the others in the former."""
+        operator = self.operator
+        residual = rows - operator.free_rows(operator.apply(solution))
+        weights = operator.free_weights
+        vectors = residual, residual * weights, rows, rows * weights
+        sizes = parallel.reduce(operator.comm, [np.abs(vector).sum() for vector in vectors])
+        return bool((sizes[:2] <= _BELIEVED * sizes[2:]).all())
+
+    def _on_first_rank(self) -> LinearMap | None:
+        """Return the solver for each rank's free rows; None if a pivot is zero."""
+        operator, comm, stencil = self.operator, self.operator.comm, self.operator.stencil
+        entries = parallel.collect(comm, stencil.block) if isinstance(stencil, Dense) else None
+        solve = None
+        if comm.rank == 0:
+            try:
+                entries = stencil.rows() if entries is None else entries
+                solve = _whole(operator).factorise(entries, self._definite)
+            except np.linalg.LinAlgError:
+                pass
+        if not parallel.reduce(comm, solve is not None):
+            if self._definite:
+                raise IndefiniteError
+            return None
+
+        def shared(rows: Array) -> Array:
+            load = parallel.collect(comm, rows)
+            values = solve(load) if solve else np.zeros(operator.free_shape)
+            return parallel.reduce(comm, values)[operator.owned_free]
+
+        return shared
+
+    def _in_petsc(self) -> LinearMap:
+        operator, comm = self.operator, self.operator.comm
+        what = "the factorisation for {} x {} nodes".format(*operator.free_shape)
+        petsc.require_direct_solver(comm, what)
+        parallel.checkpoint(comm)
+        petsc.collect_garbage(comm)
+        require_memory(_petsc_size(operator, self._definite), what)
+        rows = operator.owned_rows()
+        matrix = petsc.matrix(rows, rows.shape[0], comm)
+        del rows
+        try:
+            ksp = petsc.solver(matrix, petsc.direct_options(self._definite))
+        finally:
+            matrix.destroy()
+        if self._definite and not petsc.is_positive_definite(ksp):
+            raise IndefiniteError
+
+        def solve(rows: Array) -> Array:
+            parallel.checkpoint(comm)
+            return petsc.solve(ksp, rows.ravel(), residual=_BELIEVED).reshape(rows.shape)
+
+        return solve
+
+
+def is_affordable(operator: Operator, definite: bool) -> bool:
+    """Tell, alike on all ranks, whether there is a direct solver, and safely the memory for it."""
+    return _fits_one_rank(operator, definite) or (
+        _PETSC_HEADROOM * _petsc_size(operator, definite) < petsc.room_for_factor(operator.comm)
+    )
+
+
+def _whole(operator: Operator) -> WholeSolver:
+    return WholeSolver(*operator.patterns, operator.free)
+
+
+def _fits_one_rank(operator: Operator, definite: bool) -> bool:
+    solver = _whole(operator)
+    size = _HEADROOM * solver.size(definite)
+    fits = solver.is_suitable and (operator.comm.rank > 0 or size < memory_limit())
+    return bool(parallel.reduce(operator.comm, fits, MPI.MIN))
+
+
+def _petsc_size(operator: Operator, definite: bool) -> float:
+    """Estimate the bytes per rank."""
+    nodes = operator.shape[0] * operator.shape[1]
+    entries = len(operator.patterns[0]) * len(operator.patterns[1])
+    return (petsc.factor_size(nodes, definite) + _BYTES_PER_ENTRY * entries) / operator.comm.size

@@ -1,0 +1,302 @@
+"""Nested dissection of a lattice of two intervals, with like boxes eliminated in batches.
+
+A line of nodes between cells cuts a box in two. Once both halves are eliminated, that line is
+coupled only to the box's *frame*, the nodes around it. All that is left of a half is a dense
+*update* on its own frame, to be subtracted from the matrix.
+
+A general sparse solver must find this tree, and walks it front by front. Here it is known, and has
+few shapes, so that each step is one call of NumPy for thousands of fronts. That takes a third of
+the time of MUMPS, and less memory. Pivots are chosen within a line only: check the residual.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..support.types import Array, Index, LinearMap
+from .pattern import IntervalPattern, Pattern
+
+_LEAF = 4  # spacings of nodes; a box no longer than this is eliminated as a whole
+_TILE = 1 << 16  # nodes in a subtree whose like boxes go together; its updates stay in the cache
+_RANK_K = 64  # pivots, from which BLAS's symmetric product is the faster
+
+
+def is_dissectable(pattern: Pattern, free: Index) -> bool:
+    """Tell whether a pattern is that of an interval in which only nodes of a cell are coupled."""
+    cells = (pattern.size - 1) / pattern.bandwidth
+    own = len(pattern) == cells * pattern.bandwidth * (pattern.bandwidth + 2) + 1
+    return isinstance(pattern, IntervalPattern) and isinstance(free, slice) and own
+
+
+def dissection_size(shape: tuple[int, int], definite: bool) -> float:
+    """Estimate the bytes of a factorisation, a little from above.
+
+    Each halving of both sides of the boxes adds 8.5 numbers for a node, and 15 to LU factors.
+    """
+    levels = math.log2(max(min(shape), 8))
+    return 8.0 * math.prod(shape) * (8.5 if definite else 15.0) * levels
+
+
+class _Span(NamedTuple):
+    """The extent of a box along one axis: its cells, and whether it has each end of the axis."""
+
+    cells: int
+    first: bool
+    last: bool
+
+    def halves(self) -> tuple[_Span, _Span]:
+        """Cut at a power of two, so that all spans but the last of a level are equally long."""
+        lower = 1 << (self.cells - 1).bit_length() - 1
+        if 3 * lower > 2 * self.cells + 1:
+            lower //= 2
+        return _Span(lower, self.first, False), _Span(self.cells - lower, False, self.last)
+
+
+class _Line:
+    """An axis, of which the nodes from ``start`` to before ``stop`` are unknown."""
+
+    def __init__(self, pattern: IntervalPattern, free: slice) -> None:
+        self.pattern, self.degree = pattern, pattern.bandwidth
+        self.start, self.stop, _ = free.indices(pattern.size)
+        self.whole = _Span((pattern.size - 1) // self.degree, True, True)
+        self.entries_per_cell = self.degree * (self.degree + 2)
+
+    def nodes(self, span: _Span, cell: int) -> tuple[Array, list[int]]:
+        """Return the inner nodes of a span that begins with a cell, and those that frame them."""
+        low, high = cell * self.degree, (cell + span.cells) * self.degree
+        inner = np.arange(self.start if span.first else low + 1, self.stop if span.last else high)
+        return inner, [low] * (not span.first) + [high] * (not span.last)
+
+
+class _Run(NamedTuple):
+    """Nodes that follow each other in a half's frame, and in the pivots or the frame of its box."""
+
+    source: slice
+    target: slice
+    is_pivot: bool
+
+
+class _Box:
+    """A shape of boxes, as seen in the one that begins with the cells ``corner``.
+
+    Attributes:
+        pivots, frame: The numbers of the nodes that it eliminates, and of those around it.
+        halves: The shape of each, and the cells by which it is offset; none for a leaf.
+    """
+
+    def __init__(self, tree: Dissection, spans: tuple[_Span, ...], corner: Array) -> None:
+        self.lines, self.corner = tree.lines, corner
+        (i, i_ends), (j, j_ends) = map(_Line.nodes, self.lines, spans, corner.tolist())
+        self.size, width = len(i) * len(j), self.lines[1].pattern.size
+        around = np.sort(np.append(j, j_ends)).astype(int)
+        sides = [end * width + around for end in i_ends] + [i * width + end for end in j_ends]
+        self.frame = np.concatenate([np.empty(0, int), *sides])
+
+        lengths = [
+            span.cells * line.degree * (span.cells > 1)
+            for span, line in zip(spans, self.lines, strict=True)
+        ]
+        inner, axis = [i, j], int(lengths[1] > lengths[0])
+        self.halves: list[tuple[_Box, Array]] = []
+        if lengths[axis] > _LEAF:
+            lower, upper = spans[axis].halves()
+            step = lower.cells * (np.arange(2) == axis)
+            inner[axis] = (corner + step)[axis, None] * self.lines[axis].degree
+            for half, offset in (lower, 0 * step), (upper, step):
+                shape = (spans[0], half) if axis else (half, spans[1])
+                self.halves.append((tree.box(shape, corner + offset), offset))
+        self.pivots = np.add.outer(inner[0] * width, inner[1]).ravel()
+
+    def shifts(self, corners: Array) -> Array:
+        """Return what the numbers of nodes gain in the boxes with other corners."""
+        x, y = self.lines
+        return (corners - self.corner) @ (x.degree * y.pattern.size, y.degree)
+
+    def entry_shifts(self, corners: Array) -> Array:
+        """Return the same for the places of entries in a stencil."""
+        x, y = self.lines
+        return (corners - self.corner) @ (x.entries_per_cell * len(y.pattern), y.entries_per_cell)
+
+    @cached_property
+    def front(self) -> Array:
+        return np.append(self.pivots, self.frame)
+
+    @cached_property
+    def entries(self) -> tuple[Array, Array, Array]:
+        """Where the pivots' rows of the front have entries, their places in the stencil, and those
+        of the transposed entries."""
+        x, y = (line.pattern for line in self.lines)
+        (i, j), (k, n) = np.divmod(self.pivots[:, None], y.size), np.divmod(self.front, y.size)
+        coupled = (x.first[i] <= k) & (k <= x.last[i]) & (y.first[j] <= n) & (n <= y.last[j])
+        rows, columns = np.nonzero(coupled)
+        i, j, k, n = i[rows, 0], j[rows, 0], k[columns], n[columns]
+        own = x.index(i, k) * len(y) + y.index(j, n)
+        return np.flatnonzero(coupled), own, x.index(k, i) * len(y) + y.index(n, j)
+
+    @cached_property
+    def runs(self) -> list[list[_Run]]:
+        """Where the frame of each half lies."""
+        order, count, result = np.argsort(self.front), len(self.pivots), []
+        for half, offset in self.halves:
+            nodes = half.frame + half.shifts(self.corner + offset)
+            places = order[np.searchsorted(self.front, nodes, sorter=order)]
+            breaks = np.flatnonzero((places[1:] != places[:-1] + 1) | (places[1:] == count)) + 1
+            ends, runs = [0, *breaks.tolist(), len(places)], []
+            for low, high in zip(ends, ends[1:] if len(places) else [], strict=False):
+                first = int(places[low])
+                target = first if first < count else first - count
+                runs.append(
+                    _Run(slice(low, high), slice(target, target + high - low), first < count)
+                )
+            result.append(runs)
+        return result
+
+
+@dataclass(eq=False)
+class _Batch:
+    """Boxes of one shape. ``halves`` tells for each half its batch, and where it is in that."""
+
+    box: _Box
+    parts: list[Array] = field(default_factory=list)
+    halves: list[tuple[_Batch, slice]] = field(default_factory=list)
+
+    def add(self, corners: Array) -> tuple[_Batch, slice]:
+        start = sum(map(len, self.parts))
+        self.parts.append(corners)
+        return self, slice(start, start + len(corners))
+
+    @cached_property
+    def corners(self) -> Array:
+        return np.concatenate(self.parts)
+
+    @cached_property
+    def nodes(self) -> tuple[Array, Array]:
+        """The pivots and the frames, shape (boxes, nodes, 1) each."""
+        shifts = self.box.shifts(self.corners)[:, None, None]
+        return shifts + self.box.pivots[:, None], shifts + self.box.frame[:, None]
+
+
+class _Factor(NamedTuple):
+    """A batch's fronts ``[[A, B], [C, .]]``, with ``after @ before`` as the inverse of A.
+
+    ``upper`` is ``before @ B``, and ``lower`` is ``C @ after``. None stands for the identity.
+    """
+
+    before: Array
+    after: Array | None
+    upper: Array
+    lower: Array
+
+
+class Dissection:
+    """The tree for the ``free`` nodes of two patterns in which only nodes of a cell are coupled."""
+
+    def __init__(self, patterns: tuple[IntervalPattern, ...], free: tuple[slice, ...]) -> None:
+        self.lines, self._free = tuple(map(_Line, patterns, free)), free
+        self._boxes: dict[tuple[_Span, ...], _Box] = {}
+        corner = np.zeros(2, int)
+        root = _Batch(self.box(tuple(line.whole for line in self.lines), corner), [corner[None]])
+        self._batches = list(_descending(root))[::-1]
+
+    def box(self, spans: tuple[_Span, ...], corner: Array) -> _Box:
+        """Return a shape. The first box that has it stands for all."""
+        if spans not in self._boxes:
+            self._boxes[spans] = _Box(self, spans, corner)
+        return self._boxes[spans]
+
+    def factorise(self, stencil: Array, definite: bool) -> LinearMap:
+        """Return the map from a load to the solution, both on the free nodes.
+
+        Raises:
+            LinAlgError: A pivot is singular; or, for Cholesky's method, not positive.
+        """
+        entries, factors = np.ravel(stencil), []
+        updates: dict[_Batch, Array] = {}
+        last_use = {half: batch for batch in self._batches for half, _ in batch.halves}
+        for batch in self._batches:
+            halves = [updates[half][part] for half, part in batch.halves]
+            factor, updates[batch] = _eliminate(batch, entries, halves, definite)
+            factors.append(factor)
+            for half in {half for half, _ in batch.halves if last_use[half] is batch}:
+                del updates[half]
+        return lambda load: self._solve(factors, load)
+
+    def _solve(self, factors: list[_Factor], load: Array) -> Array:
+        nodal, forward = np.zeros([line.pattern.size for line in self.lines]), []
+        nodal[self._free] = load
+        values = nodal.reshape(-1)  # what is left of the load, and then the solution
+        for batch, factor in zip(self._batches, factors, strict=True):
+            pivots, frames = batch.nodes
+            forward.append(factor.before @ values[pivots])
+            np.subtract.at(values, frames.ravel(), (factor.lower @ forward[-1]).ravel())
+        for batch, factor in zip(self._batches[::-1], factors[::-1], strict=True):
+            pivots, frames = batch.nodes
+            rest = forward.pop() - factor.upper @ values[frames]
+            values[pivots] = rest if factor.after is None else factor.after @ rest
+        return nodal[self._free]
+
+
+def _descending(root: _Batch) -> Iterator[_Batch]:
+    """Yield the batches of a subtree, each before those of its halves."""
+    if root.box.size > _TILE:
+        yield root
+        for box, offset in root.box.halves:
+            root.halves.append((half := _Batch(box)).add(root.corners + offset))
+            yield from _descending(half)
+        return
+    waiting = {root.box: root}
+    while waiting:
+        batch = waiting.pop(max(waiting, key=lambda box: box.size))
+        yield batch
+        for box, offset in batch.box.halves:
+            batch.halves.append(waiting.setdefault(box, _Batch(box)).add(batch.corners + offset))
+
+
+def _eliminate(
+    batch: _Batch, entries: Array, halves: list[Array], definite: bool
+) -> tuple[_Factor, Array]:
+    """Return the factor of a batch and its updates, from the updates of its halves."""
+    box, count = batch.box, len(batch.box.pivots)
+    rows = _pivot_rows(batch, entries, halves, transposed=False)
+    if definite:
+        before = np.linalg.cholesky(rows[:, :, :count])
+        for root in before.mT if count else ():  # NumPy has no triangular solve for a batch
+            root[:] = lapack.dtrtri(root, overwrite_c=1)[0]
+        upper = before @ rows[:, :, count:]
+        factor = _Factor(before, before.mT, upper, upper.mT)
+        update = upper.mT @ (upper if count >= _RANK_K else upper.copy())
+    else:
+        columns = _pivot_rows(batch, entries, halves, transposed=True)
+        before = np.linalg.inv(rows[:, :, :count])
+        factor = _Factor(before, None, before @ rows[:, :, count:], columns[:, :, count:].copy().mT)
+        update = factor.lower @ factor.upper
+    for half, runs in zip(halves, box.runs, strict=True):
+        outer = [run for run in runs if not run.is_pivot]
+        for row in outer:
+            for column in outer:
+                update[:, row.target, column.target] += half[:, row.source, column.source]
+    return factor, update
+
+
+def _pivot_rows(batch: _Batch, entries: Array, halves: list[Array], transposed: bool) -> Array:
+    """Return the pivots' rows of the fronts, or their columns: shape (boxes, pivots, front)."""
+    box, count = batch.box, len(batch.box.pivots)
+    places, *origins = box.entries
+    rows = np.zeros((len(batch.corners), count, len(box.front)))
+    sources = box.entry_shifts(batch.corners)[:, None] + origins[transposed]
+    rows.reshape(len(rows), -1)[:, places] = entries.take(sources)
+    parts = rows[:, :, count:], rows[:, :, :count]
+    for half, runs in zip(halves, box.runs, strict=True):
+        half = half.mT if transposed else half
+        for row in (run for run in runs if run.is_pivot):
+            for column in runs:
+                target = parts[column.is_pivot]
+                target[:, row.target, column.target] -= half[:, row.source, column.source]
+    return rows
