@@ -34,7 +34,7 @@ def solve(
     method: Method | None = None,
     assembly: str = "tuned",
 ) -> Solution:
-    """Solve a problem with a few transverse modes.
+    """Solve a problem with a few transverse modes, or on the whole lattice if that is cheaper.
 
     Args:
         problem: The problem.
@@ -42,7 +42,8 @@ def solve(
             of its shape's, and the largest nodal error is estimated to be within
             ``5 * tol`` of its range. If neither ``tol`` nor ``modes`` is given, it is 1e-3.
         modes: Use that many modes, or fewer if no more exist. Beside ``tol``, it is a limit.
-        method: How the modes are found; by default :class:`Alternating`.
+        method: How the modes are found. By default :class:`Alternating` finds them; and unless
+            ``modes`` is given, a solve on the whole lattice takes over where that is cheaper.
         assembly: "tuned" needs no 2D mesh. With "ufl" the reduced system of the final basis is
             assembled from the UFL forms and solved by PETSc, which gives the same result slowly.
 
@@ -52,11 +53,15 @@ def solve(
     """
     with parallel.collective(problem_lattice(problem).comm):
         request = check_request(tol, modes, method)
-        checks.choice(assembly, "assembly", ("tuned", "ufl"))
+        if checks.choice(assembly, "assembly", ("tuned", "ufl")) == "ufl":
+            request = request._replace(routed=False)
         parallel.require_same(parallel.current(), {"assembly": assembly})
         system = Discretisation(prepare(problem)).system()
         wrap = solution_of if assembly == "tuned" else _through_ufl
-        return wrap(system, run(system, request, wrap=wrap))
+        expansion = run(system, request, wrap=wrap)
+        if expansion.route == "lattice":
+            system.certifier.norms.release()  # or each solution would keep its factorisation
+        return wrap(system, expansion)
 
 
 def _through_ufl(system: GalerkinSystem, tuned: Expansion) -> Solution:

@@ -32,7 +32,8 @@ class Solver:
     Args:
         problem: The problem. Its data are the defaults of :meth:`solve`.
         tol: The default tolerance, as in :func:`solve`.
-        method: How new modes are found; by default :class:`Alternating`.
+        method: How new modes are found. By default :class:`Alternating` finds them, unless the
+            whole lattice is cheaper; its factorisation is then kept.
     """
 
     def __init__(
@@ -40,13 +41,19 @@ class Solver:
     ) -> None:
         with parallel.collective(problem_lattice(problem).comm):
             self._request = check_request(tol, None, method)
-            self._problem, self._recycling = problem, Recycling(self._request.method)
+            self._problem, self._search = problem, self._request.search(self._recycle)
+            self._whole: Array | None = None
             self._discretisation = Discretisation(freeze(problem))
+
+    def _recycle(self, method: Method) -> Recycling:
+        self._recycling = Recycling(method)
+        return self._recycling
 
     @property
     def basis(self) -> Basis:
-        """The modes that are kept."""
-        axis, kept = self._discretisation.equation.lattice.y, self._recycling.kept
+        """The modes that are kept; after a solve on the whole lattice, those of its solution."""
+        axis = self._discretisation.equation.lattice.y
+        kept = self._recycling.kept if self._whole is None else self._whole
         return Basis(axis, np.zeros((axis.size, 0)) if kept is None else kept)
 
     def solve(
@@ -78,8 +85,9 @@ class Solver:
             problem = problem.replace(**plain, **{k: v for k, v in given.items() if v is not _SAME})
             equation = settle(_with_data(discretisation.equation, freeze(problem)), problem)
             system = discretisation.system(levelled(equation))
-            request = self._request._replace(tol=tol)
-            return solution_of(system, run(system, request, self._recycling))
+            expansion = run(system, self._request._replace(tol=tol), self._search)
+            self._whole = expansion.basis if expansion.route == "lattice" else None
+            return solution_of(system, expansion)
 
     def __repr__(self) -> str:
         return f"Solver({len(self.basis)} modes kept, {self._problem!r})"

@@ -14,8 +14,14 @@ from ..support.types import Array, Index, LinearMap
 from .dissection import Dissection, dissection_size, is_dissectable
 from .pattern import IntervalPattern, Pattern
 
-_WIDEST_BAND = 112  # beyond which nested dissection is the faster
+_WIDEST_BAND = 112  # beyond which nested dissection is the faster on many nodes
+_TREE = 10_000  # nodes that cost a dissection as much as building and walking its tree
 _ALL = slice(None), slice(None)
+
+
+def band_cost(unknowns: int, width: int, definite: bool) -> float:
+    """Return about the microseconds of LAPACK's band factorisation."""
+    return unknowns * (0.1 + 0.012 * width + 2e-5 * width**2) * (1.0 if definite else 1.8)
 
 
 class WholeSolver:
@@ -32,8 +38,17 @@ class WholeSolver:
         nx, ny = self._shape = len(x.diagonal[free[0]]), len(y.diagonal[free[1]])
         widths = x.bandwidth * ny + y.bandwidth, y.bandwidth * nx + x.bandwidth
         self.bandwidth, self._slow = min(widths), int(widths[1] < widths[0])
-        narrow, dissectable = self.bandwidth <= _WIDEST_BAND, all(map(is_dissectable, (x, y), free))
+        narrow = self.bandwidth * nx * ny <= _WIDEST_BAND * (nx * ny + _TREE)
+        dissectable = all(map(is_dissectable, (x, y), free))
         self.is_banded, self.is_suitable = narrow or not dissectable, narrow or dissectable
+
+    def cost(self, definite: bool) -> float:
+        """Return about the microseconds of a factorisation; if it is unsuitable, of MUMPS's."""
+        nodes = math.prod(self._shape)
+        if self.is_banded and self.is_suitable:
+            return band_cost(nodes, self.bandwidth, definite)
+        dissection = (nodes + _TREE) * (1.8 + min(self._shape) / 1000) * (1.0 if definite else 1.4)
+        return dissection * (1 if self.is_suitable else 4)
 
     def size(self, definite: bool) -> float:
         """Estimate the bytes of a factorisation, with the stencil."""

@@ -106,7 +106,7 @@ class LinearProblem:
         self._solution: Solution | None = None
         self._result: FormResult | None = None
         self._kept: _Work | None = None
-        self._loop = Loop()
+        self._loop, self._search = Loop(), self._request.search()
 
     def solve(self) -> fem.Function:
         """Assemble with the present coefficients and boundary values, solve, and return ``u``.
@@ -124,7 +124,7 @@ class LinearProblem:
             if not self._forms.numbering.is_current():
                 numbering = Numbering(self._space)
                 self._forms = CompiledForms(numbering, self.a, self.L, self._forms.given)
-                self._loop = Loop()
+                self._loop, self._search = Loop(), self._request.search()
             forms, result = self._forms, self._result
             boundary = forms.boundary_values(bcs)
             load, matrix = forms.load(boundary.basis), self._matrix(boundary.basis)
@@ -136,7 +136,7 @@ class LinearProblem:
                     norms.require_coercive()
                     system = self._loop.step(system, load, *forms.functions_of_load(boundary.basis))
                 make = partial(FormResult, forms, boundary, load)
-                expansion = run(system, self._request, wrap=lambda *p: Solution(make(*p)))
+                expansion = run(system, self._request, self._search, lambda *p: Solution(make(*p)))
                 self._loop.record(system, expansion)
                 result = make(system, expansion)
             result.write(self._u)
@@ -188,7 +188,7 @@ class LinearProblem:
 
     def __repr__(self) -> str:
         x, y = self._forms.numbering.lattice.axes
-        tol, modes, method = self._request
+        tol, modes, method, _ = self._request
         return (
             f"LinearProblem(cells=({x.cells}, {y.cells}), degree={x.degree}, tol={tol}, "
             f"modes={modes}, method={method!r})"

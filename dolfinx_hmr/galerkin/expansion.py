@@ -23,6 +23,7 @@ class Expansion:
         training: What the method wants to show of its work.
         level: Without a Dirichlet side, the correction of the constant in the lifting.
         certificate: The causes of the bound, unless that came from outside.
+        route: "lattice" if it comes from a solve for all nodes, else "modes".
     """
 
     coefficients: Array
@@ -31,6 +32,7 @@ class Expansion:
     training: Any = None
     level: float = 0.0
     certificate: Certificate | None = None
+    route: str = "modes"
 
     @property
     def modes(self) -> int:

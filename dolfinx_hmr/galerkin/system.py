@@ -23,6 +23,9 @@ from ..support.types import Array
 from .expansion import Expansion
 from .gauge import Gauge
 
+_MANY_MODES = 100
+"""Beyond these the Gram matrix orders them: far faster, if only down to 1e-8 of the largest."""
+
 
 @dataclass(frozen=True, eq=False)
 class GalerkinSystem:
@@ -121,7 +124,11 @@ class GalerkinSystem:
         coefficients, basis, fibre = expansion.coefficients, expansion.basis, self.transverse.factor
         if not expansion.modes:
             return expansion
-        rotation = np.linalg.svd(tall_qr(self.axial.weighted(coefficients))[1])[2].T
+        weighted = self.axial.weighted(coefficients)
+        if expansion.modes > _MANY_MODES:
+            rotation = np.linalg.eigh(weighted.T @ weighted)[1][:, ::-1].copy()
+        else:
+            rotation = np.linalg.svd(tall_qr(weighted)[1])[2].T
         # A lopsided weight fixes the signs of even and of odd modes.
         weight = np.exp(3 * fibre.nodes.reshape(fibre.size, -1).sum(axis=1) / fibre.length)
         rotation *= np.where(weight @ basis @ rotation < 0, -1, 1)

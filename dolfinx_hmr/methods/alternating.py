@@ -92,12 +92,14 @@ class Alternating(Method):
         if goal.tol is not None or goal.modes < engine.max_modes:
             if self.start is not None:
                 best = engine.galerkin(values_on(self.start, engine.transverse.factor))
-            policy = SweepPolicy(engine, goal, self.enrichment, self.seed)
-            best = alternate(engine, best, policy, self.max_sweeps)
+            best = alternate(engine, best, self._policy(engine, goal), self.max_sweeps)
         if goal.tol is None and best.modes < goal.modes:
             best = _completed(engine, best, goal.modes)
         best = best if engine.coercive else best.with_bound(np.inf)
         return approximation_of(engine.ordered(best))
+
+    def _policy(self, system: GalerkinSystem, goal: Goal) -> SweepPolicy:
+        return SweepPolicy(system, goal, self.enrichment, self.seed)
 
     def __repr__(self) -> str:
         return f"Alternating(enrichment={self.enrichment}, max_sweeps={self.max_sweeps})"

@@ -16,10 +16,9 @@ from ..support import checks, parallel
 from ..support.errors import ToleranceError
 from ..support.reporting import warn
 from .alternating import Alternating
-from .method import Method, default_goal, expand
+from .method import Method, Search, default_goal, expand
+from .routing import Router
 from .system import Goal
-
-Search = Callable[[GalerkinSystem, Goal], Expansion]
 
 _REQUESTS = 6  # how often a user's own method is asked for more
 _LAST_RESORT = 32
@@ -27,11 +26,16 @@ _LAST_RESORT = 32
 
 
 class Request(NamedTuple):
-    """The arguments that all solvers share."""
+    """The arguments that all solvers share. Without a method and modes, it is ``routed``."""
 
     tol: float | None
     modes: int | None
     method: Method
+    routed: bool = False
+
+    def search(self, in_modes: Callable[[Method], Search] = lambda m: partial(expand, m)) -> Search:
+        """Return what solves a series of systems; ``in_modes`` makes that of a method."""
+        return Router(in_modes) if self.routed else in_modes(self.method)
 
     def goal(self, system: GalerkinSystem) -> Goal:
         if self.tol is None and self.modes is None:
@@ -47,12 +51,13 @@ def check_request(tol: object, modes: object, method: object) -> Request:
         )
     tol = None if tol is None else checks.positive(tol, "tol")
     modes = None if modes is None else checks.integer(modes, "modes")
-    method, comm = Alternating() if method is None else method, parallel.current()
+    comm, routed = parallel.current(), method is None and modes is None
     parallel.require_same(comm, {"tol": tol, "modes": modes, "method": type(method).__name__})
+    method = Alternating() if method is None else method
     if is_dataclass(method):
         options = (field.name for field in fields(method) if field.name != "progress")
         parallel.require_same(comm, {f"{o} of method": getattr(method, o) for o in options})
-    return Request(tol, modes, method)
+    return Request(tol, modes, method, routed)
 
 
 def run(
@@ -68,7 +73,7 @@ def run(
     if system.is_trivial:
         return system.zero().with_bound(0.0)
     goal, round_off = request.goal(system), system.certifier.round_off
-    search = search or partial(expand, request.method)
+    search = search or request.search()
     if goal.tol is None:
         if request.modes is not None:
             system.operator.require_room(goal.modes)

@@ -77,6 +77,15 @@ class Iterate:
         # Where rounding spoils the solves of the truncations, the iterate itself may still serve.
         return cut if serves or most < self.modes else Truncated(self.expansion, 0.0)
 
+    def truncated_from(self, leading: Expansion) -> Expansion | None:
+        """Return the fewest modes in the span of its leading ones that meet the goal, if any do."""
+        system, tol = self.system, self.goal.tol
+        assert tol is not None
+        self._model = Truncation(system, leading)
+        room = self.certificate.room(tol, system.operator.symmetric)
+        cut, serves = self._shortest(tol, room, min(leading.modes, self.modes - 1))
+        return cut.expansion if serves else None
+
     def _shortest(self, tol: float, room: float, most: int) -> tuple[Truncated, bool]:
         """Return the fewest modes that meet the tolerance and True; else the last try and False.
 

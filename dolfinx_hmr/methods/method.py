@@ -23,6 +23,8 @@ from .system import (
 
 DEFAULT_TOL = 1e-3
 
+Search = Callable[[GalerkinSystem, Goal], Expansion]
+
 _FIRST_COUNT = 8  # of the functions that a search asks for; then it doubles
 
 

@@ -61,9 +61,13 @@ class SweepPolicy:
         if self.goal.tol is None and not system.coercive:  # there is no bound, but a guide
             guide = Minorant((system.axial.h1_pencil, system.transverse.h1_pencil))
             return SeparableRiesz(system.operator, guide)
-        if p.modes > _COSTLY * system.max_modes ** (2 / 3):
+        if self.is_costly(p):
             return system.certifier.norms.within(LOOSE)
         return system.certifier.at_hand()
+
+    def is_costly(self, p: Expansion) -> bool:
+        """Tell whether a sweep with these modes costs as much as a factorisation."""
+        return p.modes > _COSTLY * self.system.max_modes ** (2 / 3)
 
     def probes(self, p: Expansion) -> Array:
         """Return white noise in L2 on the free axial nodes: a column for each direction to come."""
@@ -87,14 +91,20 @@ class SweepPolicy:
             return Verdict.GROW if slow else Verdict.ALTERNATE
         if enough or system.meets(now.expansion, self.goal.tol):
             return Verdict.STOP
+        return self.stalled(now)
+
+    def stalled(self, now: Iterate) -> Verdict:
+        """Return what is left to try when more sweeps would not meet the goal."""
+        system = self.system
         if system.certifier.norms.within(SHARP) is not now.riesz:
             self._forget()
             return Verdict.MEASURE_AGAIN
+        complete = now.modes == system.max_modes
         return Verdict.STOP if complete or now.is_rounding else Verdict.ALL_NODES
 
     def enriched(self, now: Iterate, verdict: Verdict) -> Array:
         """Return the functions of the next sweep."""
-        lacking, self._before = self._lacking(now), now
+        lacking, self._before = self.lacking(now), now
         if verdict is Verdict.ALL_NODES:
             return np.eye(len(now.directions))
         count = int(np.clip(lacking, _LEAST_STEP, now.directions.shape[1]))
@@ -106,7 +116,7 @@ class SweepPolicy:
             return now.modes >= self._oversampled
         return now.excess <= 1 or now.modes >= 2 * self._oversampled
 
-    def _lacking(self, now: Iterate) -> float:
+    def lacking(self, now: Iterate) -> float:
         """Return the further modes that make an iterate rich enough; infinity if none are known."""
         before = self._before
         if self._is_enough(now):

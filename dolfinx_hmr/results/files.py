@@ -76,6 +76,7 @@ def _pack(
     if reduced is not None:
         archive.arrays |= {"coefficients": reduced.coefficients, "basis": reduced.basis}
         archive.header["error_bound"] = float(reduced.bound) if np.isfinite(reduced.bound) else None
+        archive.header["route"] = reduced.route
         rest = _without(rest, reduced.terms)
     archive.arrays |= as_arrays(rest, "nodal")
     if isinstance(function, TriangulatedFunction):
@@ -125,7 +126,9 @@ def _unpack(archive: Archive, comm: MPI.Comm) -> Result:
             header["error_bound"],
         )
         bound = np.inf if bound is None else number(bound, "error_bound", least=0)
-        reduced, nodal = Expansion(modes.left, modes.right, bound), modes + nodal
+        route = header.get("route", "modes")
+        require(route in ("modes", "lattice"), "its route is unknown")
+        reduced, nodal = Expansion(modes.left, modes.right, bound, route=route), modes + nodal
     if header["profile"] is not None:
         patches = Patches.unpack(
             "profile", header["profile"], archive, np.array([x.length, y.length])

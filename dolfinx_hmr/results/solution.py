@@ -230,12 +230,21 @@ class Solution(BaseSolution):
         return float(self._expansion.bound)
 
     @property
+    def route(self) -> str:
+        """How it was found: in "modes", or by a solve on the whole "lattice", which was cheaper.
+
+        Then it has as few modes as meet the tolerance if those are few, and otherwise all.
+        """
+        return self._expansion.route
+
+    @property
     def training(self) -> Any:
         """The record of the training if the method has one, as :class:`RBHMR` does; else None."""
         return self._expansion.training
 
     def __repr__(self) -> str:
         modes = f"{self.num_modes} mode{'s' * (self.num_modes != 1)}"
+        modes += " from the whole lattice" * (self.route == "lattice")
         return describe(self, modes, f"error_bound={self.error_bound:.3g}")
 
 

@@ -44,6 +44,11 @@ class Subspace:
         """Undo :meth:`weighted`."""
         return self.extended(self._cholesky[1](columns))
 
+    @cached_property
+    def complete(self) -> Array:
+        """The orthonormal basis in which functions have the coefficients :meth:`weighted`."""
+        return self.unweighted(np.eye(self.size))
+
     def orthonormalised(self, functions: Array, drop: float = _DEPENDENT) -> Array:
         """Return L2-orthonormal functions with the same leading spans.
 

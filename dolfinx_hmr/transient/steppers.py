@@ -72,11 +72,13 @@ class ReducedStepper(LinearStepper[TransientSolution]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        first, (tol, _, method) = level_of(self.present), self.request
-        assert first.expansion is not None and first.ledger is not None
-        resumed = first.history.length is not None and first.expansion.modes
-        self._basis = CarriedBasis(method, first.expansion.basis if resumed else None)
-        self._budget = Budget(tol, first.ledger, self.steps, *self.storage)
+        first = level_of(self.present)
+        last = first.expansion
+        assert last is not None and first.ledger is not None
+        resumed = first.history.length is not None and last.modes and last.route == "modes"
+        kept = last.basis if resumed else None
+        self._search = self.request.search(lambda method: CarriedBasis(method, kept))
+        self._budget = Budget(self.request.tol, first.ledger, self.steps, *self.storage)
         self._matrices: Semidiscretisation | None = None
 
     def take(self, step: Step, now: ParabolicEquation, last: TimeLevel) -> TransientSolution:
@@ -107,7 +109,7 @@ class ReducedStepper(LinearStepper[TransientSolution]):
             return system.zero().with_bound(0.0), system.energy_norm(system.zero())
         tol, floor = self._budget.allowance(system.certifier.round_off, self.present)
         eased = replace(system, gauge=_Eased(system.gauge, floor))
-        reduced = self._basis(eased, replace(self.request.goal(system), tol=tol))
+        reduced = self._search(eased, replace(self.request.goal(system), tol=tol))
         norm = eased.energy_norm(reduced)
         return reduced, norm if norm > floor else system.gauge.energy(reduced.nodal)
 

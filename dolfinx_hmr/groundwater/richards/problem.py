@@ -253,7 +253,7 @@ class Richards:
 
 
 def _reduced(tol: float | None, modes: int | None) -> Callable[[Medium], StepSolver]:
-    tol, modes, _ = check_request(tol, modes, None)
+    tol, modes, _, _ = check_request(tol, modes, None)
     if tol is not None and tol < NEWTON_TOL:
         raise ValueError(f"tol must be at least {NEWTON_TOL:g}, not {tol:g}")
     tol = DEFAULT_TOL if tol is None and modes is None else tol

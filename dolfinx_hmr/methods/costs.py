@@ -1,0 +1,82 @@
+"""What the steps of a solve cost, counted from sizes alone so that every run decides alike.
+
+The unit is about a microsecond of one core. Only ratios matter, and a factor of two hardly does.
+"""
+
+from __future__ import annotations
+
+from ..algebra.two_way import Factored
+from ..algebra.whole import WholeSolver, band_cost
+from ..galerkin.system import GalerkinSystem
+
+_CALL = 500.0  # the interpreter's share of a Galerkin solve, a measurement or an orthogonalisation
+_PASS = 0.005  # for each entry of a matrix that is applied
+_PRODUCT = 5.5e-5  # a multiplication and an addition in a product of matrices
+_SHIFTS = 0.1  # for each node of a factor and each term of a residual, by the ADI iteration
+_SEPARATE = 0.05  # for each unknown, if the modes decouple
+_GROWTH, _LEAST_STEP = 5 / 3, 8  # of the modes, from sweep to sweep
+_CUTS = 2  # the truncations that are tried
+
+
+class Costs:
+    """The costs of the two routes to the solution of a system.
+
+    Attributes:
+        factorisation: That of the whole lattice.
+        substitution: A further solve with it, and the bound.
+    """
+
+    def __init__(self, system: GalerkinSystem) -> None:
+        self._operator = operator = system.operator
+        (x, y), stencil, (nx, ny) = operator.patterns, operator.stencil, operator.shape
+        self._entries, self._most = len(x) * len(y), system.max_modes
+        self._terms = stencil.rank if isinstance(stencil, Factored) else None
+        self._load = system.load.rank if isinstance(system.load, Factored) else nx * ny
+        solver = WholeSolver(x, y, operator.free)
+        self.factorisation = 2 * _CALL + solver.cost(operator.symmetric)
+        rotations = 10 * _PRODUCT * nx * ny * min(nx, ny)
+        self.substitution = 2 * _CALL + 0.3 * nx * ny + 5 * _PASS * self._entries + rotations
+
+    def galerkin(self, modes: int, axis: int = 0) -> float:
+        """Return the cost of the coefficients along ``axis`` for that many modes."""
+        operator, terms = self._operator, self._terms
+        pattern, other = operator.patterns[axis], operator.patterns[1 - axis]
+        if terms is None:
+            blocks = self._entries * (_PASS + _PRODUCT * modes**2)
+        else:
+            blocks = 2 * _PRODUCT * terms * modes**2 * (other.size + len(pattern))
+        if terms == 2 and operator.symmetric:
+            return _CALL + _PRODUCT * other.size * modes**2 + _SEPARATE * pattern.size * modes
+        width = (pattern.bandwidth + 1) * modes
+        return _CALL + blocks + band_cost(pattern.size * modes, width, operator.symmetric)
+
+    def measurement(self, modes: int) -> float:
+        """Return the cost of the residual, the bound and the sizes of a solution."""
+        shape, dense = self._operator.shape, 2.5 * _PASS * self._entries
+        if self._terms is None:
+            return 2 * _CALL + dense
+        rank = self._terms * modes + self._load
+        if rank > min(shape):
+            return 2 * _CALL + dense
+        return 2 * _CALL + sum(shape) * rank * (_SHIFTS + 10 * _PRODUCT * rank)
+
+    def reuse(self, modes: int) -> float:
+        """Return the cost of a solve in a kept basis."""
+        return _CALL + self.measurement(modes) + 4 * _SEPARATE * self._operator.shape[0] * modes
+
+    def sweep(self, modes: int) -> float:
+        """Return the cost of a sweep that ends with that many modes."""
+        solves = self.galerkin(modes) + self.galerkin(modes, axis=1)
+        return 2 * _CALL + solves + self.measurement(modes)
+
+    def truncation(self, modes: int) -> float:
+        """Return the cost of finding that so many modes are enough, and of solving in them."""
+        return 4 * _CALL + _CUTS * (self.galerkin(modes) + self.measurement(modes))
+
+    def sweeps(self, modes: int, wanted: float) -> float:
+        """Return the cost of going on from some modes until there are enough, and of truncating."""
+        total, wanted = 0.0, round(min(wanted, self._most))
+        while modes < wanted:
+            modes = min(max(modes + _LEAST_STEP, int(_GROWTH * modes)), wanted)
+            total += self.sweep(modes)
+        return total + self.truncation(int(modes / _GROWTH) + 1)

@@ -1,0 +1,112 @@
+"""The finish on the whole lattice: the Galerkin solution in all modes, by a direct solver."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..algebra.direct import DirectSolver, is_affordable
+from ..algebra.orthogonal import tall_qr
+from ..algebra.two_way import Dense
+from ..bounds.dual_norms import SHARP
+from ..bounds.riesz import Riesz
+from ..galerkin.expansion import Expansion
+from ..galerkin.system import GalerkinSystem
+from ..support.types import Array
+from .costs import Costs
+from .iterate import Iterate
+from .system import Goal
+
+_FEW_NODES = 4000  # on which the exact dual norm costs less than the cheap one
+_WORTH_IT = 0.25  # of the finish: what the truncation may cost beyond that for a single mode
+_SPARE = 4  # the few modes are sought among twice as many leading ones, and these
+_MORE_MODES = 1.25  # than those that would do for the Laplacian
+
+
+class Finish:
+    """Solves systems that have one operator, and keeps its factorisation.
+
+    The bound is that of any other expansion: the dual norm of the residual.
+    """
+
+    def __init__(self, system: GalerkinSystem) -> None:
+        self.operator, norms = system.operator, system.certifier.norms
+        if is_its_own_norm(system):
+            self._solver = norms.exact.solver
+        else:
+            self._solver = DirectSolver(system.operator, definite=False)
+
+    @staticmethod
+    def fits(system: GalerkinSystem) -> bool:
+        """Tell, alike on all ranks, whether there is the memory for it."""
+        if is_its_own_norm(system) and system.certifier.norms.has_exact:
+            return True
+        return is_affordable(system.operator, is_its_own_norm(system))
+
+    def __call__(self, system: GalerkinSystem, goal: Goal) -> Iterate | None:
+        """Return the measured solution, or None if rounding keeps it from the goal."""
+        assert goal.tol is not None
+        norms, values = system.certifier.norms, self._solver(system.load)
+        # The residual is so small that even a very loose dual norm mostly serves.
+        small = math.prod(system.operator.shape) <= _FEW_NODES
+        riesz = norms.exact if small or norms.has_exact else norms.within()
+        now = _measured(system, goal, values, riesz)
+        if not now.certificate.meets(goal.tol):
+            now = _measured(system, goal, values + self._solver(now.residual), norms.within(SHARP))
+        return (
+            now
+            if now.bound <= goal.tol * now.certificate.sizes.energy and now.is_rounding
+            else None
+        )
+
+
+def is_its_own_norm(system: GalerkinSystem) -> bool:
+    """Tell whether the factorisation for the exact dual norm solves the system too."""
+    return system.operator.symmetric and system.certifier.norms.operator is system.operator
+
+
+def _measured(system: GalerkinSystem, goal: Goal, values: Dense, riesz: Riesz) -> Iterate:
+    no_probes = np.empty((system.axial.size, 0))
+    return Iterate(system, goal, _in_modes(system, values.rows()), riesz, no_probes)
+
+
+def _in_modes(system: GalerkinSystem, values: Array) -> Expansion:
+    """Return nodal values as an expansion, with a mode for each free node of the shorter factor."""
+    space = system.transverse
+    weighted = space.weighted(values.T)
+    if system.axial.size >= space.size:
+        return Expansion(np.ascontiguousarray(weighted.T), space.complete, route="lattice")
+    q, r = tall_qr(weighted[:, system.axial.free])
+    return Expansion(system.axial.extended(r.T), space.unweighted(q), route="lattice")
+
+
+def in_fewest_modes(now: Iterate, costs: Costs) -> Expansion:
+    """Return the ordered Galerkin solution in as few modes as meet the goal, if they are few.
+
+    Otherwise finding it would cost about as much as the finish did, and all modes stay.
+    """
+    assert now.goal.tol is not None
+    system, whole = now.system, now.system.ordered(now.expansion)
+    share = now.certificate.room(now.goal.tol, system.operator.symmetric)
+    share /= system.galerkin_norm(whole) or 1.0
+    modes = min(int(_MORE_MODES * _modes_for(system, whole, share)), whole.modes)
+    allowed = costs.truncation(1) + _WORTH_IT * (costs.factorisation + costs.substitution)
+    if modes >= whole.modes or costs.truncation(modes) > allowed:
+        return whole
+    kept = slice(2 * modes + _SPARE)
+    short = now.truncated_from(Expansion(whole.coefficients[:, kept], whole.basis[:, kept]))
+    return whole if short is None else system.ordered(replace(short, route="lattice"))
+
+
+def _modes_for(system: GalerkinSystem, ordered: Expansion, share: float) -> int:
+    """Return the modes that leave that share of the H1 seminorm, in which the tails add up."""
+    (x, y), along, across = system.lattice.factors, ordered.coefficients, ordered.basis
+
+    def squares(matrix: Array, functions: Array) -> Array:
+        return np.einsum("nm,nm->m", functions, matrix @ functions)
+
+    parts = squares(x.stiffness, along) + squares(x.mass, along) * squares(y.stiffness, across)
+    tails = np.cumsum(np.abs(parts)[::-1])
+    return int(np.count_nonzero(tails > share**2 * tails[-1]))

@@ -1,0 +1,150 @@
+"""The choice, when no method is given, between sweeps in a few modes and the whole lattice.
+
+The finish on the lattice has a known price. Sweeps go on while what they still need, by their rate
+so far, costs less than that, and never spend more than it. So a solve costs about as much as the
+cheaper route, and at worst twice the finish. Costs are counted and not timed, and all ranks have
+the same residuals: the choice is the same in every run and on any number of ranks.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from ..bounds.dual_norms import LOOSE
+from ..bounds.riesz import Riesz
+from ..galerkin.expansion import Expansion
+from ..galerkin.system import GalerkinSystem
+from ..support.errors import ConvergenceError, NotCoerciveError, TooLargeError
+from ..support.reporting import log
+from .alternating import Alternating
+from .costs import Costs
+from .finish import Finish, in_fewest_modes, is_its_own_norm
+from .iterate import Iterate
+from .method import Method, Search
+from .sweep_policy import SweepPolicy, Verdict
+from .system import Goal
+
+_USUAL_MODES = 16  # with which the sweeps end for smooth data
+_PER_DECADE = 0.5  # the share of them that is added by a tenfold contrast of the cheap dual norm
+_USUAL_ORDER = 3  # the power of the modes by which the error falls
+_TRYING = 0.1  # of the cost of many finishes, which may go into trying the modes again
+
+
+class _TooDearError(Exception):
+    """The sweeps would cost more than they may."""
+
+
+@dataclass
+class _Account:
+    """What the modes may cost in the present solve, what they did, and what they would in all."""
+
+    allowed: float = 0.0
+    spent: float = 0.0
+    needed: float = 0.0
+    is_binding: Callable[[], bool] = bool
+
+    def expect(self, further: float) -> None:
+        """Give up, unless the modes may go on at that cost. What is spent is gone either way."""
+        if max(further, self.spent) > self.allowed and self.is_binding():
+            self.needed = self.spent + further
+            raise _TooDearError
+
+
+class _MeteredPolicy(SweepPolicy):
+    """Books each sweep, and looks ahead before the next."""
+
+    def __init__(self, system: GalerkinSystem, goal: Goal, method: _Metered) -> None:
+        super().__init__(system, goal, method.enrichment, method.seed)
+        self._account, self._costs = method.account, Costs(system)
+        self._usual: float | None = None
+
+    def dual_norm(self, p: Expansion) -> Riesz:
+        account, costs, norms = self._account, self._costs, self.system.certifier.norms
+        if self._usual is None:
+            account.expect(costs.sweeps(p.modes, _USUAL_MODES))
+            # Nothing is left to gain once the exact dual norm is paid for, which may be now.
+            cheap = norms.separable
+            if cheap is None and is_its_own_norm(self.system):
+                account.expect(math.inf)
+            contrast = 1.0 if cheap is None or norms.has_exact else max(cheap.contrast, 1.0)
+            self._usual = _USUAL_MODES * (1 + _PER_DECADE * math.log10(contrast))
+            account.expect(costs.sweeps(p.modes, self._usual))
+        elif self.is_costly(p) and norms.separable and norms.separable.contrast > LOOSE:
+            account.expect(0.0 if norms.has_exact else math.inf)
+        account.spent += costs.sweep(p.modes) if p.modes else costs.measurement(0)
+        return super().dual_norm(p)
+
+    def stalled(self, now: Iterate) -> Verdict:
+        self._account.expect(math.inf)
+        return super().stalled(now)
+
+    def judge(self, now: Iterate) -> Verdict:
+        verdict = super().judge(now)
+        if verdict is not Verdict.STOP and now.modes and now.excess > 1:
+            wanted = now.modes + self.lacking(now)
+            if math.isinf(wanted):  # there is no rate yet
+                wanted = max(self._usual or 0.0, now.modes * now.excess ** (1 / _USUAL_ORDER))
+            self._account.expect(self._costs.sweeps(now.modes, wanted))
+        return verdict
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Metered(Alternating):
+    account: _Account = field(default_factory=_Account)
+
+    def _policy(self, system: GalerkinSystem, goal: Goal) -> SweepPolicy:
+        return _MeteredPolicy(system, goal, self)
+
+
+class Router:
+    """Takes the cheaper route for each of a series of systems.
+
+    What the modes save in one solve, they may spend in later ones. A factorisation is kept while
+    the operator stays the same, and makes the finish cheap; the modes are then tried again seldom.
+
+    Args:
+        in_modes: Gives the search in modes that calls a method.
+    """
+
+    def __init__(self, in_modes: Callable[[Method], Search]) -> None:
+        self._account = _Account()
+        self._in_modes = in_modes(_Metered(account=self._account))
+        self._finish: Finish | None = None
+        self._operator: object = None
+        self._is_first = True
+
+    def __call__(self, system: GalerkinSystem, goal: Goal) -> Expansion:
+        account, costs = self._account, Costs(system)
+        price = costs.substitution
+        if system.operator is not self._operator:
+            self._operator, self._finish, price = system.operator, None, price + costs.factorisation
+        account.allowed = min(account.allowed + price, costs.factorisation + costs.substitution)
+        account.spent, account.is_binding = 0.0, lambda: bool(self._finish) or Finish.fits(system)
+        is_first, self._is_first = self._is_first, False
+        try:
+            account.expect(math.inf if price < costs.reuse(_USUAL_MODES // 2) else account.needed)
+            result = self._in_modes(system, goal)
+        except _TooDearError:
+            account.allowed = 0.0 if account.spent else account.allowed - (1 - _TRYING) * price
+            return self._on_lattice(system, goal, costs if is_first else None)
+        account.allowed -= account.spent + costs.reuse(result.modes)
+        account.needed = 0.0
+        log(system.comm, "route: %d modes, error bound %.3e", result.modes, result.bound)
+        return result
+
+    def _on_lattice(self, system: GalerkinSystem, goal: Goal, costs: Costs | None) -> Expansion:
+        """Finish; with ``costs``, in the fewest modes. If that fails, sweep after all."""
+        try:
+            self._finish = self._finish or Finish(system)
+            now = self._finish(system, goal)
+        except (ConvergenceError, NotCoerciveError, TooLargeError):
+            now = None
+        if now is None:
+            self._finish, self._account.is_binding = None, bool
+            system.certifier.norms.release()
+            return self._in_modes(system, goal)
+        result = now.expansion if costs is None else in_fewest_modes(now, costs)
+        log(system.comm, "route: the whole lattice, error bound %.3e", result.bound)
+        return result
