@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..support import parallel
-from ..support.memory import memory_limit, require_memory
+from ..support.memory import has_room, require_memory
 from ..support.types import Array, LinearMap
 from . import petsc
 from .operator import Operator
@@ -135,7 +135,7 @@ def _whole(operator: Operator) -> WholeSolver:
 def _fits_one_rank(operator: Operator, definite: bool) -> bool:
     solver = _whole(operator)
     size = _HEADROOM * solver.size(definite)
-    fits = solver.is_suitable and (operator.comm.rank > 0 or size < memory_limit())
+    fits = solver.is_suitable and (operator.comm.rank > 0 or has_room(size))
     return bool(parallel.reduce(operator.comm, fits, MPI.MIN))
 
 

@@ -11,8 +11,9 @@ the time of MUMPS, and less memory. Pivots are chosen within a line only: check 
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -26,6 +27,8 @@ from .pattern import IntervalPattern, Pattern
 _LEAF = 4  # spacings of nodes; a box no longer than this is eliminated as a whole
 _TILE = 1 << 16  # nodes in a subtree whose like boxes go together; its updates stay in the cache
 _RANK_K = 64  # pivots, from which BLAS's symmetric product is the faster
+
+_Cells = tuple[int, int]
 
 
 def is_dissectable(pattern: Pattern, free: Index) -> bool:
@@ -68,11 +71,11 @@ class _Line:
         self.whole = _Span((pattern.size - 1) // self.degree, True, True)
         self.entries_per_cell = self.degree * (self.degree + 2)
 
-    def nodes(self, span: _Span, cell: int) -> tuple[Array, list[int]]:
-        """Return the inner nodes of a span that begins with a cell, and those that frame them."""
+    def nodes(self, span: _Span, cell: int) -> tuple[range, range, range]:
+        """Return the inner nodes of a span that begins with a cell, and any before and after."""
         low, high = cell * self.degree, (cell + span.cells) * self.degree
-        inner = np.arange(self.start if span.first else low + 1, self.stop if span.last else high)
-        return inner, [low] * (not span.first) + [high] * (not span.last)
+        inner = range(self.start if span.first else low + 1, self.stop if span.last else high)
+        return inner, range(low, low + (not span.first)), range(high, high + (not span.last))
 
 
 class _Run(NamedTuple):
@@ -91,28 +94,32 @@ class _Box:
         halves: The shape of each, and the cells by which it is offset; none for a leaf.
     """
 
-    def __init__(self, tree: Dissection, spans: tuple[_Span, ...], corner: Array) -> None:
+    def __init__(self, tree: Dissection, spans: tuple[_Span, ...], corner: _Cells) -> None:
         self.lines, self.corner = tree.lines, corner
-        (i, i_ends), (j, j_ends) = map(_Line.nodes, self.lines, spans, corner.tolist())
+        (i, left, right), (j, bottom, top) = map(_Line.nodes, self.lines, spans, corner)
         self.size, width = len(i) * len(j), self.lines[1].pattern.size
-        around = np.sort(np.append(j, j_ends)).astype(int)
-        sides = [end * width + around for end in i_ends] + [i * width + end for end in j_ends]
-        self.frame = np.concatenate([np.empty(0, int), *sides])
 
-        lengths = [
-            span.cells * line.degree * (span.cells > 1)
-            for span, line in zip(spans, self.lines, strict=True)
-        ]
-        inner, axis = [i, j], int(lengths[1] > lengths[0])
-        self.halves: list[tuple[_Box, Array]] = []
-        if lengths[axis] > _LEAF:
+        def numbers(along: Sequence[int], across: Sequence[int]) -> list[int]:
+            return [k * width + n for k in along for n in across]
+
+        # Around the box, so that the frame of a half falls into few runs.
+        row = [*left, *i, *right]
+        self.frame = numbers(row, bottom) + numbers(right, j)
+        self.frame += numbers(row[::-1], top) + numbers(left, j[::-1])
+
+        x, y = (s.cells * a.degree * (s.cells > 1) for s, a in zip(spans, self.lines, strict=True))
+        inner, axis = [i, j], int(y > x)
+        self.halves: list[tuple[_Box, _Cells]] = []
+        if max(x, y) > _LEAF:
             lower, upper = spans[axis].halves()
-            step = lower.cells * (np.arange(2) == axis)
-            inner[axis] = (corner + step)[axis, None] * self.lines[axis].degree
-            for half, offset in (lower, 0 * step), (upper, step):
-                shape = (spans[0], half) if axis else (half, spans[1])
-                self.halves.append((tree.box(shape, corner + offset), offset))
-        self.pivots = np.add.outer(inner[0] * width, inner[1]).ravel()
+            inner[axis] = self.lines[axis].nodes(lower, corner[axis])[2]
+            for half, cells in (lower, 0), (upper, lower.cells):
+                shape, (k, n) = (
+                    ((spans[0], half), (0, cells)) if axis else ((half, spans[1]), (cells, 0))
+                )
+                self.halves.append((tree.box(shape, (corner[0] + k, corner[1] + n)), (k, n)))
+        self.pivots = numbers(*inner)
+        self.front = np.array(self.pivots + self.frame, dtype=np.int64)
 
     def shifts(self, corners: Array) -> Array:
         """Return what the numbers of nodes gain in the boxes with other corners."""
@@ -125,38 +132,38 @@ class _Box:
         return (corners - self.corner) @ (x.entries_per_cell * len(y.pattern), y.entries_per_cell)
 
     @cached_property
-    def front(self) -> Array:
-        return np.append(self.pivots, self.frame)
-
-    @cached_property
-    def entries(self) -> tuple[Array, Array, Array]:
-        """Where the pivots' rows of the front have entries, their places in the stencil, and those
-        of the transposed entries."""
+    def entries(self) -> tuple[Array, Array]:
+        """Where the pivots' rows have entries, and the places of these and their transposes."""
         x, y = (line.pattern for line in self.lines)
-        (i, j), (k, n) = np.divmod(self.pivots[:, None], y.size), np.divmod(self.front, y.size)
+        k, n = np.divmod(self.front, y.size)
+        i, j = k[: len(self.pivots), None], n[: len(self.pivots), None]
         coupled = (x.first[i] <= k) & (k <= x.last[i]) & (y.first[j] <= n) & (n <= y.last[j])
-        rows, columns = np.nonzero(coupled)
-        i, j, k, n = i[rows, 0], j[rows, 0], k[columns], n[columns]
-        own = x.index(i, k) * len(y) + y.index(j, n)
-        return np.flatnonzero(coupled), own, x.index(k, i) * len(y) + y.index(n, j)
+        places = np.flatnonzero(coupled)
+        pairs = np.array(np.divmod(places, len(k)))
+        along, across = k[pairs], n[pairs]
+        return places, x.index(along, along[::-1]) * len(y) + y.index(across, across[::-1])
 
     @cached_property
     def runs(self) -> list[list[_Run]]:
         """Where the frame of each half lies."""
-        order, count, result = np.argsort(self.front), len(self.pivots), []
+        places, count = dict(zip(self.pivots + self.frame, itertools.count())), len(self.pivots)
+        result = []
         for half, offset in self.halves:
-            nodes = half.frame + half.shifts(self.corner + offset)
-            places = order[np.searchsorted(self.front, nodes, sorter=order)]
-            breaks = np.flatnonzero((places[1:] != places[:-1] + 1) | (places[1:] == count)) + 1
-            ends, runs = [0, *breaks.tolist(), len(places)], []
-            for low, high in zip(ends, ends[1:] if len(places) else [], strict=False):
-                first = int(places[low])
-                target = first if first < count else first - count
-                runs.append(
-                    _Run(slice(low, high), slice(target, target + high - low), first < count)
-                )
-            result.append(runs)
+            shift = int(half.shifts(np.add(self.corner, offset)))
+            result.append(list(_runs([places[node + shift] for node in half.frame], count)))
         return result
+
+
+def _runs(places: list[int], pivots: int) -> Iterator[_Run]:
+    """Cut places in a front into runs that ascend or descend."""
+    start = 0
+    for stop, (last, following) in enumerate(itertools.pairwise([*places, -2]), 1):
+        is_pivot = last < pivots
+        if abs(following - last) != 1 or is_pivot != (following < pivots):
+            first, step = places[start] - pivots * (not is_pivot), -1 if last < places[start] else 1
+            end = first + step * (stop - start)
+            yield _Run(slice(start, stop), slice(first, None if end < 0 else end, step), is_pivot)
+            start = stop
 
 
 @dataclass(eq=False)
@@ -180,7 +187,8 @@ class _Batch:
     def nodes(self) -> tuple[Array, Array]:
         """The pivots and the frames, shape (boxes, nodes, 1) each."""
         shifts = self.box.shifts(self.corners)[:, None, None]
-        return shifts + self.box.pivots[:, None], shifts + self.box.frame[:, None]
+        front, count = self.box.front[:, None], len(self.box.pivots)
+        return shifts + front[:count], shifts + front[count:]
 
 
 class _Factor(NamedTuple):
@@ -201,11 +209,11 @@ class Dissection:
     def __init__(self, patterns: tuple[IntervalPattern, ...], free: tuple[slice, ...]) -> None:
         self.lines, self._free = tuple(map(_Line, patterns, free)), free
         self._boxes: dict[tuple[_Span, ...], _Box] = {}
-        corner = np.zeros(2, int)
-        root = _Batch(self.box(tuple(line.whole for line in self.lines), corner), [corner[None]])
+        whole = self.box(tuple(line.whole for line in self.lines), (0, 0))
+        root = _Batch(whole, [np.zeros((1, 2), dtype=np.int64)])
         self._batches = list(_descending(root))[::-1]
 
-    def box(self, spans: tuple[_Span, ...], corner: Array) -> _Box:
+    def box(self, spans: tuple[_Span, ...], corner: _Cells) -> _Box:
         """Return a shape. The first box that has it stands for all."""
         if spans not in self._boxes:
             self._boxes[spans] = _Box(self, spans, corner)
@@ -288,9 +296,9 @@ def _eliminate(
 def _pivot_rows(batch: _Batch, entries: Array, halves: list[Array], transposed: bool) -> Array:
     """Return the pivots' rows of the fronts, or their columns: shape (boxes, pivots, front)."""
     box, count = batch.box, len(batch.box.pivots)
-    places, *origins = box.entries
+    places, origins = box.entries
     rows = np.zeros((len(batch.corners), count, len(box.front)))
-    sources = box.entry_shifts(batch.corners)[:, None] + origins[transposed]
+    sources = box.entry_shifts(batch.corners)[:, None] + origins[int(transposed)]
     rows.reshape(len(rows), -1)[:, places] = entries.take(sources)
     parts = rows[:, :, count:], rows[:, :, :count]
     for half, runs in zip(halves, box.runs, strict=True):

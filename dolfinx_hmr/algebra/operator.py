@@ -164,14 +164,19 @@ class Operator:
         rows, first = stencil.with_halo(int(np.abs(along - np.arange(len(along))).max()))
         result, sources = np.empty_like(stencil.block), along[stencil.owned] - first
         for part in slabs(slice(0, len(result)), len(across)):
-            result[part] = rows[sources[part]].take(across, axis=1)
+            rows[sources[part]].take(across, axis=1, out=result[part], mode="clip")
         return replace(stencil, block=result)
 
     def symmetric_part(self) -> Operator:
         """Return ``(A + A.T) / 2``."""
         if self.symmetric:
             return self
-        stencil = (self.stencil + self.transposed_stencil()) * 0.5
+        stencil = self.transposed_stencil()
+        if isinstance(stencil, Dense) and isinstance(self.stencil, Dense):  # it is new, and large
+            np.add(stencil.block, self.stencil.block, out=stencil.block)
+            np.multiply(stencil.block, 0.5, out=stencil.block)
+        else:
+            stencil = (self.stencil + stencil) * 0.5
         return replace(self, stencil=stencil, symmetric=True)
 
     @cached_property

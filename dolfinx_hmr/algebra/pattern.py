@@ -72,8 +72,10 @@ class Pattern:
         (band,) = self._lower_bands(nodes, entries)
         size = band.shape[1]
         lower = scipy.linalg.cholesky_banded(band, lower=True) if size else band
-        diagonals = lower[:size], -np.arange(len(lower[:size]))
-        upper = scipy.sparse.dia_array(diagonals, (size, size)).tocsc().T
+        # What the band holds beyond the last column is zero.
+        columns = np.minimum(np.add.outer(np.arange(size), np.arange(len(band))), size - 1)
+        rows = lower.T.ravel(), columns.ravel(), len(band) * np.arange(size + 1)
+        upper = scipy.sparse.csr_array(rows, (size, size))
 
         def inverse(columns: Array) -> Array:
             return lapack.dtbtrs(lower, columns, "L", "T")[0] if columns.size else columns

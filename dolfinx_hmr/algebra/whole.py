@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from functools import cached_property
 from typing import cast
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,6 +18,9 @@ from .pattern import IntervalPattern, Pattern
 _WIDEST_BAND = 112  # beyond which nested dissection is the faster on many nodes
 _TREE = 10_000  # nodes that cost a dissection as much as building and walking its tree
 _ALL = slice(None), slice(None)
+
+_trees: WeakValueDictionary[object, Dissection] = WeakValueDictionary()
+"""Those in use: a matrix and its symmetric part share one."""
 
 
 def band_cost(unknowns: int, width: int, definite: bool) -> float:
@@ -78,7 +82,9 @@ class WholeSolver:
     @cached_property
     def _tree(self) -> Dissection:
         patterns = cast(tuple[IntervalPattern, ...], self._patterns)
-        return Dissection(patterns, cast(tuple[slice, ...], self._free))
+        free = cast(tuple[slice, ...], self._free)
+        key = patterns, tuple((nodes.start, nodes.stop) for nodes in free)
+        return _trees.get(key) or _trees.setdefault(key, Dissection(patterns, free))
 
     def _height(self, definite: bool) -> int:
         """Return that of the band: its lower half, or all of it with room for pivoting."""

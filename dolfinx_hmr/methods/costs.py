@@ -69,9 +69,9 @@ class Costs:
         solves = self.galerkin(modes) + self.galerkin(modes, axis=1)
         return 2 * _CALL + solves + self.measurement(modes)
 
-    def truncation(self, modes: int) -> float:
-        """Return the cost of finding that so many modes are enough, and of solving in them."""
-        return 4 * _CALL + _CUTS * (self.galerkin(modes) + self.measurement(modes))
+    def cut(self, modes: int) -> float:
+        """Return the cost of a truncation to that many modes."""
+        return self.galerkin(modes) + self.measurement(modes)
 
     def sweeps(self, modes: int, wanted: float) -> float:
         """Return the cost of going on from some modes until there are enough, and of truncating."""
@@ -79,4 +79,4 @@ class Costs:
         while modes < wanted:
             modes = min(max(modes + _LEAST_STEP, int(_GROWTH * modes)), wanted)
             total += self.sweep(modes)
-        return total + self.truncation(int(modes / _GROWTH) + 1)
+        return total + 4 * _CALL + _CUTS * self.cut(int(modes / _GROWTH) + 1)

@@ -14,15 +14,14 @@ from ..bounds.dual_norms import SHARP
 from ..bounds.riesz import Riesz
 from ..galerkin.expansion import Expansion
 from ..galerkin.system import GalerkinSystem
-from ..support.types import Array
+from ..support.types import Array, Sparse
 from .costs import Costs
 from .iterate import Iterate
 from .system import Goal
 
 _FEW_NODES = 4000  # on which the exact dual norm costs less than the cheap one
-_WORTH_IT = 0.25  # of the finish: what the truncation may cost beyond that for a single mode
-_SPARE = 4  # the few modes are sought among twice as many leading ones, and these
-_MORE_MODES = 1.25  # than those that would do for the Laplacian
+_TRIES, _WORTH_IT = 2.5, 0.15
+"""Truncations may cost as much as so many with a single mode, and this share of the finish."""
 
 
 class Finish:
@@ -82,31 +81,36 @@ def _in_modes(system: GalerkinSystem, values: Array) -> Expansion:
     return Expansion(system.axial.extended(r.T), space.unweighted(q), route="lattice")
 
 
-def in_fewest_modes(now: Iterate, costs: Costs) -> Expansion:
-    """Return the ordered Galerkin solution in as few modes as meet the goal, if they are few.
+def in_few_modes(now: Iterate, costs: Costs) -> Expansion:
+    """Return the Galerkin solution in the leading modes that meet the goal, if they are few.
 
-    Otherwise finding it would cost about as much as the finish did, and all modes stay.
+    Otherwise finding it would cost much of what the finish did, and all modes stay, in order.
     """
-    assert now.goal.tol is not None
-    system, whole = now.system, now.system.ordered(now.expansion)
-    share = now.certificate.room(now.goal.tol, system.operator.symmetric)
-    share /= system.galerkin_norm(whole) or 1.0
-    modes = min(int(_MORE_MODES * _modes_for(system, whole, share)), whole.modes)
-    allowed = costs.truncation(1) + _WORTH_IT * (costs.factorisation + costs.substitution)
-    if modes >= whole.modes or costs.truncation(modes) > allowed:
-        return whole
-    kept = slice(2 * modes + _SPARE)
-    short = now.truncated_from(Expansion(whole.coefficients[:, kept], whole.basis[:, kept]))
-    return whole if short is None else system.ordered(replace(short, route="lattice"))
+    system, tol, whole = now.system, now.goal.tol, now.system.ordered(now.expansion)
+    assert tol is not None
+    room, tails = now.certificate.room(tol, system.operator.symmetric), _tails(system, whole)
+    scale, modes = system.galerkin_norm(whole), 0
+    allowed = _TRIES * costs.cut(1) + _WORTH_IT * (costs.factorisation + costs.substitution)
+    while (modes := max(modes + 1, int(np.count_nonzero(scale * tails > room)))) < whole.modes:
+        if (allowed := allowed - costs.cut(modes)) < 0:
+            break
+        short = now.within(whole.basis[:, :modes]).expansion
+        certificate = system.certificate(short)
+        if certificate.meets(tol):
+            return system.ordered(replace(short, route="lattice"))
+        scale = max(certificate.excess(tol)) * room / (tails[modes] or 1.0)
+    return whole
 
 
-def _modes_for(system: GalerkinSystem, ordered: Expansion, share: float) -> int:
-    """Return the modes that leave that share of the H1 seminorm, in which the tails add up."""
+def _tails(system: GalerkinSystem, ordered: Expansion) -> Array:
+    """Return for each m the share of the H1 seminorm that the first m modes leave.
+
+    Both their factors are orthogonal in L2, so the squares add up.
+    """
     (x, y), along, across = system.lattice.factors, ordered.coefficients, ordered.basis
 
-    def squares(matrix: Array, functions: Array) -> Array:
-        return np.einsum("nm,nm->m", functions, matrix @ functions)
+    def squares(matrix: Sparse, functions: Array) -> Array:
+        return np.abs(np.einsum("nm,nm->m", functions, matrix @ functions))
 
     parts = squares(x.stiffness, along) + squares(x.mass, along) * squares(y.stiffness, across)
-    tails = np.cumsum(np.abs(parts)[::-1])
-    return int(np.count_nonzero(tails > share**2 * tails[-1]))
+    return np.sqrt(np.cumsum(parts[::-1])[::-1] / (parts.sum() or 1.0))

@@ -77,15 +77,6 @@ class Iterate:
         # Where rounding spoils the solves of the truncations, the iterate itself may still serve.
         return cut if serves or most < self.modes else Truncated(self.expansion, 0.0)
 
-    def truncated_from(self, leading: Expansion) -> Expansion | None:
-        """Return the fewest modes in the span of its leading ones that meet the goal, if any do."""
-        system, tol = self.system, self.goal.tol
-        assert tol is not None
-        self._model = Truncation(system, leading)
-        room = self.certificate.room(tol, system.operator.symmetric)
-        cut, serves = self._shortest(tol, room, min(leading.modes, self.modes - 1))
-        return cut.expansion if serves else None
-
     def _shortest(self, tol: float, room: float, most: int) -> tuple[Truncated, bool]:
         """Return the fewest modes that meet the tolerance and True; else the last try and False.
 
@@ -118,8 +109,11 @@ class Iterate:
 
     def _cut(self, modes: int) -> Truncated:
         """Return the Galerkin solution in the best that many modes."""
-        system, rich = self.system, self.expansion
-        short = system.galerkin(self._model.basis(modes) if modes < rich.modes else rich.basis)
+        return self.within(self._model.basis(modes) if modes < self.modes else self.expansion.basis)
+
+    def within(self, functions: Array) -> Truncated:
+        """Return the Galerkin solution in some functions from the span of its modes."""
+        system, rich, short = self.system, self.expansion, self.system.galerkin(functions)
         overlap = rich.basis.T @ (system.transverse.factor.mass @ short.basis)
         coefficients = rich.coefficients - short.coefficients @ overlap.T
         gap = replace(rich, coefficients=coefficients, level=rich.level - short.level).nodal

@@ -20,7 +20,7 @@ from ..support.errors import ConvergenceError, NotCoerciveError, TooLargeError
 from ..support.reporting import log
 from .alternating import Alternating
 from .costs import Costs
-from .finish import Finish, in_fewest_modes, is_its_own_norm
+from .finish import Finish, in_few_modes, is_its_own_norm
 from .iterate import Iterate
 from .method import Method, Search
 from .sweep_policy import SweepPolicy, Verdict
@@ -135,7 +135,7 @@ class Router:
         return result
 
     def _on_lattice(self, system: GalerkinSystem, goal: Goal, costs: Costs | None) -> Expansion:
-        """Finish; with ``costs``, in the fewest modes. If that fails, sweep after all."""
+        """Finish; with ``costs``, in few modes. If that fails, sweep after all."""
         try:
             self._finish = self._finish or Finish(system)
             now = self._finish(system, goal)
@@ -145,6 +145,6 @@ class Router:
             self._finish, self._account.is_binding = None, bool
             system.certifier.norms.release()
             return self._in_modes(system, goal)
-        result = now.expansion if costs is None else in_fewest_modes(now, costs)
+        result = now.expansion if costs is None else in_few_modes(now, costs)
         log(system.comm, "route: the whole lattice, error bound %.3e", result.bound)
         return result

@@ -108,12 +108,21 @@ def memory_limit() -> float:
     return _room()[0]
 
 
+def _is_negligible(size: float) -> bool:
+    return size < _NEGLIGIBLE and _SETTING not in os.environ
+
+
+def has_room(size: float) -> bool:
+    """Tell whether this rank can still take so many bytes."""
+    return _is_negligible(size) or size < memory_limit()
+
+
 def require_memory(size: float, what: str, comm: MPI.Comm = MPI.COMM_SELF) -> None:
     """Raise a TooLargeError if ``what`` needs more bytes on this rank than there are.
 
     A caller that catches the error passes ``comm``, whose ranks then raise all or none.
     """
-    if size < _NEGLIGIBLE and comm.size == 1 and _SETTING not in os.environ:
+    if comm.size == 1 and _is_negligible(size):
         return
     room, source = _room()
     _, size, room, source = min(parallel.gather(comm, (room - size, size, room, source)))
