@@ -11,13 +11,14 @@ import numpy as np
 import dolfinx_hmr as hmr
 from demos.measurements import read_water_tables
 
-from . import accuracy, linear_problem, modes, richards, soils, steady, tables, time_steps
+from . import accuracy, linear_problem, modes, richards, soils, steady, sweep, tables, time_steps
 from .measure import alternate
 from .tables import Section
 
 SECTIONS = {
     "full-solve": Section(steady.speeds, "Against the full solve", steady.gains),
     "little-gain": Section(steady.speeds, "Where we lose or gain little", steady.losses),
+    "sweep": Section(sweep.lines, "Forty problems at random", sweep.rows),
     "size": Section(steady.growth, "Size", steady.sizes),
     "two-ranks": Section(steady.speed_ups, "Two ranks", steady.on_two_ranks),
     "time-steps": Section(time_steps.lines, "Time steps", time_steps.rows),

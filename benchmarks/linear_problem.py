@@ -84,7 +84,7 @@ def mumps(watch, case, cells):
 
 
 def rows(options):
-    sides = reduced, (Peer("CG/GAMG", gamg), Peer("MUMPS", mumps)), Rule(time.process_time, min, 3)
+    sides = reduced, (Peer("MUMPS", mumps), Peer("CG/GAMG", gamg)), Rule(time.process_time, min, 3)
     return [
         Row(f"{cell.title()}s, degree {p}", Poisson(cell=cell, degree=p), (792, 396), *sides)
         for cell in ("triangle", "quadrilateral")

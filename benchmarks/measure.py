@@ -71,13 +71,13 @@ class Stopwatch:
 
     def __init__(self, job):
         self.rule, self.checked, self.limit = job.rule, job.checked, job.limit
-        self.times, self.memory = [], 0
+        self.times, self.memory, self.first_memory = [], 0, 0
 
     def lap(self, work, *arguments):
         """Time one call on the slowest rank, and return its result."""
         COMM.barrier()
         # Left to its default, the alarm ends the process even inside a factorisation.
-        signal.setitimer(signal.ITIMER_REAL, 0 if self.times else self.limit)
+        signal.setitimer(signal.ITIMER_REAL, 0 if self.memory else self.limit)
         start = self.rule.clock()
         result = work(*arguments)
         self.times.append(COMM.allreduce(self.rule.clock() - start, MPI.MAX))
@@ -85,33 +85,45 @@ class Stopwatch:
         # getrusage's peak would start from that of the parent process.
         peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
         self.memory = COMM.allreduce(1024 * int(peak[1]), MPI.MAX)
+        self.first_memory = self.first_memory or self.memory
+        return result
+
+    def trial(self, work, *arguments):
+        """Make a first call whose memory counts, but not its time."""
+        result = self.lap(work, *arguments)
+        self.times.clear()
         return result
 
     def repeat(self, work):
         """Time a call as often as the rule says, and return its last result."""
-        result, memory = self.lap(work), self.memory
+        result = self.lap(work)
         while len(self.times) < self.rule.runs and sum(self.times) < self.rule.budget:
             del result  # its memory is free for the next run
             result = self.lap(work)
-        self.memory = memory  # later runs add what the allocator has not given back
+        self.memory = self.first_memory  # later runs add what the allocator has not given back
         return result
 
 
 def perform(job):
-    """Return the figures of a job, measured in this process."""
+    """Return the figures of a job, measured in this process. No time counts as endless."""
     watch = Stopwatch(job)
     figures = job.run(watch, job.case, job.cells)
-    return figures | {"seconds": job.rule.summary(watch.times), "memory": watch.memory}
+    seconds = job.rule.summary(watch.times) if watch.times else math.inf
+    return figures | {"seconds": seconds, "memory": watch.memory}
+
+
+def warm_up(job):
+    case = job.case.shortened()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that mesh is too coarse for some data
+        perform(Job(job.run, case, case.warm_up, Rule(runs=1), checked=False))
 
 
 def serve():
     """Warm up for the job on the standard input, and perform it once for each line that follows."""
     hmr.show_progress(False)
     job = COMM.bcast(pickle.load(sys.stdin.buffer) if COMM.rank == 0 else None)
-    case = job.case.shortened()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that mesh is too coarse for some data
-        perform(Job(job.run, case, case.warm_up, Rule(runs=1), checked=False))
+    warm_up(job)
     answer = {}
     while True:
         if COMM.rank == 0:

@@ -1,5 +1,8 @@
 """The peers: what a user would write with DOLFINx alone, from nothing to the solution."""
 
+import math
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,77 +12,136 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import apply_lifting, assemble_matrix, assemble_vector, set_bc
 from petsc4py import PETSc
 
+from . import solvers
+from .tables import Peer
+
+SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}  # the axis, and its end
+
 
 class Plain:
-    """A Poisson problem on a rectangle, with Q1 elements and two Gauss points per direction.
+    """A case of problems.py on a rectangle, with the elements and the quadrature that we use.
 
     Args:
-        case: See problems.py.
-        solver: "gamg" is CG with algebraic multigrid, "mumps" a sparse Cholesky factorisation.
+        flow: The solved script whose flux is the advection. Its mesh and space serve again.
     """
 
-    def __init__(self, case, cells, solver):
-        corners, kind = [[0.0, 0.0], case.size], mesh.CellType.quadrilateral
-        self.mesh = mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, kind)
-        self.mesh.topology.create_connectivity(1, 2)
-        facets = mesh.exterior_facet_indices(self.mesh.topology)
-        if case.ends_only:
-            facets = mesh.locate_entities_boundary(
-                self.mesh, 1, lambda p: np.isclose(p[0], 0) | np.isclose(p[0], case.size[0])
-            )
-        diffusion = case.prepare_mesh(self.mesh, cells)
-        self.V = fem.functionspace(self.mesh, ("Lagrange", 1))
-        g = fem.Function(self.V)
-        if case.head is not None:
-            g.interpolate(case.head)
-        self.bcs = [fem.dirichletbc(g, fem.locate_dofs_topological(self.V, 1, facets))]
-        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        self.dx = ufl.dx(self.mesh, degree=3)
-        self.a = diffusion * ufl.dot(ufl.grad(u), ufl.grad(v)) * self.dx
-        self.L = case.source(ufl.SpatialCoordinate(self.mesh)) * v * self.dx
-        self.solver, self.ksp = solver, None
+    def __init__(self, case, cells, flow=None):
+        self.case, self.cells, self.flow, self.ksp = case, cells, flow, None
+        if flow is None:
+            corners, kind = [[0.0, 0.0], case.size], mesh.CellType.quadrilateral
+            self.mesh = mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, kind)
+            self.V = fem.functionspace(self.mesh, ("Lagrange", case.degree))
+        else:
+            self.mesh, self.V = flow.mesh, flow.V
+        self.u, self.bcs = fem.Function(self.V), self._conditions()
+        self.dx = ufl.dx(self.mesh, degree=2 * case.degree + 1)
+        self.k, b = case.coefficients(self)
+        self.symmetric = b is None
+        self.a, self.L = self._forms(self.k, b)
 
-    def solve(self, L=None):
-        """Assemble, solve and return self. Later calls keep the matrix and its factorisation."""
+    def _conditions(self):
+        def fixed(p):
+            places = (SIDES[side] for side in self.case.fixed)
+            return np.any([np.isclose(p[i], end * self.case.size[i]) for i, end in places], axis=0)
+
+        if not self.case.fixed:
+            return []
+        g = fem.Function(self.V)
+        if self.case.head is not None:
+            g.interpolate(self.case.head)
+        # This is faster than by the facets, which the mesh then need not build.
+        return [fem.dirichletbc(g, fem.locate_dofs_geometrical(self.V, fixed))]
+
+    def _forms(self, k, b):
+        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        x = ufl.SpatialCoordinate(self.mesh)
+        density, test = ufl.dot(k * ufl.grad(u), ufl.grad(v)), v
+        if self.case.stabilization:
+            upwind = self._tau(k, b) * ufl.dot(b, ufl.grad(v))
+            if self.case.degree > 1 or ufl.shape(k):
+                density -= ufl.div(k * ufl.grad(u)) * upwind
+            elif isinstance(k, ufl.core.operator.Operator):  # a bilinear u has no Laplacian
+                density -= ufl.dot(ufl.grad(k), ufl.grad(u)) * upwind
+            test += upwind
+        if b is not None:
+            density += ufl.dot(b, ufl.grad(u)) * test
+        source = self.case.source(x)
+        if isinstance(source, float):  # UFL would simplify a zero away
+            source = fem.Constant(self.mesh, source)
+        a, L = density * self.dx, source * test * self.dx
+        if self.case.top is not None:
+            alpha, g = self.case.top(x)
+            top = mesh.locate_entities_boundary(
+                self.mesh, 1, lambda p: np.isclose(p[1], self.case.size[1])
+            )
+            tags = mesh.meshtags(self.mesh, 1, top, 1)
+            ds = ufl.ds(1, self.mesh, subdomain_data=tags, metadata=self.dx.metadata())
+            a, L = a + alpha * u * v * ds if alpha else a, L + g * v * ds
+        return a, L
+
+    def _tau(self, k, b):
+        """Return SUPG's h / (2 |b|) (coth Pe - 1 / Pe), with the extent h of a cell along b."""
+        h = fem.Constant(self.mesh, np.divide(self.case.size, self.cells) / self.case.degree)
+        rate = ufl.max_value(abs(b[0]) / h[0], abs(b[1]) / h[1])
+        peclet = ufl.dot(b, b) ** 2 / (2 * rate * ufl.dot(b, k * b))
+        damping = ufl.conditional(peclet < 1e-3, peclet / 3, 1 / ufl.tanh(peclet) - 1 / peclet)
+        return ufl.conditional(rate > 0, damping / (2 * rate), 0)
+
+    def solve(self, solver, iterations=None, L=None):
+        """Assemble, solve and return self. Later calls keep the matrix and the solver."""
         if self.ksp is None:
             self.form = fem.form(self.a)
-            matrix = assemble_matrix(self.form, bcs=self.bcs)
-            matrix.assemble()
-            matrix.setOption(PETSc.Mat.Option.SPD, True)
-            self.ksp = PETSc.KSP().create(self.mesh.comm)
-            self.ksp.setOperators(matrix)
-            self.ksp.setType("cg" if self.solver == "gamg" else "preonly")
-            self.ksp.getPC().setType("gamg" if self.solver == "gamg" else "cholesky")
-            if self.solver == "mumps":
-                self.ksp.getPC().setFactorSolverType("mumps")
-            self.ksp.setTolerances(rtol=1e-5)  # PETSc's default: ample beside tol = 1e-3
+            self.matrix = assemble_matrix(self.form, bcs=self.bcs)
+            self.matrix.assemble()
+            self.matrix.setOption(PETSc.Mat.Option.SPD, self.symmetric)
+            self.solver, self.ksp = solver, solvers.solver_for(self.matrix, solvers.OPTIONS[solver])
         self.b = assemble_vector(fem.form(self.L if L is None else L))
         apply_lifting(self.b, [self.form], bcs=[self.bcs])
         self.b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         set_bc(self.b, self.bcs)
-        self.u = fem.Function(self.V)
-        self._solve()
+        solvers.solve(self.ksp, self.b, self.u.x.petsc_vec, iterations)
+        self.u.x.scatter_forward()
         return self
 
-    def _solve(self):
-        self.ksp.solve(self.b, self.u.x.petsc_vec)
-        if self.ksp.getConvergedReason() <= 0:
-            raise RuntimeError(f"the peer's {self.solver} solver did not converge")
-        self.u.x.scatter_forward()
+    def converged(self):
+        """Return the solution of the system that was last solved, and its energy norm."""
+        exact, ksp = fem.Function(self.V), self.ksp
+        if not solvers.is_direct(self.solver):
+            name = "MUMPS" if self.symmetric else "MUMPS LU"
+            if self.symmetric and np.prod(self.cells) > 10**6:  # a factorisation needs gigabytes
+                name = "CG/GAMG"
+            ksp = solvers.solver_for(self.matrix, solvers.OPTIONS[name])
+        solvers.solve(ksp, self.b, exact.x.petsc_vec)
+        energy = ufl.dot(self.k * ufl.grad(exact), ufl.grad(exact)) * self.dx
+        return exact, math.sqrt(fem.assemble_scalar(fem.form(energy)))
 
-    def error_of(self, other):
-        """Return the relative energy error of a function, against a fully converged solve."""
-        self.ksp.setTolerances(rtol=1e-10)
-        self.ksp.setInitialGuessNonzero(self.solver == "gamg")  # CG goes on from where it stopped
-        self._solve()
-        other.x.array[:] -= self.u.x.array
-        error, norm = (
-            self.mesh.comm.allreduce(
-                fem.assemble_scalar(fem.form(ufl.action(ufl.action(self.a, w), w)))
-            )
-            for w in (other, self.u)
-        )
-        return float(np.sqrt(error / norm))
+    def error_of(self, solution, exact):
+        """Return the error of one of our solutions, on the scale of its relative bound."""
+        ours = solution.to_function(self.V)
+        return solvers.distance(self.matrix, ours.x.petsc_vec, exact.x.petsc_vec) / solution.norm()
+
+
+def full(solver, watch, case, cells):
+    """Time the script. An iterative solver stops at its first iterate within `tol`."""
+
+    def work(iterations=None):
+        return case.script(cells).solve(solver, iterations)
+
+    case.raster(cells)  # reading or generating it is not timed
+    if solvers.is_direct(solver):
+        script = watch.repeat(work)
+        return {"error": case.error(script, script.u)} if watch.checked else {}
+    script = watch.trial(work, 1)
+    exact, norm = script.converged()
+    count = solvers.iterations_for(script.ksp, script.b, exact.x.petsc_vec, case.tol * norm)
+    figures = {"error": case.error(script, exact)} if watch.checked else {}
+    del script, exact
+    if count is not None:
+        watch.repeat(partial(work, count))
+    return figures | {"iterations": count}
+
+
+PEERS = {name: Peer(name, partial(full, name)) for name in solvers.OPTIONS}
 
 
 def sine_transform_solve(source, size, cells):

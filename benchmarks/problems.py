@@ -1,7 +1,7 @@
 """The steady problems, each for dolfinx_hmr and for a plain DOLFINx script."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  (before DOLFINx)
@@ -14,12 +14,17 @@ from dolfinx import fem
 import dolfinx_hmr as hmr
 
 from .measure import Case
+from .plain import SIDES, Plain
+
+ENDS = ("left", "right")
 
 
 class Boxes(Case):
-    """Case 2's box sources alone, with zero boundary values."""
+    """Case 2's box sources alone, with zero boundary values. The other problems vary this one."""
 
-    size, head, ends_only = (2.0, 1.1), None, False
+    size, degree, stabilization = (2.0, 1.1), 1, None
+    fixed, head = tuple(SIDES), None  # the Dirichlet sides, and a function if they are not zero
+    top = None  # or a function of x that returns alpha and g of a Robin condition
 
     def source(self, x):
         return hmr.cases.box_source(x)
@@ -27,19 +32,53 @@ class Boxes(Case):
     def diffusion(self, x):
         return 1.0
 
-    def prepare_mesh(self, mesh, cells):
-        """Move the peer's mesh if need be, and return the diffusion on it."""
-        return self.diffusion(ufl.SpatialCoordinate(mesh))
+    def advection(self, x):
+        return None
+
+    def raster(self, cells):
+        """Return the diffusion if it is a Raster, whose lines must be lines of the mesh."""
+        return None
 
     def space(self, cells, **options):
-        return hmr.TensorSpace((0, self.size[0]), (0, self.size[1]), cells, **options)
+        return hmr.TensorSpace((0, self.size[0]), (0, self.size[1]), cells, self.degree, **options)
 
     def problem(self, cells):
         space = self.space(cells)
         x = space.coordinate
         return hmr.Problem(
-            space, boundary=hmr.Dirichlet(0), diffusion=self.diffusion(x), source=self.source(x)
+            space,
+            boundary=self.boundary(),
+            diffusion=self.raster(cells) or self.diffusion(x),
+            advection=self.advection(x),
+            source=self.source(x),
+            stabilization=self.stabilization,
         )
+
+    def boundary(self):
+        if self.head is None:
+            return dict.fromkeys(self.fixed, hmr.Dirichlet(0))
+        return {"left": hmr.Dirichlet(1), "right": hmr.Dirichlet(0)}
+
+    def solve(self, cells):
+        return hmr.solve(self.problem(cells), tol=self.tol)
+
+    def script(self, cells):
+        return Plain(self, cells)
+
+    def coefficients(self, script):
+        """Return the diffusion and the advection on the peer's mesh, which may be moved first."""
+        x, raster = ufl.SpatialCoordinate(script.mesh), self.raster(script.cells)
+        return on_cells(script.mesh, raster) if raster else self.diffusion(x), self.advection(x)
+
+    def error(self, script, exact):
+        """Return our relative error against the exact solution of a script."""
+        return script.error_of(self.solve(script.cells), exact)
+
+
+def on_cells(mesh, function):
+    k = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    k.interpolate(function)
+    return k
 
 
 class Variable(Boxes):
@@ -72,6 +111,14 @@ class Auto(Boxes):
     def problem(self, cells):
         return hmr.cases.paper(1, cells, self.lifting)
 
+    def error(self, script, exact):
+        problem = self.problem(script.cells)
+        if problem.lifting is None:
+            return super().error(script, exact)
+        # The lifting is not in the script's space.
+        reference = hmr.solve_reference(problem, {"ksp_type": "cg", "pc_type": "gamg"})
+        return hmr.error(hmr.solve(problem, tol=self.tol), reference) / reference.norm()
+
 
 class Blend(Auto):
     lifting = "blend"
@@ -89,12 +136,11 @@ class Layer(Boxes):
     def source(self, x):
         return 1.0
 
-    def prepare_mesh(self, mesh, cells):
-        k = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-        k.interpolate(lambda p: np.where(p[1] < 0.5, 1.0, 100.0))
-        x, t = mesh.geometry.x[:, 0], mesh.geometry.x[:, 1]
+    def coefficients(self, script):
+        k = on_cells(script.mesh, lambda p: np.where(p[1] < 0.5, 1.0, 100.0))
+        x, t = script.mesh.geometry.x[:, 0], script.mesh.geometry.x[:, 1]
         t[:] = self.curve(x) * (1 - abs(2 * t - 1)) + np.maximum(2 * t - 1, 0)
-        return k
+        return k, None
 
     def problem(self, cells):
         space = self.space(cells, interfaces=[self.curve])
@@ -103,38 +149,41 @@ class Layer(Boxes):
         )
 
 
+def noise(shape, lengths, seed=0):
+    """Return a Gaussian field of variance 1, which is smoothed over some rows and columns."""
+    values = scipy.ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), lengths)
+    return (values - values.mean()) / values.std()
+
+
 @dataclass(frozen=True)
 class Permeability(Boxes):
-    """Flow through the raster in a file, or through a generated one."""
+    """Flow from the left to the right through the raster in a file, or through a generated one."""
 
     path: Path | None = None
-    size, ends_only = (2500.0, 50.0), True
+    size, fixed = (2500.0, 50.0), ENDS
 
-    @cached_property
-    def raster(self):
-        if self.path:
-            values = np.loadtxt(self.path)
-        else:
-            noise = scipy.ndimage.gaussian_filter(
-                np.random.default_rng(0).normal(size=(20, 100)), (0.5, 3)
-            )
-            values = np.exp(2.5 * noise / noise.std())
-        return hmr.Raster(values, (0, self.size[0]), (0, self.size[1]))
+    def values(self, cells):
+        return np.loadtxt(self.path) if self.path else np.exp(2.5 * noise((20, 100), (0.5, 3)))
+
+    def raster(self, cells):
+        return raster_of(self, cells)
 
     def head(self, p):
         return 1 - p[0] / self.size[0]
 
     def source(self, x):
-        return fem.Constant(ufl.domain.extract_unique_domain(x), 0.0)
+        return 0.0
 
-    def prepare_mesh(self, mesh, cells):
-        k = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-        k.interpolate(self.raster)
-        return k
 
-    def problem(self, cells):
-        boundary = {"left": hmr.Dirichlet(1), "right": hmr.Dirichlet(0)}
-        return hmr.Problem(self.space(cells), boundary=boundary, diffusion=self.raster)
+@cache
+def raster_of(case, cells):
+    """Return the values of a case as a Raster. A mesh that cuts them takes those at its centres."""
+    values = case.values(cells)
+    for axis, count in enumerate(cells[::-1]):
+        if count % values.shape[axis]:
+            centres = (np.arange(count) + 0.5) / count
+            values = values.take((centres * values.shape[axis]).astype(int), axis)
+    return hmr.Raster(values, (0, case.size[0]), (0, case.size[1]))
 
 
 def well(position, library=np):

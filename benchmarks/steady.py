@@ -11,16 +11,20 @@ import dolfinx_hmr as hmr
 
 from . import tables
 from .measure import Rule, measure, measure_anew
-from .plain import Plain, sine_transform_solve
+from .plain import PEERS, Plain, sine_transform_solve
 from .problems import Auto, Blend, Boxes, Layer, Permeability, SeparableBoxes, Variable, well
-from .tables import Peer, Row, gigabytes, ratio, seconds, small, title
+from .tables import Peer, Row, fastest, gigabytes, ratio, seconds, small, title
 
 SMALL, LARGE, FLAT, HUGE = (800, 440), (3200, 1760), (3200, 1600), (32000, 17600)
 WELLS = np.random.default_rng(0).uniform([0.2, 0.2], [1.8, 0.9], (10, 2))
 
 
 def describe(solution):
-    return {"modes": solution.num_modes, "bound": solution.error_bound / solution.norm()}
+    return {
+        "route": getattr(solution, "route", "modes"),  # older checkouts have no other
+        "modes": solution.num_modes,
+        "bound": solution.error_bound / solution.norm(),
+    }
 
 
 def with_error(watch, solution):
@@ -30,7 +34,8 @@ def with_error(watch, solution):
 
 
 def reduced(watch, case, cells):
-    return describe(watch.repeat(lambda: hmr.solve(case.problem(cells), tol=case.tol)))
+    case.raster(cells)  # reading or generating it is not timed
+    return describe(watch.repeat(lambda: case.solve(cells)))
 
 
 def training(watch, case, cells):
@@ -43,7 +48,7 @@ def training(watch, case, cells):
 
 def drop_in(watch, case, cells):
     def work():
-        script = Plain(case, cells, None)
+        script = Plain(case, cells)
         problem = hmr.LinearProblem(script.a, script.L, bcs=script.bcs, tol=case.tol)
         problem.solve()
         return problem.solution
@@ -70,34 +75,16 @@ def further(watch, case, cells):
     return describe(solution)
 
 
-def gamg(watch, case, cells):
-    peer = watch.repeat(lambda: Plain(case, cells, "gamg").solve())
-    if not watch.checked:
-        return {}
-    problem = case.problem(cells)
-    solution = hmr.solve(problem, tol=case.tol)
-    if problem.lifting is None:
-        return {"error": peer.error_of(solution.to_function(peer.V))}
-    del peer  # the lifting is not in its space
-    reference = hmr.solve_reference(problem, {"ksp_type": "cg", "pc_type": "gamg"})
-    return {"error": hmr.error(solution, reference) / reference.norm()}
-
-
-def mumps(watch, case, cells):
-    watch.repeat(lambda: Plain(case, cells, "mumps").solve())
-    return {}
-
-
 def kept_mumps(watch, case, cells):
-    peer = Plain(case, cells, "mumps")
+    peer = Plain(case, cells)
     x, centre = ufl.SpatialCoordinate(peer.mesh), fem.Constant(peer.mesh, (0.0, 0.0))
     fx, fy = well([centre[0], centre[1]], ufl)
     load = fem.form(fx(x[0]) * fy(x[1]) * ufl.TestFunction(peer.V) * peer.dx)
-    peer.solve(load)
+    peer.solve("MUMPS", L=load)
     for centre.value in WELLS:
-        watch.lap(peer.solve, load)
+        watch.lap(peer.solve, "MUMPS", None, load)
     *_, last = map(further_solves(SeparableBoxes(case.tol), cells), WELLS)
-    return {"error": peer.error_of(last.to_function(peer.V))}
+    return {"error": peer.error_of(last, peer.u)}
 
 
 def sines(watch, case, cells):
@@ -109,8 +96,7 @@ def sines(watch, case, cells):
     return {}
 
 
-MUMPS = Peer("MUMPS", mumps)
-GAMG = Peer("CG/GAMG", gamg)
+MUMPS, GAMG = PEERS["MUMPS"], PEERS["CG/GAMG"]
 FULL = GAMG, MUMPS
 RACE = GAMG, replace(MUMPS, until_beaten=True)  # on the boxes, the picture needs its whole time
 BOXES = Row("Case 2's boxes alone, k = 1, in UFL", Boxes(), SMALL, reduced, FULL)
@@ -151,10 +137,11 @@ def speeds(rows, options):
     """Yield each row beside the fastest of its peers."""
     for row in rows:
         ours, theirs = row.ours(), row.theirs()
-        name, peer = min(theirs.items(), key=lambda item: item[1]["seconds"])
+        name, peer = fastest(theirs)
         errors = [each["error"] for each in (ours, *theirs.values()) if "error" in each]
         error = errors[0] if errors else replace(row, peers=(GAMG,)).theirs()[GAMG.name]["error"]
         yield title(row) | {
+            "Route": ours["route"],
             "Modes": ours["modes"],
             "Bound": small(ours["bound"]),
             "Error": small(error),
@@ -189,8 +176,8 @@ def draw(options, folder):
 
     grids = [(200 * 2**i, 110 * 2**i) for i in range(5)]
     curves = {
-        "DOLFINx, CG/GAMG": (replace(BOXES, run=gamg), grids, "s--"),
-        "DOLFINx, MUMPS": (replace(BOXES, run=mumps), grids, "s--"),
+        "DOLFINx, CG/GAMG": (replace(BOXES, run=GAMG.run), grids, "s--"),
+        "DOLFINx, MUMPS": (replace(BOXES, run=MUMPS.run), grids, "s--"),
         "reduced, k = 2 + sin(3x + 4y)": (VARIABLE, grids, "o-"),
         "reduced, boxes in UFL": (BOXES, grids, "o-"),
         "reduced, boxes as Separable": (SEPARABLE, [*grids, HUGE], "o-"),

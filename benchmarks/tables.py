@@ -45,12 +45,12 @@ class Row:
         return measure(self.job)
 
     def theirs(self):
-        """Return the figures of each peer, by its name."""
+        """Return the figures of each peer, by its name. Only the first finds our error."""
         figures = {}
         for peer in filter(lambda peer: find_spec(peer.needs), self.peers):
-            job = replace(self.job, run=peer.run, case=self.case.twin())
+            job = replace(self.job, run=peer.run, case=self.case.twin(), checked=not figures)
             if peer.until_beaten and figures:
-                best = min(each["seconds"] for each in figures.values())
+                best = fastest(figures)[1]["seconds"]
                 # A run beyond the budget is the only one, so no later run can make up for it.
                 job = replace(job, limit=max(best, self.rule.budget))
             figures[peer.name] = measure(job)
@@ -129,6 +129,11 @@ def small(number):
 
 def seconds(figures):
     return f"{figures['seconds']:.3g} s"
+
+
+def fastest(theirs):
+    """Return the name and the figures of the fastest among some peers."""
+    return min(theirs.items(), key=lambda item: item[1]["seconds"])
 
 
 def ratio(figures, base):
