@@ -23,6 +23,7 @@ from .symbolic.expression import expression_fields
 from .time_dependent import TimeDependent, leaves
 
 _MOST_COMPONENTS = 4  # of a datum, which a tensor has
+_EXACT = 2**53  # a plain number below this needs no further check
 _FEW = 16  # points, which are too few to be split for a check
 _ITERATED = 1e-6  # of the range: an iteration inside a function may stop sooner on fewer points
 
@@ -78,13 +79,15 @@ def _convert(data: Data, name: str, lattice: Lattice) -> Array:
             raise ValueError(
                 f"{name} has a wrong shape: it is empty, or its parts differ in length"
             )
-        return np.stack(parts)
+        return _array([part.tolist() for part in parts])
     fields = _single(data, name, lattice)
     require_same_datum(data, fields, name, lattice)
     return fields
 
 
 def _single(data: Data, name: str, lattice: Lattice) -> Array:
+    if type(data) in (int, float) and abs(data) < _EXACT:
+        return _array(Constant(data, name, lattice))
     if isinstance(data, TimeDependent):
         raise TypeError(f"{name} is a {type(data).__name__}, but there is no time here")
     if has_field(data):
@@ -132,7 +135,7 @@ def _function_of_points(function: ArrayFunction, name: str, lattice: Lattice) ->
 
     def call(x: Array, y: Array) -> Array:
         nonlocal unchecked
-        points = np.zeros((3, *np.broadcast_shapes(np.shape(x), np.shape(y))))
+        points = np.zeros((3, *np.broadcast(x, y).shape))
         points[0], points[1] = x, y
         values = kept(points.reshape(3, -1))
         # The points of a side come all at once; those of the domain come in pieces.
@@ -152,7 +155,7 @@ def _function_of_points(function: ArrayFunction, name: str, lattice: Lattice) ->
         raise wrong_shape(trial, len(x))
 
     def component(index: tuple[int, ...], x: Array, y: Array) -> Array:
-        grid, values = np.broadcast_shapes(np.shape(x), np.shape(y)), call(x, y)
+        grid, values = np.broadcast(x, y).shape, call(x, y)
         if values.shape in (shape, shape or (1,)):
             return values.reshape(shape)[index]
         if values.size != math.prod(shape + grid) or values.shape[-1] != math.prod(grid):
@@ -173,7 +176,7 @@ def _require_pointwise(function: Kept, points: Array, values: Array, name: str) 
     slack = noise(values, _ITERATED)
     for part in np.s_[: count // 3], np.s_[count - 1 : count // 2 : -1]:
         before, again = values[..., part], function(points[:, part].copy())
-        if again.shape == before.shape and not np.allclose(again, before, 0, slack):
+        if again.shape == before.shape and not (np.abs(again - before) <= slack).all():
             if not np.array_equal(again, function(points[:, part].copy()), equal_nan=True):
                 return  # it draws random numbers, which may serve once
             raise ValueError(

@@ -67,7 +67,7 @@ class Field(ABC):
 
     def __call__(self, x: Array, y: Array) -> Array:
         """Return the values in the broadcast shape of x and y, after checking them."""
-        shape = np.broadcast_shapes(np.shape(x), np.shape(y))
+        shape = np.broadcast(x, y).shape
         if 0 in shape:
             return np.zeros(shape)
         return checked(self.evaluate(x, y), x, y, self.name)
@@ -196,7 +196,11 @@ def checked(values: Array, x: Array, y: Array, name: str) -> Array:
     values = np.asarray(values, dtype=np.float64)
     if not (finite := np.isfinite(values)).all():
         raise ValueError(f"{name} must be finite, but is NaN or infinite {place(~finite, x, y)}")
-    return np.broadcast_to(values, np.broadcast_shapes(np.shape(x), np.shape(y)))
+    if values.shape != (shape := np.broadcast(x, y).shape):
+        return np.broadcast_to(values, shape)
+    values = values.view()  # read-only in either case, for it may be a user's array
+    values.flags.writeable = False
+    return values
 
 
 def require_positive(values: Array, grid: Grid, name: str, quality: str = "positive") -> None:

@@ -15,7 +15,7 @@ from ..data.quotients import rounding_unit
 from ..spaces.boundary import Part, Prescribed
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
-from ..support.types import VALUE, Order
+from ..support.types import VALUE, Array, Order
 
 _LEAST_JUMP = 1e-8
 """The fraction of a profile's range below which a step passes for noise in its values."""
@@ -40,10 +40,7 @@ class Lifting:
         cls, lattice: Lattice, dirichlet: Iterable[tuple[Part, Field]], profile: Field | None
     ) -> Lifting:
         """Return the lifting of the Dirichlet data that contains the profile."""
-        rests = [
-            (part, part.at_nodes(g) - (part.at_nodes(profile) if profile else 0))
-            for part, g in dirichlet
-        ]
+        rests = [(part, _at_nodes(part, g) - _at_nodes(part, profile)) for part, g in dirichlet]
         prescribed = Prescribed.on_parts(lattice, rests)
         return cls(profile, prescribed, prescribed.offset)
 
@@ -70,6 +67,13 @@ class Lifting:
         """Return about the most by which :meth:`smooth_part` is off: zero, but for quotients."""
         errors = self.profile.derivative(order).uncertainty if self.profile else None
         return 0.0 if errors is None else grid.sample(errors)
+
+
+def _at_nodes(part: Part, field: Field | None) -> Array:
+    """Return the values at the nodes of a part. A constant needs no points."""
+    if field is not None and field.constant is None:
+        return part.at_nodes(field)
+    return np.full(len(part.nodes), field.constant if field else 0.0)
 
 
 def require_continuous(profile: Field) -> None:

@@ -62,15 +62,15 @@ class Axis(Factor):
         self.cells = len(vertices) - 1
         self.size = self.cells * degree + 1
         self.length = float(vertices[-1])
-        self.widths = np.diff(vertices)
+        self.widths = vertices[1:] - vertices[:-1]
         # Equal cells get exactly equal matrices, not ones that differ by the rounding of vertices.
-        if np.ptp(self.widths) <= 4 * np.spacing(self.length):
+        if self.widths.max() - self.widths.min() <= 4 * np.spacing(self.length):
             self.widths = np.full(self.cells, self.length / self.cells)
 
     @cached_property
     def nodes(self) -> Array:
         inner = self.vertices[:-1, None] + self.widths[:, None] * reference_nodes(self.degree)[:-1]
-        return np.append(inner, self.length)
+        return np.concatenate([inner.ravel(), self.vertices[-1:]])
 
     @cached_property
     def pattern(self) -> IntervalPattern:
@@ -82,27 +82,27 @@ class Axis(Factor):
         return cells[:, None] * self.degree + np.arange(self.degree + 1)
 
     def positions(self, cells: Array, local: Array) -> Array:
-        return self.vertices[cells] * (1 - local) + self.vertices[cells + 1] * local
+        return self.vertices[cells] * (1 - local) + self.vertices[1:][cells] * local
 
     def tabulate(self, cells: Array, local: Array, derivative: int) -> Array:
         if not len(cells):  # Basix 0.9 aborts on no points
             return np.empty((0, self.degree + 1))
         element, order = _element(self.degree)
         values = element.tabulate(derivative, np.ascontiguousarray(local[:, None]))
-        return values[derivative, :, :, 0][:, order] * self.widths[cells, None] ** -derivative
+        values = values[derivative, :, :, 0].take(order, axis=1)
+        return values * (self.widths**-derivative)[cells, None] if derivative else values
 
     def gauss(self, count: int) -> Rule[Axis]:
         points, weights = gauss_points(count)
-        cells = np.repeat(np.arange(self.cells), count)
-        return Rule(
-            self, cells, np.tile(points, self.cells), np.outer(self.widths, weights).ravel()
-        )
+        cells, which = np.divmod(np.arange(self.cells * count), count)
+        return Rule(self, cells, points[which], self.widths[cells] * weights[which])
 
     def at(self, offsets: ArrayLike, weights: Array | None = None) -> Rule[Axis]:
         """Return the rule with these points. A vertex counts to the cell on its right."""
-        offsets = np.atleast_1d(np.asarray(offsets, dtype=np.float64))
-        cells = np.clip(np.searchsorted(self.vertices, offsets, "right") - 1, 0, self.cells - 1)
-        local = (offsets - self.vertices[cells]) / (self.vertices[cells + 1] - self.vertices[cells])
+        offsets = np.array(offsets, dtype=np.float64, ndmin=1, copy=None)
+        cells = self.vertices[1:-1].searchsorted(offsets, "right")
+        starts = self.vertices[cells]
+        local = (offsets - starts) / (self.vertices[1:][cells] - starts)
         return Rule(self, cells, local, np.ones(len(cells)) if weights is None else weights)
 
     def at_nodes(self, nodes: Array) -> Rule[Axis]:

@@ -181,7 +181,7 @@ class Part:
                 f"({x0:.9g}, {y0:.9g}) to ({x1:.9g}, {y1:.9g})"
             )
 
-    @property
+    @cached_property
     def nodes(self) -> Array:
         """Its nodes, as :meth:`Lattice.side_nodes` numbers them."""
         return self.lattice.side_nodes(self.side)[self.inside]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -172,5 +173,5 @@ class Rule(Generic[AnyFactor]):
 
 def _by_point(data: Array, rows: Array, height: int) -> Sparse:
     """Return the sparse matrix with one column for each point."""
-    starts = np.arange(len(rows) + 1) * int(np.prod(rows.shape[1:]))
+    starts = np.arange(len(rows) + 1) * math.prod(rows.shape[1:])
     return scipy.sparse.csc_array((data.ravel(), rows.ravel(), starts), (height, len(rows)))

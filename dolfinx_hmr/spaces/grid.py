@@ -192,8 +192,7 @@ class SideGrid(Grid):
         self.side = side
         self.axis, self.end = lattice.sides[side]
         rules = list(lattice.gauss)
-        factor = lattice.factors[self.axis]
-        rules[self.axis], self._normals = factor.end_rule(self.end, lattice.points)
+        rules[self.axis], self._normals = lattice.end_rules[side]
         if along is not None:
             rules[1 - self.axis] = along
         super().__init__(lattice, rules[0], rules[1])

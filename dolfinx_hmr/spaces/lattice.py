@@ -66,10 +66,16 @@ class Lattice:
         """The one quadrature that the reference, the reduced system and the bound share."""
         return self.x.gauss(self.points), self.y.gauss(self.points)
 
+    @cached_property
+    def end_rules(self) -> dict[str, tuple[Rule, Array]]:
+        """For each side, :meth:`Factor.end_rule` of the factor that ends there."""
+        sides = self.sides.items()
+        return {name: self.factors[axis].end_rule(end, self.points) for name, (axis, end) in sides}
+
     def gauss_in(self, axis: int, first: int, last: int) -> Rule:
         """Return that of one factor in a run of cells, as far as they exist."""
         rule = self.gauss[axis]
-        return rule[slice(*np.searchsorted(rule.cells, [first, last + 1]))]
+        return rule[rule.cells.searchsorted(first) : rule.cells.searchsorted(last + 1)]
 
     @property
     def gradient(self) -> tuple[list[Order], list[Order]]:
@@ -90,7 +96,7 @@ class Lattice:
     @cached_property
     def reach(self) -> int:
         """The end of the axial nodes that this rank's cells touch: some are a later rank's."""
-        nodes = self.x.cell_nodes(np.r_[parallel.share(self.x.cells, self.comm)])
+        nodes = self.x.cell_nodes(np.arange(self.x.cells)[parallel.share(self.x.cells, self.comm)])
         return int(max(nodes.max(initial=-1) + 1, self.offsets[self.comm.rank + 1]))
 
     def sides_on(self, sides: Collection[str], axis: int) -> list[str]:
@@ -104,9 +110,9 @@ class Lattice:
     def side_nodes(self, side: str) -> Array:
         """Return the nodes (i, j) of a side as ascending numbers ``i * shape[1] + j``."""
         axis, end = self.sides[side]
-        nodes: list[Array] = [np.arange(size) for size in self.shape]
-        nodes[axis] = self.factors[axis].end_nodes(end)
-        return (nodes[0][:, None] * self.shape[1] + nodes[1]).ravel()
+        own, other = self.factors[axis].end_nodes(end), np.arange(self.shape[1 - axis])
+        i, j = (other, own) if axis else (own, other)
+        return (i[:, None] * self.y.size + j).ravel()
 
     @property
     def axes(self) -> tuple[Axis, Axis]:

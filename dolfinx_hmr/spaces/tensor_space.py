@@ -26,7 +26,7 @@ from .layout import Layout
 from .mesh import mesh_of
 
 # One symbol serves all spaces, so that an expression is valid, and lowered once, for all of them.
-_COORDINATE = ufl.SpatialCoordinate(
+COORDINATE = ufl.SpatialCoordinate(
     ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,)))
 )
 
@@ -106,7 +106,7 @@ class TensorSpace:
     @property
     def coordinate(self) -> ufl.SpatialCoordinate:
         """The physical point (x, y) in UFL, for writing data. It builds no mesh."""
-        return _COORDINATE
+        return COORDINATE
 
     @property
     def axial(self) -> fem.FunctionSpace:

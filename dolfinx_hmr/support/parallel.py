@@ -16,7 +16,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from . import comparison
 from .errors import naming_exhaustion
@@ -111,8 +111,22 @@ def _portable(error: Exception) -> Exception:
 
 
 @functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas_libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Do what the controller's ``limit`` does, without its survey of the libraries each time."""
+    counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
+    threaded = [(library, count) for library, count in counts if count not in (1, None)]
+    try:
+        for library, _ in threaded:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, count in threaded:
+            library.set_num_threads(count)
 
 
 @contextmanager
@@ -124,7 +138,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     """
     outer_comm, outer_turn = _comm.set(comm), _turn.set(object())
     try:
-        with _thread_pools().limit(limits=1, user_api="blas"), naming_exhaustion():
+        with _one_thread(), naming_exhaustion():
             yield
     except Exception as error:
         if comm.size == 1 or getattr(error, _SHARED, False):

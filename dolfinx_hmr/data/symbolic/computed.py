@@ -8,7 +8,6 @@ from functools import cached_property
 import basix.ufl
 import numpy as np
 import ufl
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...algebra.two_way import Factored
 from ...spaces.grid import GaussGrid, Grid
@@ -16,6 +15,7 @@ from ...spaces.lattice import Lattice
 from ...spaces.tensor_space import space_on
 from ...support.types import Array, Order
 from ..fields import ComputedFlow, Field, SideFlux, place
+from .traversal import terminals_of
 
 
 class Computed(ufl.Coefficient):
@@ -50,7 +50,7 @@ def numbers_of(symbol: Computed) -> tuple[Array, ...]:
 def flow_in(data: Iterable[object], name: str, lattice: Lattice) -> ComputedFlow | None:
     """Return the only flow in some data, if a lattice has its sides and its ranks."""
     expressions = (datum for datum in data if isinstance(datum, ufl.core.expr.Expr))
-    terminals = (each for datum in expressions for each in traverse_unique_terminals(datum))
+    terminals = (each for datum in expressions for each in terminals_of(datum))
     if len(symbols := {each for each in terminals if isinstance(each, Computed)}) != 1:
         return None
     symbol = symbols.pop()

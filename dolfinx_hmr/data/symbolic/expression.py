@@ -10,7 +10,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...algebra.two_way import Factored, in_factors
 from ...spaces.grid import Grid
@@ -23,6 +22,7 @@ from .computed import Borrowed, Computed, fields_of
 from .factoring import factorise, separable_steps
 from .function import FunctionCopy
 from .program import Input, Program, Reader
+from .traversal import terminals_of
 
 _Value = FunctionCopy | list[Borrowed] | Array
 _Values = dict[int, _Value]  # by the count of the symbol
@@ -36,7 +36,7 @@ def expression_fields(expression: Expr, name: str, lattice: Lattice) -> Array:
         raise TypeError(f"{name} is a UFL condition: put it into ufl.conditional")
     if expression.ufl_free_indices:
         raise ValueError(f"{name} has a wrong shape: the UFL expression has free indices")
-    terminals = list(traverse_unique_terminals(expression))
+    terminals = terminals_of(expression)
     given = [t for t in terminals if isinstance(t, ufl.Constant | ufl.Coefficient)]
     given.sort(key=lambda t: (isinstance(t, ufl.Constant), t.count()))  # the same on all ranks
     values = {number: _value(terminal, name, lattice) for number, terminal in enumerate(given)}
@@ -47,8 +47,9 @@ def expression_fields(expression: Expr, name: str, lattice: Lattice) -> Array:
                 symbols |= _coordinate(terminal, lattice)
         programs = _programs(ufl.replace(expression, symbols) if symbols else expression)
     fields = np.empty(expression.ufl_shape, dtype=object)
-    for index in np.ndindex(fields.shape):
-        fields[index] = _field(programs[index], values, name, lattice)
+    distinct = {each: _field(each, values, name, lattice) for each in dict.fromkeys(programs.values())}
+    for index, program in programs.items():
+        fields[index] = distinct[program]
     return fields
 
 
@@ -87,8 +88,12 @@ def _coordinate(terminal: Expr, lattice: Lattice) -> dict[Expr, Expr]:
 
 @functools.lru_cache(maxsize=_CACHED_EXPRESSIONS)
 def _programs(expression: Expr) -> dict[lowering.Component, Program]:
-    """Lowering can take as long as a small solve, and every solve reads its data anew."""
-    return {index: Program(scalar) for index, scalar in np.ndenumerate(lowering.lower(expression))}
+    """Lowering can take as long as a small solve, and every solve reads its data anew.
+
+    Equal components, as a symmetric tensor has, share a program.
+    """
+    program = functools.cache(Program)
+    return {index: program(scalar) for index, scalar in np.ndenumerate(lowering.lower(expression))}
 
 
 @contextmanager

@@ -68,7 +68,7 @@ def factorise(
             elif len(axes) < 2:
                 factors, axis = [np.ones((len(x), 1)), np.ones((len(y), 1))], max(axes, default=0)
                 line = (x, y)[axis]  # it serves for both coordinates, as the other is not read
-                factors[axis][:, 0] = program(line, line, inputs, index)
+                factors[axis][:, 0] = program.steps_at(line, line, inputs)(index)
                 values = Factored(*factors)
             else:
                 first, second = (known[operand] for operand in operands)

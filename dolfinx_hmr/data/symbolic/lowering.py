@@ -18,18 +18,28 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
-from ufl.corealg.traversal import unique_post_traversal
 
+from ...spaces.tensor_space import COORDINATE
 from ...support.types import Array
+from .traversal import parts_of
 
 Component = tuple[int, ...]
 
 _TANH_IS_FLAT = 100
 """Beyond this the slope of tanh is below 1e-86, and UFL's formula for it soon overflows."""
 
+_POINTWISE = (
+    *(nodes.Sum, nodes.Product, nodes.Division, nodes.Power, nodes.Abs, nodes.MathFunction),
+    *(nodes.Conditional, nodes.Condition, nodes.MinValue, nodes.MaxValue),
+)
+_OF_SCALARS = {kind for kind in nodes.all_ufl_classes if issubclass(kind, _POINTWISE)}
+_COMPOUND = nodes.CompoundTensorOperator, nodes.CompoundDerivative
+
 
 @functools.cache
 def _domain(dimension: int) -> ufl.Mesh:
+    if dimension == 2:
+        return COORDINATE.ufl_domains()[0]
     cell = "interval" if dimension == 1 else "triangle"
     return ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
 
@@ -71,10 +81,28 @@ class _FlattenTanh(MultiFunction):
 
 def lower(expression: Expr) -> Array:
     """Return the components of an expression of the symbols above, all of them in the plane."""
-    expression = apply_algebra_lowering(expression)
-    if any(isinstance(node, nodes.Derivative) for node in unique_post_traversal(expression)):
-        expression = apply_derivatives(map_expr_dag(_FlattenTanh(), expression))
+    if not expression.ufl_shape and all(map(_is_lowered, parts_of(expression, _OF_SCALARS))):
+        result = np.empty((), dtype=object)
+        result[()] = expression
+        return result
+    kinds = set(map(type, parts_of(expression)))
+    if any(issubclass(kind, _COMPOUND) for kind in kinds - {nodes.Grad}):
+        expression = apply_algebra_lowering(expression)
+    if any(issubclass(kind, nodes.Derivative) for kind in kinds):
+        if nodes.Tanh in kinds:
+            expression = map_expr_dag(_FlattenTanh(), expression)
+        expression = apply_derivatives(expression)
     return components(expression, _in_the_plane)
+
+
+def _is_lowered(node: Expr) -> bool:
+    """Tell whether a part of a scalar can stay as it is, as all of most data can."""
+    if type(node) in _OF_SCALARS or isinstance(node, nodes.RealValue | nodes.Zero):
+        return True
+    if isinstance(node, nodes.Indexed):  # no sum is entered, so the indices are fixed
+        node = node.ufl_operands[0]
+    symbols = nodes.SpatialCoordinate, nodes.Constant, nodes.Coefficient
+    return isinstance(node, symbols) and node.ufl_domains()[0] is _domain(2)
 
 
 def _in_the_plane(terminal: Expr, component: Component) -> Expr:
@@ -134,7 +162,7 @@ def components(expression: Expr, symbol: Callable[[Expr, Component], Expr]) -> A
         return node._ufl_expr_reconstruct_(*parts)
 
     # Going up from the leaves first keeps the recursion shallow in a sum of a thousand terms.
-    for node in unique_post_traversal(expression):
+    for node in parts_of(expression):
         if isinstance(node, nodes.Sum) and not node.ufl_shape and not node.ufl_free_indices:
             entry(node, (), {})
     result = np.empty(expression.ufl_shape, dtype=object)

@@ -9,17 +9,17 @@ from __future__ import annotations
 import operator
 from collections import Counter
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
 import ufl
 import ufl.classes as nodes
-from ufl.corealg.traversal import cutoff_unique_post_traversal
 
 from ...support.types import Array, Order
 from .lowering import Component, lower, refusal
+from .traversal import parts_of
 
 _OPERATIONS: dict[type, Callable[..., Array]] = {
     nodes.Sum: np.add,
@@ -65,6 +65,8 @@ _OPERATIONS: dict[type, Callable[..., Array]] = {
 _WORTH_SKIPPING = 4096
 """On fewer points, computing both branches of a conditional is faster than cutting them out."""
 
+_NO_AXES: frozenset[int] = frozenset()
+
 
 class Input(NamedTuple):
     """A component of a Constant, or of a derivative of a Function, known by its symbol's count."""
@@ -91,9 +93,25 @@ class Instruction(NamedTuple):
 
     action: Any
     operands: tuple[int, ...] = ()
-    axes: frozenset[int] = frozenset()
+    axes: frozenset[int] = _NO_AXES
     needs: tuple[int, ...] = ()
     reads_function: bool = False
+
+
+class _Task(NamedTuple):
+    """A step as it is carried out.
+
+    Attributes:
+        owner: The step that makes it needless, if that is known.
+        function: What is applied to its operands; None if the step reads more than those.
+        spent: The operands that have no other use.
+    """
+
+    step: int
+    owner: int
+    function: Callable[..., Array] | None
+    operands: tuple[int, ...]
+    spent: tuple[int, ...]
 
 
 class Program:
@@ -108,7 +126,7 @@ class Program:
         )
         uses = Counter(operand for step in self.steps for operand in step.operands)
         self._shared = {index for index, count in uses.items() if count > 1}
-        self._plans: dict[int, list[tuple[int, int]]] = {}
+        self._plans: dict[int, list[_Task]] = {}
         self._derivatives: dict[int, Program] = {}
 
     def derivative(self, order: Order) -> Program:
@@ -135,49 +153,72 @@ class Program:
 
         return any(may_jump(step) for step in self.steps if step.axes)
 
-    def __call__(
-        self, x: Array, y: Array, inputs: Inputs, step: int = -1, given: _Known | None = None
-    ) -> Array:
-        """Return the values of the result, or of a step, at points that broadcast.
+    def __call__(self, x: Array, y: Array, inputs: Inputs, given: _Known | None = None) -> Array:
+        """Return the values at points that broadcast.
 
         ``given`` are the values of some inputs at all those points, by their steps.
         """
         x, y, known = np.asarray(x), np.asarray(y), dict(given or {})
         with np.errstate(all="ignore"):  # a conditional may evaluate the branch it does not take
-            return self._evaluate(step % len(self.steps), x, y, inputs, known)
+            return self._evaluate(len(self.steps) - 1, x, y, inputs, known)
+
+    def steps_at(self, x: Array, y: Array, inputs: Inputs) -> Callable[[int], Array]:
+        """Return the values at some points as a function of the step. NumPy may warn in it."""
+        return partial(self._evaluate, x=x, y=y, inputs=inputs, known={})
 
     def _evaluate(self, target: int, x: Array, y: Array, inputs: Inputs, known: _Known) -> Array:
         """Return the values of a step, and leave those that have several uses in ``known``."""
-        for index, owner in self._plan(target):
+        for index, owner, function, operands, spent in self._plan(target):
             if owner in known or index in known:
                 continue
-            action, operands = self.steps[index][:2]
-            if action is np.where:
-                known[index] = self._choose(operands, x, y, inputs, known)
-            elif operands:
-                known[index] = _shortcut(action, [self._take(i, known) for i in operands])
-            elif isinstance(action, Input):
-                known[index] = inputs[action](x, y)
+            if function is None:
+                known[index] = self._read(index, x, y, inputs, known)
+                continue
+            if len(operands) == 2:  # as for most steps; unpacking would cost as much as they do
+                known[index] = function(known[operands[0]], known[operands[1]])
             else:
-                known[index] = (x if action == "x" else y) if isinstance(action, str) else action
+                known[index] = function(*map(known.__getitem__, operands))
+            for operand in spent:
+                del known[operand]
         return self._take(target, known)
+
+    def _read(self, index: int, x: Array, y: Array, inputs: Inputs, known: _Known) -> Array:
+        """Return the values of a step that may need the points."""
+        action = self.steps[index].action
+        if action is np.where:
+            return self._choose(self.steps[index].operands, x, y, inputs, known)
+        if isinstance(action, Input):
+            return inputs[action](x, y)
+        return x if action == "x" else y
 
     def _take(self, index: int, known: _Known) -> Array:
         return known[index] if index in self._shared else known.pop(index)
 
-    def _plan(self, target: int) -> list[tuple[int, int]]:
-        """Return the steps that lead to one, each with the step that makes it needless if known."""
+    def _plan(self, target: int) -> list[_Task]:
+        """Return the steps that lead to one."""
         if target not in self._plans:
-            plan: dict[int, int] = {}
-            pending = [(target, target)]
+            owners: dict[int, int] = {}
+            pending = [(target, target, False)]
             while pending:
-                index, owner = pending[-1]
-                missing = [need for need in reversed(self.steps[index].needs) if need not in plan]
-                pending += [(need, need if need in self._shared else owner) for need in missing]
-                if not missing:
-                    plan.setdefault(*pending.pop())
-            self._plans[target] = list(plan.items())
+                index, owner, entered = pending.pop()
+                if entered or not self.steps[index].needs:
+                    owners.setdefault(index, owner)
+                elif index not in owners:
+                    pending.append((index, owner, True))
+                    for need in reversed(self.steps[index].needs):
+                        pending.append((need, need if need in self._shared else owner, False))
+            self._plans[target] = [self._task(*pair) for pair in owners.items()]
         return self._plans[target]
+
+    def _task(self, index: int, owner: int) -> _Task:
+        action, operands = self.steps[index][:2]
+        if isinstance(action, float):
+            function = partial(np.asarray, np.asarray(action))
+        elif not operands or (action is np.where and not _has_numbers(operands, self.steps)):
+            function = None
+        else:
+            function = _SHORTCUTS.get(action, action)
+        return _Task(index, owner, function, operands, tuple({*operands} - self._shared))
 
     def _choose(
         self, operands: tuple[int, ...], x: Array, y: Array, inputs: Inputs, known: _Known
@@ -188,8 +229,8 @@ class Program:
         not cover the others.
         """
         condition, branches = self._take(operands[0], known), operands[1:]
-        if (always := condition.all()) or not condition.any():
-            return self._evaluate(branches[0 if always else 1], x, y, inputs, known)
+        if (count := np.count_nonzero(condition)) in (0, condition.size):
+            return self._evaluate(branches[0 if count else 1], x, y, inputs, known)
         shape = np.broadcast(x, y).shape
         exactly = any(self.steps[b].reads_function and b not in known for b in branches)
         if not exactly and (condition.size < _WORTH_SKIPPING or condition.shape != shape):
@@ -222,53 +263,81 @@ def _cut(values: Array, part: slice | Array, shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(values, shape)[part]
 
 
-def _shortcut(action: Callable[..., Array], values: list[Array]) -> Array:
-    """Apply a function, but form no 2D array where one operand already decides the result."""
-    if action is np.logical_and and not all(value.any() for value in values):
-        return np.asarray(False)
-    if action is np.add:
-        for value, other in values, values[::-1]:
-            if value.ndim == 0 and value == 0:
-                return other
-    return action(*values)
+def _both(first: Array, second: Array) -> Array:
+    if np.count_nonzero(first) and np.count_nonzero(second):
+        return first & second
+    return np.False_
+
+
+def _plus(first: Array, second: Array) -> Array:
+    if not (first.ndim or first):
+        return second
+    return first + second if second.ndim or second else first
+
+
+def _either(condition: Array, if_true: Array, if_false: Array) -> Array:
+    return np.where(condition, if_true, if_false) if np.count_nonzero(condition) else if_false
+
+
+_SHORTCUTS: dict[object, Callable[..., Array]] = {
+    np.logical_and: _both,
+    np.add: _plus,
+    np.where: _either,
+}
+"""These form no 2D array where one operand already decides the result."""
 
 
 def _steps(scalar: nodes.Expr) -> list[Instruction]:
     """Return a step for each distinct part of an expression, after those of its operands."""
     steps: list[Instruction] = []
-    numbers: dict[nodes.Expr, int] = {}
+    numbers: dict[int, int] = {}  # by the id of the part
+    distinct: dict[tuple[object, ...], int] = {}
     depths: list[int] = []
     certain: list[int] = []  # a bit for each step that a step needs at every point
-    is_leaf = [kind not in _OPERATIONS for kind in nodes.Expr._ufl_all_classes_]
-    for node in cutoff_unique_post_traversal(scalar, is_leaf):
-        if node in numbers:
+    for node in parts_of(scalar, _OPERATIONS):
+        action, leaf = _OPERATIONS.get(type(node)), None
+        if action is None:
+            leaf = _leaf(node)
+        operands = () if leaf else tuple([numbers[id(operand)] for operand in node.ufl_operands])
+        key = (type(leaf.action), leaf.action) if leaf else (action, operands)
+        numbers[id(node)] = number = distinct.setdefault(key, len(steps))
+        if number < len(steps):
             continue
-        numbers[node], below = len(steps), 0
-        if type(node) in _OPERATIONS:
-            operands = tuple(numbers[operand] for operand in node.ufl_operands)
-            needs = list(operands)
-            if isinstance(node, nodes.Conditional):
-                needs, shared = needs[:1], certain[needs[1]] & certain[needs[2]]
-                while shared := shared & ~certain[needs[-1]]:
-                    needs.append(shared.bit_length() - 1)
-            for need in needs:
-                below |= certain[need]
-            step = Instruction(
-                _OPERATIONS[type(node)],
-                operands,
-                frozenset().union(*(steps[operand].axes for operand in operands)),
-                tuple(sorted(needs, key=depths.__getitem__, reverse=True)),
-                any(steps[operand].reads_function for operand in operands),
-            )
-        else:
-            step = _leaf(node)
-        depths.append(1 + max((depths[operand] for operand in step.operands), default=0))
-        certain.append(below | 1 << len(steps))
-        steps.append(step)
+        axes, reads_function, depth, below = _NO_AXES, False, 0, 1 << number
+        for operand in operands:
+            axes |= steps[operand].axes
+            reads_function |= steps[operand].reads_function
+            depth = max(depth, depths[operand] + 1)
+        needs = _before_branches(operands, steps, certain) if action is np.where else operands
+        for need in needs:
+            below |= certain[need]
+        needs = tuple(sorted(needs, key=depths.__getitem__, reverse=True))
+        steps.append(leaf or Instruction(action, operands, axes, needs, reads_function))
+        depths.append(depth)
+        certain.append(below)
     return steps
 
 
+def _has_numbers(operands: tuple[int, ...], steps: list[Instruction]) -> bool:
+    """Tell whether the branches of a conditional are numbers, which are not worth skipping."""
+    return all(isinstance(steps[branch].action, float) for branch in operands[1:])
+
+
+def _before_branches(
+    operands: tuple[int, ...], steps: list[Instruction], certain: list[int]
+) -> tuple[int, ...]:
+    """Return the condition of a conditional, and what both of its branches need."""
+    if _has_numbers(operands, steps):
+        return operands
+    needs, shared = [operands[0]], certain[operands[1]] & certain[operands[2]]
+    while shared := shared & ~certain[needs[-1]]:
+        needs.append(shared.bit_length() - 1)
+    return tuple(needs)
+
+
 def _leaf(node: nodes.Expr) -> Instruction:
+    if isinstance(node, nodes.RealValue | nodes.Zero):
+        return Instruction(np.float64(float(node)))
     index: Component = ()
     if isinstance(node, nodes.Indexed):
         node, index = node.ufl_operands[0], tuple(int(i) for i in node.ufl_operands[1])
@@ -283,6 +352,4 @@ def _leaf(node: nodes.Expr) -> Instruction:
         return Instruction(item, axes=frozenset([0, 1]), reads_function=True)
     if isinstance(node, nodes.Constant):
         return Instruction(Input(node.count(), index, (0, 0)))
-    if isinstance(node, nodes.RealValue | nodes.Zero):
-        return Instruction(np.float64(float(node)))
     raise refusal(node)

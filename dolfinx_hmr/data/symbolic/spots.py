@@ -8,7 +8,7 @@ the argument of its exponential.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -16,10 +16,12 @@ import numpy as np
 from ...support.types import Array
 from .program import Inputs, Program
 
-_Level = Callable[[Array, Array], Array]  # negative in its region
+_Steps = Callable[[int], Array]  # the values of a program's steps at some points
+_Level = Callable[[_Steps], Array]  # negative in its region
 
 _MOST_REGIONS = 64
 _FRACTIONS = np.linspace(0, 1, 17)  # of a box, which then shrinks to an eighth
+_NOWHERE = np.full((len(_FRACTIONS),) * 2, np.inf)  # the level where it has no value
 _ROUNDS = 8
 _LARGE = 0.2  # the share of the first box from which a region is no spot
 
@@ -35,23 +37,49 @@ _SIGNS = {
 
 def spots(program: Program, inputs: Inputs, box: Array) -> list[tuple[float, float]]:
     """Return a point in each small region within the box ``[[x0, x1], [y0, y1]]``."""
-    levels = islice(_levels(program, inputs), _MOST_REGIONS)
+    levels = list(islice(_levels(program), _MOST_REGIONS))
+    if not levels:
+        return []
     with np.errstate(all="ignore"):
-        return [point for level in levels if (point := _descend(level, box)) is not None]
+        # All searches start on the same points, and most end there.
+        x, y = _lines(box)
+        steps = cache(program.steps_at(x[:, None], y, inputs))
+        first = np.array([_on_box(level, steps) for level in levels])
+        small = np.count_nonzero(first < 0, axis=(1, 2)) <= _LARGE * first[0].size
+        points = (
+            _descend(partial(_in_box, program, inputs, levels[i]), box, first[i])
+            for i in np.flatnonzero(small)
+        )
+        return [point for point in points if point is not None]
 
 
-def _levels(program: Program, inputs: Inputs) -> Iterator[_Level]:
-    def level(index: int, sign: int, x: Array, y: Array) -> Array:
+def _lines(box: Array) -> Array:
+    return box[:, :1] + _FRACTIONS * (box[:, 1:] - box[:, :1])
+
+
+def _on_box(level: _Level, steps: _Steps) -> Array:
+    return np.fmin(level(steps), _NOWHERE)
+
+
+def _in_box(program: Program, inputs: Inputs, level: _Level, box: Array) -> Array:
+    x, y = _lines(box)
+    return _on_box(level, program.steps_at(x[:, None], y, inputs))
+
+
+def _levels(program: Program) -> Iterator[_Level]:
+    def level(index: int, sign: int, steps: _Steps) -> Array:
         action, operands = program.steps[index][:2]
         if action is np.logical_not:
-            return level(operands[0], -sign, x, y)
+            return level(operands[0], -sign, steps)
         if action in (np.logical_and, np.logical_or):
             join = np.maximum if (action is np.logical_and) == (sign > 0) else np.minimum
-            return join(*(level(operand, sign, x, y) for operand in operands))
-        first, *second = (program(x, y, inputs, operand) for operand in operands)
+            return join(level(operands[0], sign, steps), level(operands[1], sign, steps))
         if action is np.exp:
-            return -first - 1
-        return sign * _SIGNS[action] * (first - second[0]) if action in _SIGNS else np.ones(())
+            return -steps(operands[0]) - 1
+        if action not in _SIGNS:
+            return np.ones(())
+        first, second = operands[:: sign * _SIGNS[action]]
+        return steps(first) - steps(second)
 
     def regions(index: int, sign: int) -> Iterator[_Level]:
         """Yield the parts of a union one by one, as each has a lowest point of its own."""
@@ -73,19 +101,18 @@ def _levels(program: Program, inputs: Inputs) -> Iterator[_Level]:
             yield partial(level, index, 1)
 
 
-def _descend(level: _Level, box: Array) -> tuple[float, float] | None:
-    """Return a point where the level is negative, unless that region is large or not found."""
+def _descend(
+    level: Callable[[Array], Array], box: Array, values: Array
+) -> tuple[float, float] | None:
+    """Return a point where a level is negative, if one is found, from its values in a first box."""
     for done in range(_ROUNDS):
-        x, y = box[:, :1] + _FRACTIONS * (box[:, 1:] - box[:, :1])
-        values = np.fmin(level(x[:, None], y), np.full((len(x), len(y)), np.inf))
-        least = values.min()
-        if least < 0 and not done and np.count_nonzero(values < 0) > _LARGE * values.size:
-            return None
+        values = level(box) if done else values
+        (x, y), least = _lines(box), values.min()
         i, j = np.nonzero(values == least)  # on a plateau, the whole of it stays in the box
         if least < 0:
             return x[i[len(i) // 2]], y[j[len(j) // 2]]
         if least > values.max() - least:  # zero is out of reach
             return None
-        ends = np.clip([[i.min() - 1, i.max() + 1], [j.min() - 1, j.max() + 1]], 0, len(x) - 1)
-        box = np.array([x[ends[0]], y[ends[1]]])
+        ends = np.array([[i[0] - 1, i[-1] + 1], [j.min() - 1, j.max() + 1]])
+        box = np.array([x.take(ends[0], mode="clip"), y.take(ends[1], mode="clip")])
     return None
