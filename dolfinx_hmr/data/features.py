@@ -6,8 +6,9 @@ after it. A single jump does not. Whether the quadrature is wrong there is for t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from .landmarks import effort_for, landmarks
 from .scatter import Scatter
 
 _NARROW = 3  # cells before and after a value, with which it is compared
+_AROUND = _NARROW * np.array([[0], [-1], [1]])
 _DISTINCT = 0.25  # of the value, by which it must stand out
 _FAINT = 0.1  # of the mean size of a density, below which it may do anything
 _ABRUPT = 0.4  # of that, beside its nearest neighbours: an edge has a half, a smooth hill far less
@@ -100,14 +102,14 @@ class Probe:
         """Yield some narrow places, none of them beside an earlier one."""
         effort = effort_for(self.field)
         sampled = list(self._in_samples(effort)) if effort else []
-        earlier: list[tuple[int, Array]] = []
+        earlier: list[tuple[int, int, int]] = []
         x, t = (axis.vertices for axis in self.lattice.axes)
         for suspect in (*self._at_landmarks(), *sampled):
             # A wall is judged along one axis, and a density in the plane.
             way = suspect.axis if self.positive else 0
-            cell = np.array([x.searchsorted(suspect.at[0]), t.searchsorted(suspect.at[1])])
-            if all(w != way or np.abs(cell - other).max() > _BESIDE for w, other in earlier):
-                earlier.append((way, cell))
+            i, j = int(x.searchsorted(suspect.at[0])), int(t.searchsorted(suspect.at[1]))
+            if all(w != way or max(abs(i - m), abs(j - n)) > _BESIDE for w, m, n in earlier):
+                earlier.append((way, i, j))
                 yield suspect
 
     def _in_samples(self, effort: float) -> Iterator[Suspect]:
@@ -116,7 +118,7 @@ class Probe:
         lines, most = (1, _PER_CELL_ON_ONE_LINE) if self.side else (len(_LINES), _PER_CELL)
         counts = (int(effort * _ON_LINES / (lines * axis.cells)) for axis in lattice.axes)
         fine = [
-            _in_each_cell(axis, np.r_[np.arange(n) / n, gauss_points(lattice.points)[0]])
+            _in_each_cell(axis, _even_and_gauss(n, lattice.points))
             for axis, n in zip(lattice.axes, (min(max(c, 2), most) for c in counts), strict=True)
         ]
         known = None if self.side else self.field.factored(Grid(lattice, fine[0], fine[1]))
@@ -134,15 +136,15 @@ class Probe:
             yield from self._narrow(values, axis, fine[axis], other[chosen], per_cell)
         if self.spotty and known is None:
             # A spot spoils the solve at a Gauss point, and people put it on a node.
-            for local in gauss_points(lattice.points)[0], np.zeros(1):
+            for local in gauss_points(lattice.points)[0], np.array([_INSET]):
                 count = lattice.x.cells * lattice.y.cells * len(local) ** 2
-                stride = int(np.ceil(np.sqrt(count / (effort * _ON_GRID))))
+                stride = math.ceil(math.sqrt(count / (effort * _ON_GRID)))
                 x, t = (_in_each_cell(axis, local, stride) for axis in lattice.axes)
                 yield from self._narrow(self._look(0, x, t), 0, x, t, len(local), spot=True)
 
     def _look(self, axis: int, along: Rule, across: Rule) -> Array:
         values = self.on_lines(axis, along, across)
-        self.typical = max(self.typical, np.abs(values).mean())
+        self.typical = max(self.typical, np.abs(values).sum() / values.size)
         return values
 
     def _narrow(
@@ -160,24 +162,27 @@ class Probe:
         if high - low <= least or _is_smooth(values, close, least):
             return
         count, lines = values.shape
-        padded = values[_mirrored(np.arange(-far, count + far), count)]
+        padded = values.take(_mirrored(np.arange(-far, count + far), count), axis=0)
         narrow = self._stands_out(values, padded[:count], padded[2 * far :])
-        i, j = np.divmod(np.flatnonzero(narrow), lines)
-        own = values[i, j]
-        near, distant = (
-            own - [padded[i + far - step, j], padded[i + far + step, j]] for step in (close, far)
-        )
-        bend = np.abs(near.mean(axis=0))
-        left = bend > _ABRUPT * np.abs(distant).max(axis=0)
+        (places,) = narrow.ravel().nonzero()
+        if not places.size:
+            return
+        i, j = np.divmod(places, lines)
+        steps = lines * (far + np.array([[0], [-close], [close], [-far], [far]]))
+        own, *others = padded.take(places + steps)
+        before, after, *distant = (own - other for other in others)
+        bend = np.abs(before + after) / 2
+        left = bend > _ABRUPT * np.maximum(np.abs(distant[0]), np.abs(distant[1]))
         if spot:
             left &= self._stands_out(
                 own, *(values[i, _mirrored(j + s, lines)] for s in (-far, far))
             )
         scores = bend / np.minimum(own, own - distant[0]) if self.positive else bend
         for _ in range(_PER_LOOK):
-            if not left.any():
+            (which,) = left.nonzero()
+            if not which.size:
                 return
-            best = np.flatnonzero(left)[scores[left].argmax()]
+            best = which[scores[which].argmax()]
             at = along.offsets[i[best]], across.offsets[j[best]]
             yield Suspect((at[1], at[0]) if axis else at, axis)
             left &= np.abs(i - i[best]) > far
@@ -195,20 +200,23 @@ class Probe:
             box[normal] = box[normal, end] if normal == 0 or lattice.map is None else box[normal]
         if not (found := landmarks(self.field, box)):
             return
-        *rules, _ = lattice.locate(*lattice.nearest(*np.transpose(found)))
+        *rules, _ = lattice.locate(*lattice.nearest(*np.array(found).T))
         centres = np.array([rule.offsets for rule in rules])
         if self.side is not None:
             centres[normal] = lattice.axes[normal].vertices[end]
-        for axis in self.axes:
-            along, at = lattice.axes[axis], np.repeat(centres[:, None], 3, axis=1)
-            steps = np.outer([0, -_NARROW, _NARROW], along.widths[rules[axis].cells])
-            mirrored = along.length - np.abs(along.length - np.abs(at[axis] + steps))
-            at[axis] = mirrored.clip(0, along.length)
-            points = Scatter(lattice, lattice.x.at(at[0].ravel()), lattice.y.at(at[1].ravel()))
-            values = self.field(*points.points).reshape(3, -1)
-            narrow = np.flatnonzero(self._stands_out(*values))
-            sizes = np.abs(values[0] - values[1:].mean(axis=0))
-            for best in narrow[np.argsort(-sizes[narrow], kind="stable")[:_PER_LOOK]]:
+        at = np.empty((2, len(self.axes), 3, len(found)))  # a point and two beside it, per axis
+        at[:] = centres[:, None, None]
+        for number, axis in enumerate(self.axes):
+            along = lattice.axes[axis]
+            moved = centres[axis] + _AROUND * along.widths[rules[axis].cells]
+            mirrored = along.length - np.abs(along.length - np.abs(moved))
+            at[axis, number] = np.maximum(mirrored, 0)
+        points = Scatter(lattice, lattice.x.at(at[0].ravel()), lattice.y.at(at[1].ravel()))
+        sampled = self.field(*points.points).reshape(at.shape[1:])
+        for axis, (own, before, after) in zip(self.axes, sampled, strict=True):
+            (narrow,) = self._stands_out(own, before, after).nonzero()
+            sizes = np.abs(own - (before + after) / 2)
+            for best in narrow[(-sizes[narrow]).argsort(kind="stable")[:_PER_LOOK]]:
                 yield Suspect(tuple(centres[:, best]), axis)
 
 
@@ -223,8 +231,14 @@ def _is_smooth(values: Array, step: int, least: float) -> bool:
     return bool(bends.size and max(bends.max(), -bends.min()) < least)
 
 
+@cache
+def _even_and_gauss(even: int, gauss: int) -> Array:
+    """Return even places in a cell together with its Gauss points, in ascending order."""
+    return np.union1d(np.maximum(np.arange(even) / even, _INSET), gauss_points(gauss)[0])
+
+
 def _in_each_cell(axis: Axis, local: Array, stride: int = 1) -> Rule:
     """Return the rule with the same places in every cell, or in every n-th."""
-    local, cells = np.unique(local.clip(_INSET)), np.arange(0, axis.cells, stride)
-    count = len(cells) * len(local)
-    return Rule(axis, cells.repeat(len(local)), np.tile(local, len(cells)), np.ones(count))
+    cells = np.arange(0, axis.cells, stride)
+    places = local[None].repeat(len(cells), axis=0).ravel()
+    return Rule(axis, cells.repeat(len(local)), places, np.ones(len(places)))

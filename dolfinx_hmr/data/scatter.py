@@ -25,8 +25,8 @@ def off_mesh_lines(lattice: Lattice, x: Rule, y: Rule) -> tuple[Rule, Rule]:
 
     def moved(rule: Rule, blur: float) -> Rule:
         inset = np.maximum(_INSET, blur / rule.factor.widths[rule.cells])
-        local = rule.local.clip(inset, 1 - inset)
-        same = np.array_equal(local, rule.local)
+        local = np.minimum(np.maximum(rule.local, inset), 1 - inset)
+        same = (local == rule.local).all()
         return rule if same else Rule(rule.factor, rule.cells, local, rule.weights)
 
     blur = _blur(lattice)

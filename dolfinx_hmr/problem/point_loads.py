@@ -38,4 +38,6 @@ def upwinded(
 def _around(lattice: Lattice, axis: int, point: Rule) -> Rule:
     """Return the Gauss points of the cells that hold a point."""
     cell, local = point.cells[0], point.local[0]
-    return lattice.gauss_in(axis, cell - (local < _ON_LINE), cell + (local > 1 - _ON_LINE))
+    return lattice.gauss_in(
+        axis, slice(cell - (local < _ON_LINE), cell + 1 + (local > 1 - _ON_LINE))
+    )

@@ -23,8 +23,8 @@ _WRONG_RESISTANCE = 1.0  # a cut cell conducts, so a tight layer of four cells m
 _WRONG_CONDUCTANCE = 0.5
 _WRONG_THROUGHOUT = 0.2  # of either, if most cells are off by a quarter of that
 
-_ON_LINE, _IN_PLANE = 32, 4  # even parts of a cell
-_GRADED = np.geomspace(1e-5, 1, 160)  # distances from the feature, in cells
+_ON_LINE, _IN_PLANE = np.arange(32) / 32, np.arange(4) / 4  # even cuts of a cell
+_GRADED = np.outer([-1, 1], np.geomspace(1e-5, 1, 160)).ravel()  # from the feature, in cells
 _SHARES = (np.arange(24) + 0.5) / 24  # of the variation along a line, at which the fine rule is cut
 _ACROSS = np.linspace(-1, 2, 37)  # more cuts, in widths of the feature
 _LINES = np.array([-3, -1.5, 0, 1.5, 3])  # cells beside the feature
@@ -33,24 +33,24 @@ _LINES = np.array([-3, -1.5, 0, 1.5, 3])  # cells beside the feature
 def wrong_integral(probe: Probe, suspect: Suspect) -> str | None:
     """Describe the error in the integral of a density, if it is large."""
     lattice, at = probe.lattice, list(suspect.at)
-    fine, inner, outer = (
-        [axis.at(p) for axis, p in zip(lattice.axes, at, strict=True)] for _ in range(3)
-    )
+    fine: dict[int, Rule] = {}
     for axis in sorted(probe.axes, key=lambda axis: axis != suspect.axis):
-        inner[axis], outer[axis] = (
-            lattice.gauss_in(axis, *_cells(lattice.axes[axis], at[axis], reach)[[0, -1]])
-            for reach in (_REACH, 2 * _REACH)
-        )
         fine[axis], at[axis] = _fitted(probe, axis, at)
 
-    def integrals(rules: list[Rule]) -> Array:
-        grid = probe.grid(*rules)
-        values = probe.field.on(grid)
-        return np.array([grid.integral(each) for each in (values, np.abs(values), 1.0)])
+    def gauss(reach: int) -> dict[int, Rule]:
+        cells = {axis: _cells(lattice.axes[axis], suspect.at[axis], reach) for axis in probe.axes}
+        return {axis: lattice.gauss_in(axis, run) for axis, run in cells.items()}
 
-    (true, size, area), taken = integrals(fine), integrals(inner)[0]
+    def integrals(rules: dict[int, Rule]) -> list[float]:
+        grid = probe.grid(*(rules.get(axis, lattice.gauss[axis]) for axis in (0, 1)))
+        values = probe.field.on(grid)
+        return [grid.integral(each) for each in (values, np.abs(values), 1.0)]
+
+    (true, size, area), taken = integrals(fine), integrals(gauss(_REACH))[0]
     error = abs(taken - true) / _WRONG_INTEGRAL
-    if error <= max(size, probe.typical * area) or error <= integrals(outer)[1] / len(probe.axes):
+    if error <= max(size, probe.typical * area):
+        return None
+    if error <= integrals(gauss(2 * _REACH))[1] / len(probe.axes):
         return None
     return (
         f"its integral over the cells around is about {true:.2g}, but the quadrature takes "
@@ -65,15 +65,16 @@ def wrong_conduction(probe: Probe, suspect: Suspect, directions: Collection[int]
     """
     (at, axis), lattice = suspect, probe.lattice
     along, other = lattice.axes[axis], lattice.axes[1 - axis]
-    beside = at[1 - axis] + _LINES * other.widths[other.at(at[1 - axis]).cells]
-    lines = other.at(np.clip(beside, *lattice.gauss[1 - axis].offsets[[0, -1]]))
+    beside = at[1 - axis] + _LINES * other.widths[other.cell_of(at[1 - axis])]
+    lines = other.at(beside.clip(*lattice.gauss[1 - axis].offsets[[0, -1]]))
     inner, outer = (_cells(along, at[axis], reach) for reach in (_REACH, 2 * _REACH))
     fine = _midpoints(along, _cuts(along, at[axis]))
     k = probe.on_lines(axis, fine, lines)
-    seen = probe.on_lines(axis, lattice.gauss_in(axis, outer[0], outer[-1]), lines)
+    seen = probe.on_lines(axis, lattice.gauss_in(axis, outer), lines)
     if min(k.min(), seen.min()) <= 0:  # assembly refuses that, if it is at a Gauss point
         return None
-    seen, starts = seen.reshape(len(outer), lattice.points, -1), np.searchsorted(fine.cells, inner)
+    seen = seen.reshape(-1, lattice.points, len(lines))
+    starts = fine.cells.searchsorted(np.arange(inner.start, inner.stop))
     for direction in directions:
         if direction == axis:
             kind, limit, density = "resistance", _WRONG_RESISTANCE, 1 / k
@@ -84,7 +85,7 @@ def wrong_conduction(probe: Probe, suspect: Suspect, directions: Collection[int]
         taken = taken * along.widths[outer, None]
         true, own = (
             np.add.reduceat(fine.weights[:, None] * density, starts),
-            taken[inner - outer[0]],
+            taken[inner.start - outer.start : inner.stop - outer.start],
         )
         if np.median(np.abs(true / own - 1)) > _WRONG_THROUGHOUT / 4:
             limit = _WRONG_THROUGHOUT
@@ -107,32 +108,29 @@ def _resistance(k: Array, degree: int) -> Array:
     return 1 / stiffness[..., 0, 0] if degree == 1 else np.linalg.pinv(stiffness)[..., 0, 0]
 
 
-def _cells(axis: Axis, at: float, reach: int) -> Array:
+def _cells(axis: Axis, at: float, reach: int) -> slice:
     """Return the cells around a point. Near an end there are as many."""
-    first = (
-        min(int(np.searchsorted(axis.vertices, at, "right")) - 1, axis.cells - 1 - reach) - reach
-    )
-    return np.arange(max(first, 0), min(max(first, 0) + 2 * reach + 1, axis.cells))
+    first = max(min(int(axis.cell_of(at)), axis.cells - 1 - reach) - reach, 0)
+    return slice(first, min(first + 2 * reach + 1, axis.cells))
 
 
-def _even_cuts(axis: Axis, at: float, parts: int) -> Array:
+def _cut_around(axis: Axis, at: float, even: Array, more: Array) -> Array:
+    """Return the even cuts of the cells around a point, and those of some more that are in them."""
     cells = _cells(axis, at, _REACH)
-    cuts = axis.vertices[cells, None] + np.outer(axis.widths[cells], np.arange(parts) / parts)
-    return np.append(cuts, axis.vertices[cells[-1] + 1])
-
-
-def _with(cuts: Array, more: Array) -> Array:
-    return np.union1d(cuts, more[(more > cuts[0]) & (more < cuts[-1])])
+    start, stop = axis.vertices[cells.start], axis.vertices[cells.stop]
+    own = axis.vertices[cells, None] + axis.widths[cells, None] * even
+    cuts = np.concatenate([own.ravel(), more[(more > start) & (more < stop)], [stop, np.inf]])
+    cuts.sort()
+    return cuts[:-1][cuts[:-1] < cuts[1:]]
 
 
 def _cuts(axis: Axis, at: float) -> Array:
     """Return the ends of short intervals in the cells around a point, ever shorter towards it."""
-    distances = axis.widths[axis.at(at).cells] * _GRADED
-    return _with(_even_cuts(axis, at, _ON_LINE), at + np.r_[-distances, distances])
+    return _cut_around(axis, at, _ON_LINE, at + axis.widths[axis.cell_of(at)] * _GRADED)
 
 
 def _midpoints(axis: Axis, cuts: Array) -> Rule:
-    return axis.at((cuts[1:] + cuts[:-1]) / 2, np.diff(cuts))
+    return axis.at((cuts[1:] + cuts[:-1]) / 2, cuts[1:] - cuts[:-1])
 
 
 def _fitted(probe: Probe, axis: int, at: list[float]) -> tuple[Rule, float]:
@@ -141,16 +139,17 @@ def _fitted(probe: Probe, axis: int, at: list[float]) -> tuple[Rule, float]:
     cuts = _cuts(along, at[axis])
     line = _midpoints(along, cuts)
     values = probe.on_lines(axis, line, other.at(at[1 - axis]))[:, 0]
-    variation = np.cumsum(np.abs(np.diff(values)))
-    edges = cuts[1:-1][np.searchsorted(variation, _SHARES * variation[-1])]
+    variation = np.abs(values[1:] - values[:-1]).cumsum()
+    edges = cuts[1:-1][variation.searchsorted(_SHARES * variation[-1])]
     # The feature is what stands out by half as much as the peak near the point.
-    own = min(int(np.searchsorted(cuts, at[axis])), len(values) - 1)
+    own = min(int(cuts.searchsorted(at[axis])), len(values) - 1)
     heights = np.abs(values - (values[0] + values[-1]) / 2)
-    near = np.flatnonzero(np.abs(line.offsets - at[axis]) <= along.widths[line.cells[own]])
-    peak = own if heights[own] >= heights[near].max() / 2 else near[heights[near].argmax()]
-    outside = np.r_[-1, np.flatnonzero(heights < heights[peak] / 2), len(values)]
-    after = np.searchsorted(outside, peak)
-    low, high = cuts[outside[after - 1] + 1], cuts[outside[after]]
-    more = np.r_[edges, low + (high - low) * _ACROSS]
-    fitted = _midpoints(along, _with(_even_cuts(along, at[axis], _IN_PLANE), more))
-    return fitted, (low + high) / 2
+    (near,) = (np.abs(line.offsets - at[axis]) <= along.widths[line.cells[own]]).nonzero()
+    peak = near[heights[near].argmax()]
+    peak = own if heights[own] >= heights[peak] / 2 else peak
+    (outside,) = (heights < heights[peak] / 2).nonzero()
+    after = outside.searchsorted(peak)
+    low = cuts[outside[after - 1] + 1 if after else 0]
+    high = cuts[outside[after] if after < len(outside) else -1]
+    more = np.concatenate([edges, low + (high - low) * _ACROSS])
+    return _midpoints(along, _cut_around(along, at[axis], _IN_PLANE, more)), (low + high) / 2

@@ -97,10 +97,14 @@ class Axis(Factor):
         cells, which = np.divmod(np.arange(self.cells * count), count)
         return Rule(self, cells, points[which], self.widths[cells] * weights[which])
 
+    def cell_of(self, offsets: Array | float) -> Array:
+        """Return the cell of each point. A vertex counts to the cell on its right."""
+        return self.vertices[1:-1].searchsorted(offsets, "right")
+
     def at(self, offsets: ArrayLike, weights: Array | None = None) -> Rule[Axis]:
-        """Return the rule with these points. A vertex counts to the cell on its right."""
+        """Return the rule with these points."""
         offsets = np.array(offsets, dtype=np.float64, ndmin=1, copy=None)
-        cells = self.vertices[1:-1].searchsorted(offsets, "right")
+        cells = self.cell_of(offsets)
         starts = self.vertices[cells]
         local = (offsets - starts) / (self.vertices[1:][cells] - starts)
         return Rule(self, cells, local, np.ones(len(cells)) if weights is None else weights)

@@ -72,10 +72,10 @@ class Lattice:
         sides = self.sides.items()
         return {name: self.factors[axis].end_rule(end, self.points) for name, (axis, end) in sides}
 
-    def gauss_in(self, axis: int, first: int, last: int) -> Rule:
-        """Return that of one factor in a run of cells, as far as they exist."""
+    def gauss_in(self, axis: int, cells: slice) -> Rule:
+        """Return :attr:`gauss` of one factor in a run of cells, as far as they exist."""
         rule = self.gauss[axis]
-        return rule[rule.cells.searchsorted(first) : rule.cells.searchsorted(last + 1)]
+        return rule[rule.cells.searchsorted(cells.start) : rule.cells.searchsorted(cells.stop)]
 
     @property
     def gradient(self) -> tuple[list[Order], list[Order]]:

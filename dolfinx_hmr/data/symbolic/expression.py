@@ -47,7 +47,9 @@ def expression_fields(expression: Expr, name: str, lattice: Lattice) -> Array:
                 symbols |= _coordinate(terminal, lattice)
         programs = _programs(ufl.replace(expression, symbols) if symbols else expression)
     fields = np.empty(expression.ufl_shape, dtype=object)
-    distinct = {each: _field(each, values, name, lattice) for each in dict.fromkeys(programs.values())}
+    distinct = {
+        each: _field(each, values, name, lattice) for each in dict.fromkeys(programs.values())
+    }
     for index, program in programs.items():
         fields[index] = distinct[program]
     return fields
