@@ -65,7 +65,7 @@ class AssembledMatrix:
 
     def equals(self, entries: Dense) -> bool:
         """Tell whether another assembly gave the same matrix."""
-        same = np.array_equal(self.entries.block, entries.block)
+        same = entries is self.entries or np.array_equal(self.entries.block, entries.block)
         return bool(parallel.reduce(entries.comm, same, MPI.MIN))
 
     def level(self, load: Dense) -> float:

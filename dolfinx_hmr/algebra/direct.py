@@ -52,13 +52,16 @@ class DirectSolver:
     def by_petsc(self) -> bool:
         return self._own is None
 
-    def __call__(self, load: TwoWay) -> Dense:
-        """Return the solution, which is zero on the other nodes, or raise a ConvergenceError."""
+    def __call__(self, load: TwoWay, checked: bool = True) -> Dense:
+        """Return the solution, which is zero on the other nodes, or raise a ConvergenceError.
+
+        A caller that measures the residual itself need not have it ``checked``.
+        """
         operator = self.operator
         rows = operator.free_rows(load)
         if self._own is not None:
             solution = operator.extended(self._own(rows))
-            if self._is_believed(rows, solution):
+            if not checked or self._is_believed(rows, solution):
                 return solution
             self._own = None
         self._distributed = self._distributed or self._in_petsc()

@@ -109,17 +109,40 @@ class Operator:
         return self._is_short(rank) or rank + _PER_TERM * self.stencil.rank <= _MOST_PRODUCTS
 
     def _apply_dense(self, nodal: TwoWay) -> Dense:
-        x, y = self.patterns
-        halo, start = nodal.with_halo(x.bandwidth) if isinstance(nodal, Dense) else (None, 0)
+        (x, y), owned = self.patterns, self.owned
+        if isinstance(nodal, Dense):
+            values, start = nodal.with_halo(x.bandwidth)
+        else:
+            start = max(owned.start - x.bandwidth, 0)
+            values = nodal.rows(slice(start, owned.stop + x.bandwidth))
+        if isinstance(self.stencil, Dense):
+            lines = (self._lines @ values.ravel()).reshape(-1, y.size)
+            return Dense(x.sums(owned.start, owned.stop) @ lines, self.offsets, self.comm)
 
         def trials(entries: slice) -> Array:
-            columns = x.columns[entries]
-            first, last = columns.min(), columns.max()
-            rows = slice(first - start, last + 1 - start)
-            values = nodal.rows(rows) if halo is None else halo[rows]
-            return values.take(y.columns, axis=1).take(columns - first, axis=0)
+            rows = x.columns[entries] - start
+            first, last = rows.min(), rows.max()
+            return values[first : last + 1].take(y.columns, axis=1).take(rows - first, axis=0)
 
         return Dense(self.weighted_sums(trials), self.offsets, self.comm)
+
+    @cached_property
+    def _lines(self) -> Sparse:
+        """A dense stencil, without a copy, as the matrix of the second factor for each of its rows.
+
+        It acts on this rank's nodes and their neighbours.
+        """
+        assert isinstance(self.stencil, Dense)
+        (x, y), owned, block = self.patterns, self.owned, self.stencil.block
+        low, high = max(owned.start - x.bandwidth, 0), min(owned.stop + x.bandwidth, x.size)
+        kind = np.int32 if block.size < 2**31 else np.int64
+        lines = ((x.columns[self.stencil.owned] - low) * y.size).astype(kind)
+        columns = np.add.outer(lines, y.columns.astype(kind))
+        starts = np.add.outer(
+            len(y) * np.arange(len(block), dtype=kind), y.starts[:-1].astype(kind)
+        )
+        entries = block.ravel(), columns.ravel(), np.append(starts, kind(block.size))
+        return scipy.sparse.csr_array(entries, (starts.size, (high - low) * y.size))
 
     def weighted_sums(self, weights: Callable[[slice], Array]) -> Array:
         """Return the sum over j of ``A_ij w_ij`` for this rank's nodes i.

@@ -59,6 +59,11 @@ class DualNorms:
         """Whether the factorisation has been paid for already."""
         return self._exact is not None
 
+    @property
+    def has_separable(self) -> bool:
+        """Whether there is a cheap dual norm, and it has been paid for already."""
+        return vars(self).get("separable") is not None
+
     def release(self) -> None:
         """Let go of the factorisation."""
         self._exact = None

@@ -21,6 +21,7 @@ from ..support.types import Array, Sparse
 from .arguments import Form, share_nodes
 from .nodal_basis import NodalBasis
 from .numbering import Numbering
+from .reuse import Inputs, LocalLoad, is_on_mesh
 
 
 class Route:
@@ -63,6 +64,11 @@ class BoundaryValues(NamedTuple):
     basis: NodalBasis
     values: Array
 
+    def equals(self, other: BoundaryValues) -> bool:
+        """Tell whether they are the same on all ranks."""
+        same = self.basis is other.basis and np.array_equal(self.values, other.values)
+        return bool(parallel.reduce(self.basis.numbering.lattice.comm, same, MPI.MIN))
+
     def prescribed(self, level: float) -> Prescribed:
         """Return the unknowns that they fix. Without any, the offset is level."""
         numbering, lattice = self.basis.numbering, self.basis.numbering.lattice
@@ -72,11 +78,11 @@ class BoundaryValues(NamedTuple):
         return Prescribed(lattice, nodes, values, level)
 
 
-class _Changed(NamedTuple):
-    """The entries that DOLFINx assembled, and their stencil in some basis."""
+class _Assembled(NamedTuple):
+    """The stencil of a in some basis, and the inputs that it had."""
 
     basis: NodalBasis
-    entries: Array
+    inputs: Inputs
     stencil: Dense
 
 
@@ -84,12 +90,14 @@ class CompiledForms:
     """The compiled forms of a problem, with all that stays the same from solve to solve.
 
     Attributes:
-        given: The bilinear form as the user gave it.
+        given: The two forms as the user gave them.
         patterns: The patterns of the stencil on the two axes.
         to_nodes: Takes the unknowns that this rank owns to the lattice.
     """
 
-    def __init__(self, numbering: Numbering, a: fem.Form, L: fem.Form | None, given: Form) -> None:
+    def __init__(
+        self, numbering: Numbering, a: fem.Form, L: fem.Form | None, given: tuple[Form, Form]
+    ) -> None:
         self.numbering, self.a, self.L, self.given = numbering, a, L, given
         lattice = numbering.lattice
         comm, width = lattice.comm, lattice.y.size
@@ -103,7 +111,9 @@ class CompiledForms:
         self._matrix = fem.create_matrix(a)
         self.to_nodes = Route(numbering.owned, lattice.offsets, width, comm)
         self._basis = NodalBasis(numbering, np.zeros(len(numbering.nodes), dtype=bool))
-        self._last: _Changed | None = None
+        self._last: _Assembled | None = None
+        self._load = None if L is None else LocalLoad(numbering, L, given[1])
+        self._vector = la.vector(numbering.space.dofmap.index_map)
         if self._basis.is_plain:
             # The matrix has more ghost columns than the space has ghosts.
             nodes = la.vector(self._matrix.index_map(1), dtype=np.int64)
@@ -143,6 +153,18 @@ class CompiledForms:
 
     def stencil(self, basis: NodalBasis) -> Dense:
         """Return the matrix of a with its present coefficients, without boundary conditions."""
+        inputs, last, numbering = Inputs(self.a), self._last, self.numbering
+        same = (
+            last
+            and (basis.is_plain or last.basis is basis)
+            and inputs.changed(last.inputs) == set()
+        )
+        same = bool(same) and is_on_mesh(self.a, numbering.space)
+        if not (parallel.reduce(numbering.lattice.comm, same, MPI.MIN) and last):
+            self._last = last = _Assembled(basis, inputs, self._assemble(basis))
+        return last.stencil
+
+    def _assemble(self, basis: NodalBasis) -> Dense:
         matrix, numbering = self._matrix, self.numbering
         matrix.data[:] = 0
         parallel.checkpoint(numbering.lattice.comm)
@@ -158,26 +180,22 @@ class CompiledForms:
 
     def _changed_stencil(self, basis: NodalBasis) -> Dense:
         """Change the basis of what each rank's own cells gave, and add that up on the lattice."""
-        matrix, nodes, last = self._matrix, self.numbering.nodes, self._last
-        same = last and last.basis is basis and np.array_equal(last.entries, matrix.data)
-        if parallel.reduce(self.numbering.lattice.comm, bool(same), MPI.MIN) and last:
-            return last.stencil
+        matrix, nodes = self._matrix, self.numbering.nodes
         own, (rows, columns), stencil = matrix.to_scipy(ghosted=True), self._places(nodes), None
         if own.shape[1] > len(nodes):  # these columns are for what other ranks would send
             own = own[:, : len(nodes)]
         for part, slab in basis.matrix(own):
             stencil = self._route(slab, rows[part], columns)(slab.data, stencil)
         assert stencil is not None
-        self._last = _Changed(basis, matrix.data.copy(), stencil)
         return stencil
 
     def load(self, basis: NodalBasis) -> Dense:
         """Return the vector of L with its present coefficients; zero if L is None."""
         entries = np.zeros(len(self.numbering.owned))
-        if self.L is not None:
+        if self._load is not None:
+            vector = self._vector
+            vector.array[:] = basis.load(self._load())
             parallel.checkpoint(self.numbering.lattice.comm)
-            vector = fem.assemble_vector(self.L)
-            vector.array[:] = basis.load(vector.array)
             vector.scatter_reverse(la.InsertMode.add)
             entries[:] = vector.array[: len(entries)]
         if not (finite := np.isfinite(entries)).all():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import NamedTuple, NoReturn
 
@@ -12,17 +12,19 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..algebra.assembled import AssembledMatrix
+from ..algebra.two_way import Dense
 from ..bounds.certifier import Certifier
 from ..bounds.matrix_norms import MatrixNorms
+from ..galerkin.expansion import Expansion
 from ..methods.driver import check_request, run
 from ..methods.method import Method
+from ..methods.routing import Router
 from ..results.solution import Solution
-from ..spaces.boundary import Prescribed
 from ..support import checks, parallel
 from ..support.types import Options
 from . import arguments
 from .arguments import Form
-from .assembly import CompiledForms
+from .assembly import BoundaryValues, CompiledForms
 from .nodal_basis import NodalBasis
 from .numbering import Numbering
 from .result import FormResult
@@ -31,10 +33,10 @@ from .time_levels import Loop
 
 
 class _Work(NamedTuple):
-    """What serves the next solve too, if its matrix and its prescribed nodes are the same."""
+    """What serves the next solve too, as far as its matrix and its boundary values are the same."""
 
-    matrix: AssembledMatrix
-    prescribed: Prescribed
+    boundary: BoundaryValues
+    gauge: FormGauge
     norms: MatrixNorms
 
 
@@ -55,9 +57,9 @@ class LinearProblem:
         form_compiler_options: Passed to ``dolfinx.fem.form``, as are ``jit_options`` and
             ``entity_maps``.
         modes: Use that many modes, or fewer if no more exist. Beside ``tol``, it is a limit.
-        method: How the modes are found; by default :class:`Alternating`.
-        petsc_options: Ignored, as are ``petsc_options_prefix``, ``P`` and ``kind``: they set up
-            a solver for the full system, which is never solved.
+        method: How the modes are found, as in :func:`solve`.
+        petsc_options: Ignored, as are ``petsc_options_prefix``, ``P`` and ``kind``: the solver
+            is chosen by its cost.
 
     Attributes:
         bcs: The Dirichlet conditions. They may be changed between solves.
@@ -100,7 +102,8 @@ class LinearProblem:
             self.bcs = arguments.conditions(bcs, space)
             numbering = Numbering(space)
             parallel.checkpoint(comm)
-            self._forms = CompiledForms(numbering, _compile(a, options), _compile(L, options), a)
+            compiled = _compile(a, options), _compile(L, options)
+            self._forms = CompiledForms(numbering, *compiled, given=(a, L))
             parallel.checkpoint(comm)
             self._u = fem.Function(space) if u is None else u
         self._solution: Solution | None = None
@@ -128,15 +131,11 @@ class LinearProblem:
             forms, result = self._forms, self._result
             boundary = forms.boundary_values(bcs)
             load, matrix = forms.load(boundary.basis), self._matrix(boundary.basis)
-            prescribed = boundary.prescribed(matrix.level(load))
-            norms = self._norms(matrix, prescribed)
-            if result is None or not result.solves(norms, boundary, load):
-                system = FormSystem.of(FormGauge(matrix, prescribed), load, Certifier(norms))
-                if self._request.goal(system).tol:  # a time step is then solved for its change
-                    norms.require_coercive()
-                    system = self._loop.step(system, load, *forms.functions_of_load(boundary.basis))
+            work = self._work(matrix, boundary, load)
+            if result is None or not result.solves(work.norms, boundary, load):
                 make = partial(FormResult, forms, boundary, load)
-                expansion = run(system, self._request, self._search, lambda *p: Solution(make(*p)))
+                system = FormSystem.of(work.gauge, load, Certifier(work.norms))
+                system, expansion = self._run(system, load, lambda *p: Solution(make(*p)))
                 self._loop.record(system, expansion)
                 result = make(system, expansion)
             result.write(self._u)
@@ -144,22 +143,45 @@ class LinearProblem:
             self._result, self._solution = result, Solution(result)
         return self._u
 
+    def _run(
+        self, whole: FormSystem, load: Dense, wrap: Callable[..., Solution]
+    ) -> tuple[FormSystem, Expansion]:
+        """Return the system that is solved, and its solution. A time step in modes is a change."""
+        request, search, system = self._request, self._search, whole
+        if request.goal(whole).tol:
+            assert self._kept is not None
+            self._kept.norms.require_coercive()
+            if isinstance(search, Router) and search.stays_on_lattice(whole):
+                expansion = run(whole, request, search, wrap)
+                if expansion.route == "lattice":
+                    return whole, expansion
+            functions = self._forms.functions_of_load(self._kept.boundary.basis)
+            system = self._loop.step(whole, load, *functions)
+        return system, run(system, request, search, wrap)
+
     def _matrix(self, basis: NodalBasis) -> AssembledMatrix:
         """Assemble a. If it has not changed, keep the old work."""
         forms, lattice, kept = self._forms, self._forms.numbering.lattice, self._kept
         entries = forms.stencil(basis)
-        if kept and kept.prescribed.lattice is lattice and kept.matrix.equals(entries):
-            return kept.matrix
+        if kept and kept.gauge.prescribed.lattice is lattice and kept.gauge.matrix.equals(entries):
+            return kept.gauge.matrix
         return AssembledMatrix(entries, forms.patterns, lattice.offsets)
 
-    def _norms(self, matrix: AssembledMatrix, prescribed: Prescribed) -> MatrixNorms:
-        """Return the kept ones, unless the matrix or the prescribed nodes have changed."""
-        if kept := self._kept:
-            if kept.matrix is matrix and np.array_equal(kept.prescribed.nodes, prescribed.nodes):
-                return kept.norms
-            kept.norms.release()  # or the last solution keeps a second factorisation
-        self._kept = _Work(matrix, prescribed, MatrixNorms(matrix, prescribed))
-        return self._kept.norms
+    def _work(self, matrix: AssembledMatrix, boundary: BoundaryValues, load: Dense) -> _Work:
+        """Keep what the matrix, the prescribed nodes and their values have left valid."""
+        kept = self._kept
+        before = kept.gauge.prescribed.nodes if kept and kept.gauge.matrix is matrix else None
+        if kept and before is not None and len(before) and boundary.equals(kept.boundary):
+            return kept
+        prescribed = boundary.prescribed(matrix.level(load))
+        if kept and before is not None and np.array_equal(before, prescribed.nodes):
+            norms = kept.norms
+        else:
+            if kept:
+                kept.norms.release()  # or the last solution keeps a second factorisation
+            norms = MatrixNorms(matrix, prescribed)
+        self._kept = _Work(boundary, FormGauge(matrix, prescribed), norms)
+        return self._kept
 
     @property
     def solution(self) -> Solution | None:

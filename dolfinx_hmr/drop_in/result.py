@@ -53,11 +53,8 @@ class FormResult(Result):
 
     def solves(self, norms: DualNorms, boundary: BoundaryValues, load: Dense) -> bool:
         """Tell whether it is the solution for this matrix, these values and this load."""
-        same = norms is self._norms and (
-            np.array_equal(boundary.values, self._boundary.values)
-            and np.array_equal(load.block, self._load.block)
-        )
-        return bool(parallel.reduce(load.comm, same, MPI.MIN))
+        same = norms is self._norms and np.array_equal(load.block, self._load.block)
+        return bool(parallel.reduce(load.comm, same, MPI.MIN)) and boundary.equals(self._boundary)
 
     def write(self, u: fem.Function) -> None:
         """Set the values of a function in the space of a. The prescribed ones are exact."""
@@ -70,7 +67,7 @@ class FormResult(Result):
 
     def distance(self, reference: Result | Data, norm: str) -> float:
         """Return the L2 norm of the difference e from a reference, or the root of a(e, e)."""
-        a, space, u = self._forms.given, self._numbering.space, self.to_function(None, "raise")
+        a, space, u = self._forms.given[0], self._numbering.space, self.to_function(None, "raise")
         basis = self._boundary.basis
         if not self._numbering.is_current():
             raise ValueError("the mesh of solution has moved since the solve")

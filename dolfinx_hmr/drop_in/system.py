@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -17,6 +18,7 @@ from ..galerkin.gauge import Gauge
 from ..galerkin.system import GalerkinSystem
 from ..spaces.boundary import Prescribed
 from ..support import parallel
+from ..support.types import Array
 
 _CANCELLATION = 0.01
 """The squared energy norm is at least this share of its negative terms."""
@@ -57,12 +59,15 @@ class FormGauge(Gauge):
 
     def lift(self, load: Dense, operator: Operator) -> Dense:
         """Return the load for p, with the constrained matrix."""
-        prescribed = self.prescribed
-        block = load.block - self.matrix.times(self.lifting, prescribed.offset)
+        block = load.block - self._lifted_load
         # At a pinned node p aims at its true value, which keeps it smooth and its rank low.
-        defect = prescribed.pins.values[self._own]
+        defect = self.prescribed.pins.values[self._own]
         block[self._pins] = operator.owned_diagonal[self._pins] * defect
         return replace(load, block=block)
+
+    @cached_property
+    def _lifted_load(self) -> Array:
+        return self.matrix.times(self.lifting, self.prescribed.offset)
 
     def energy(self, nodal: Factored) -> float:
         return self._norms(self.values(nodal))[0]

@@ -55,12 +55,21 @@ class GalerkinSystem:
     @cached_property
     def axial(self) -> Subspace:
         """The space of the coefficients."""
-        return Subspace(self.lattice.factors[0], self.operator.free[0])
+        return self._subspace(0)
 
     @cached_property
     def transverse(self) -> Subspace:
         """The space of the modes."""
-        return Subspace(self.lattice.factors[1], self.operator.free[1])
+        return self._subspace(1)
+
+    def _subspace(self, axis: int) -> Subspace:
+        """Return the one of the last system on the lattice if it is the same, as in a loop."""
+        known, free = self.lattice.cache.get(f"subspace {axis}"), self.operator.free[axis]
+        if known is None or known.free is not free:
+            known = self.lattice.cache[f"subspace {axis}"] = Subspace(
+                self.lattice.factors[axis], free
+            )
+        return known
 
     @property
     def max_modes(self) -> int:

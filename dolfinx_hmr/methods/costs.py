@@ -27,7 +27,7 @@ class Costs:
     """
 
     def __init__(self, system: GalerkinSystem) -> None:
-        self._operator = operator = system.operator
+        self.operator = operator = system.operator
         (x, y), stencil, (nx, ny) = operator.patterns, operator.stencil, operator.shape
         self._entries, self._most = len(x) * len(y), system.max_modes
         self._terms = stencil.rank if isinstance(stencil, Factored) else None
@@ -39,7 +39,7 @@ class Costs:
 
     def galerkin(self, modes: int, axis: int = 0) -> float:
         """Return the cost of the coefficients along ``axis`` for that many modes."""
-        operator, terms = self._operator, self._terms
+        operator, terms = self.operator, self._terms
         pattern, other = operator.patterns[axis], operator.patterns[1 - axis]
         if terms is None:
             blocks = self._entries * (_PASS + _PRODUCT * modes**2)
@@ -52,7 +52,7 @@ class Costs:
 
     def measurement(self, modes: int) -> float:
         """Return the cost of the residual, the bound and the sizes of a solution."""
-        shape, dense = self._operator.shape, 2.5 * _PASS * self._entries
+        shape, dense = self.operator.shape, 2.5 * _PASS * self._entries
         if self._terms is None:
             return 2 * _CALL + dense
         rank = self._terms * modes + self._load
@@ -62,7 +62,7 @@ class Costs:
 
     def reuse(self, modes: int) -> float:
         """Return the cost of a solve in a kept basis."""
-        return _CALL + self.measurement(modes) + 4 * _SEPARATE * self._operator.shape[0] * modes
+        return _CALL + self.measurement(modes) + 4 * _SEPARATE * self.operator.shape[0] * modes
 
     def sweep(self, modes: int) -> float:
         """Return the cost of a sweep that ends with that many modes."""

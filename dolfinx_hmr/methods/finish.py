@@ -47,10 +47,11 @@ class Finish:
     def __call__(self, system: GalerkinSystem, goal: Goal) -> Iterate | None:
         """Return the measured solution, or None if rounding keeps it from the goal."""
         assert goal.tol is not None
-        norms, values = system.certifier.norms, self._solver(system.load)
+        norms, values = system.certifier.norms, self._solver(system.load, checked=False)
         # The residual is so small that even a very loose dual norm mostly serves.
         small = math.prod(system.operator.shape) <= _FEW_NODES
-        riesz = norms.exact if small or norms.has_exact else norms.within()
+        exact = small or (norms.has_exact and not norms.has_separable)
+        riesz = norms.exact if exact else norms.within()
         now = _measured(system, goal, values, riesz)
         if not now.certificate.meets(goal.tol):
             now = _measured(system, goal, values + self._solver(now.residual), norms.within(SHARP))

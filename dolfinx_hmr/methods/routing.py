@@ -23,6 +23,7 @@ from .costs import Costs
 from .finish import Finish, in_few_modes, is_its_own_norm
 from .iterate import Iterate
 from .method import Method, Search
+from .recycling import Recycling
 from .sweep_policy import SweepPolicy, Verdict
 from .system import Goal
 
@@ -112,19 +113,42 @@ class Router:
         self._account = _Account()
         self._in_modes = in_modes(_Metered(account=self._account))
         self._finish: Finish | None = None
-        self._operator: object = None
-        self._is_first = True
+        self._costs: Costs | None = None
+
+    def stays_on_lattice(self, system: GalerkinSystem) -> bool:
+        """Tell whether the last system went there, and this one will without trying the modes."""
+        return self._finish is not None and self._least(system) > self._allowance(system)
+
+    def _costs_of(self, system: GalerkinSystem) -> Costs:
+        known = self._costs
+        return known if known and known.operator is system.operator else Costs(system)
+
+    def _price(self, system: GalerkinSystem) -> float:
+        """Return what the lattice would cost; a factorisation counts once for each operator."""
+        costs = self._costs_of(system)
+        return costs.substitution + (costs is not self._costs) * costs.factorisation
+
+    def _allowance(self, system: GalerkinSystem) -> float:
+        costs = self._costs_of(system)
+        most = costs.factorisation + costs.substitution
+        return min(self._account.allowed + self._price(system), most)
+
+    def _least(self, system: GalerkinSystem) -> float:
+        """Return what the modes will cost at least; infinity if they could not keep up for long."""
+        costs, few = self._costs_of(system), _USUAL_MODES // 2
+        each = costs.reuse(few) if isinstance(self._in_modes, Recycling) else costs.sweeps(0, few)
+        hopeless = self._finish is not None and each > self._price(system)
+        return math.inf if hopeless else self._account.needed
 
     def __call__(self, system: GalerkinSystem, goal: Goal) -> Expansion:
-        account, costs = self._account, Costs(system)
-        price = costs.substitution
-        if system.operator is not self._operator:
-            self._operator, self._finish, price = system.operator, None, price + costs.factorisation
-        account.allowed = min(account.allowed + price, costs.factorisation + costs.substitution)
-        account.spent, account.is_binding = 0.0, lambda: bool(self._finish) or Finish.fits(system)
-        is_first, self._is_first = self._is_first, False
+        account, costs, is_first = self._account, self._costs_of(system), self._costs is None
+        price, least = self._price(system), self._least(system)
+        account.allowed, account.spent = self._allowance(system), 0.0
+        account.is_binding = lambda: bool(self._finish) or Finish.fits(system)
+        if costs is not self._costs:
+            self._costs, self._finish = costs, None
         try:
-            account.expect(math.inf if price < costs.reuse(_USUAL_MODES // 2) else account.needed)
+            account.expect(least)
             result = self._in_modes(system, goal)
         except _TooDearError:
             account.allowed = 0.0 if account.spent else account.allowed - (1 - _TRYING) * price
