@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 from mpi4py import MPI
 
 import numpy as np
@@ -28,11 +30,11 @@ class DirectSolver:
     """Solves on the free nodes. All ranks call it together.
 
     The first rank factorises if it has the memory, since a :class:`WholeSolver` is as fast as
-    MUMPS on several. Otherwise PETSc does, distributed; and also after a residual that is not
-    believed, because it pivots freely and refines.
+    MUMPS on several. Otherwise PETSc does, distributed.
 
     Args:
         definite: Use Cholesky's method, whose success proves that the matrix is positive definite.
+            Bounds rest on these solves, so they are checked; the caller must check the others.
         by_petsc: Leave it to PETSc in any case.
 
     Raises:
@@ -42,40 +44,42 @@ class DirectSolver:
 
     def __init__(self, operator: Operator, definite: bool, by_petsc: bool = False) -> None:
         self.operator, self._definite = operator, definite
-        self._own = self._distributed = None
-        if not by_petsc and _fits_one_rank(operator, definite):
-            self._own = self._on_first_rank()
-        if self._own is None:
-            self._distributed = self._in_petsc()
+        own = None if by_petsc or not _fits_one_rank(operator, definite) else self._on_first_rank()
+        if own is not None:
+            self._solve = own
+            if definite and not self._is_believed():
+                del self._solve, self.response
+                own = None
+        self.by_petsc = own is None
+        if self.by_petsc:
+            self._solve = self._in_petsc()
 
-    @property
-    def by_petsc(self) -> bool:
-        return self._own is None
+    def __call__(self, load: TwoWay) -> Dense:
+        """Return the solution, which is zero on the other nodes, or raise a ConvergenceError."""
+        return self.operator.extended(self.free_rows(self.operator.free_rows(load)))
 
-    def __call__(self, load: TwoWay, checked: bool = True) -> Dense:
-        """Return the solution, which is zero on the other nodes, or raise a ConvergenceError.
+    def free_rows(self, load: Array) -> Array:
+        """Do the same for this rank's rows on the free nodes."""
+        return self._solve(load)
 
-        A caller that measures the residual itself need not have it ``checked``.
-        """
-        operator = self.operator
-        rows = operator.free_rows(load)
-        if self._own is not None:
-            solution = operator.extended(self._own(rows))
-            if not checked or self._is_believed(rows, solution):
-                return solution
-            self._own = None
-        self._distributed = self._distributed or self._in_petsc()
-        return operator.extended(self._distributed(rows))
+    @cached_property
+    def response(self) -> Dense:
+        """The solution for the diagonal as the load."""
+        return self(self.operator.diagonal())
 
     @np.errstate(all="ignore")  # a solution that has overflowed fails the test
-    def _is_believed(self, rows: Array, solution: Dense) -> bool:
-        """Judge the residual as it is and row by row: stiff rows hide the others in the former."""
+    def _is_believed(self) -> bool:
+        """Test the factor on the diagonal, which excites all that is nearly singular.
+
+        If it fails, PETSc refines each solve, and raises an error where that does not help.
+        """
         operator = self.operator
-        residual = rows - operator.free_rows(operator.apply(solution))
-        weights = operator.free_weights
-        vectors = residual, residual * weights, rows, rows * weights
-        sizes = parallel.reduce(operator.comm, [np.abs(vector).sum() for vector in vectors])
-        return bool((sizes[:2] <= _BELIEVED * sizes[2:]).all())
+        load = operator.free_rows(operator.diagonal())
+        residual = np.abs(load - operator.free_rows(operator.apply(self.response)))
+        # Stiff rows hide the others in the first sum, and are hidden in the second.
+        sums = residual.sum(), (residual / load).sum(), load.sum(), load.size
+        total = parallel.reduce(operator.comm, sums)
+        return bool((total[:2] <= _BELIEVED * total[2:]).all())
 
     def _on_first_rank(self) -> LinearMap | None:
         """Return the solver for each rank's free rows; None if a pivot is zero."""

@@ -338,11 +338,6 @@ class Operator:
         block[self._owned_free_rows] = lines
         return Dense(block, self.offsets, self.comm)
 
-    @cached_property
-    def free_weights(self) -> Array:
-        """One over the size of the diagonal, on this rank's free nodes."""
-        return 1 / np.maximum(np.abs(self.free_rows(self.diagonal())), np.finfo(float).tiny)
-
     def vanishes(self, array: TwoWay) -> bool:
         """Tell whether a nodal array is zero on the free nodes, or its squares would underflow."""
         if isinstance(array, Factored):

@@ -61,7 +61,11 @@ class Riesz(ABC):
 
     def errors(self, residual: TwoWay) -> Errors:
         """Return the dual norm and the peak alone."""
-        return Errors(*self.measure(residual, np.zeros((self.operator.free_shape[0], 0)))[:2])
+        return Errors(*self.measure(residual, self._no_probes)[:2])
+
+    @property
+    def _no_probes(self) -> Array:
+        return np.zeros((self.operator.free_shape[0], 0))
 
     def norm(self, residual: TwoWay) -> float:
         """Return the dual norm alone."""
@@ -76,7 +80,10 @@ class Riesz(ABC):
         """
         if self.contrast == np.inf:
             return Errors(0.0, 0.0)
-        return self.errors(self.operator.diagonal() * float(2 * np.finfo(float).eps))
+        return Errors(*(float(2 * np.finfo(float).eps) * size for size in self._of_diagonal()))
+
+    def _of_diagonal(self) -> Errors:
+        return self.errors(self.operator.diagonal())
 
 
 class ExactRiesz(Riesz):
@@ -100,9 +107,16 @@ class ExactRiesz(Riesz):
             ) from None
 
     def measure(self, residual: TwoWay, probes: Array) -> Measurement:
-        operator, comm = self.operator, self.operator.comm
-        rows, z = operator.free_rows(residual), operator.free_rows(self.solver(residual))
-        sketch = parallel.reduce(comm, z.T @ probes[operator.owned_free])
+        rows = self.operator.free_rows(residual)
+        return self._measurement(rows, self.solver.free_rows(rows), probes)
+
+    def _of_diagonal(self) -> Errors:
+        rows, z = map(self.operator.free_rows, (self.operator.diagonal(), self.solver.response))
+        return Errors(*self._measurement(rows, z, self._no_probes)[:2])
+
+    def _measurement(self, rows: Array, z: Array, probes: Array) -> Measurement:
+        comm = self.operator.comm
+        sketch = parallel.reduce(comm, z.T @ probes[self.operator.owned_free])
         peak = float(parallel.reduce(comm, np.abs(z).max(initial=0), MPI.MAX))
         norm = float(np.sqrt(abs(parallel.reduce(comm, np.vdot(rows, z)))))
         return Measurement(norm, peak, sketch)

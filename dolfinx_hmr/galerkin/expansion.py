@@ -45,7 +45,7 @@ class Expansion:
 
     @property
     def nodal(self) -> Factored:
-        return self.terms + self.level
+        return self.terms + self.level if self.level else self.terms
 
     def certified_by(self, certificate: Certificate) -> Expansion:
         return replace(self, bound=certificate.bound, certificate=certificate)

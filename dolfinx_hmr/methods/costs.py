@@ -5,6 +5,8 @@ The unit is about a microsecond of one core. Only ratios matter, and a factor of
 
 from __future__ import annotations
 
+from functools import cached_property
+
 from ..algebra.two_way import Factored
 from ..algebra.whole import WholeSolver, band_cost
 from ..galerkin.system import GalerkinSystem
@@ -36,6 +38,14 @@ class Costs:
         self.factorisation = 2 * _CALL + solver.cost(operator.symmetric)
         rotations = 10 * _PRODUCT * nx * ny * min(nx, ny)
         self.substitution = 2 * _CALL + 0.3 * nx * ny + 5 * _PASS * self._entries + rotations
+
+    def least(self, kept: bool) -> float:
+        """Return the cost of an easy solve in modes, with a ``kept`` basis or without."""
+        return self.reuse(_LEAST_STEP) if kept else self._one_sweep
+
+    @cached_property
+    def _one_sweep(self) -> float:
+        return self.sweeps(0, _LEAST_STEP)
 
     def galerkin(self, modes: int, axis: int = 0) -> float:
         """Return the cost of the coefficients along ``axis`` for that many modes."""

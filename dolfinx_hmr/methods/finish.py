@@ -47,7 +47,7 @@ class Finish:
     def __call__(self, system: GalerkinSystem, goal: Goal) -> Iterate | None:
         """Return the measured solution, or None if rounding keeps it from the goal."""
         assert goal.tol is not None
-        norms, values = system.certifier.norms, self._solver(system.load, checked=False)
+        norms, values = system.certifier.norms, self._solver(system.load)
         # The residual is so small that even a very loose dual norm mostly serves.
         small = math.prod(system.operator.shape) <= _FEW_NODES
         exact = small or (norms.has_exact and not norms.has_separable)

@@ -135,9 +135,8 @@ class Router:
 
     def _least(self, system: GalerkinSystem) -> float:
         """Return what the modes will cost at least; infinity if they could not keep up for long."""
-        costs, few = self._costs_of(system), _USUAL_MODES // 2
-        each = costs.reuse(few) if isinstance(self._in_modes, Recycling) else costs.sweeps(0, few)
-        hopeless = self._finish is not None and each > self._price(system)
+        costs, recycles = self._costs_of(system), isinstance(self._in_modes, Recycling)
+        hopeless = self._finish and costs.least(recycles) > self._price(system)
         return math.inf if hopeless else self._account.needed
 
     def __call__(self, system: GalerkinSystem, goal: Goal) -> Expansion:
