@@ -1,6 +1,6 @@
 """Time dolfinx_hmr beside plain DOLFINx, and print the tables of docs/performance.md.
 
-All timings take about 25 minutes and 8 GB. Let nothing else use the machine meanwhile.
+All timings take about 40 minutes and 8 GB. Let nothing else use the machine meanwhile.
 """
 
 import argparse
@@ -13,13 +13,16 @@ from demos.measurements import read_water_tables
 
 from . import accuracy, linear_problem, modes, richards, soils, steady, sweep, tables, time_steps
 from .measure import alternate
+from .problems import read_facies
 from .tables import Section
 
 SECTIONS = {
     "full-solve": Section(steady.speeds, "Against the full solve", steady.gains),
+    "rough": Section(steady.speeds, "Rough media", steady.rough),
     "little-gain": Section(steady.speeds, "Where we lose or gain little", steady.losses),
     "sweep": Section(sweep.lines, "Forty problems at random", sweep.rows),
-    "size": Section(steady.growth, "Size", steady.sizes),
+    "size": Section(steady.growth_and_picture, "Size", steady.sizes),
+    "tenfold": Section(steady.growth, "Ten times the cells", steady.tenfold, slow=True),
     "two-ranks": Section(steady.speed_ups, "Two ranks", steady.on_two_ranks),
     "time-steps": Section(time_steps.lines, "Time steps", time_steps.rows),
     "linear-problem": Section(linear_problem.lines, "LinearProblem", linear_problem.rows),
@@ -59,12 +62,13 @@ def command_line(arguments):
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     checkout = readable(lambda folder: (folder / "dolfinx_hmr" / "__init__.py").stat())
     add = parser.add_argument
-    add("sections", nargs="*", help="by default, all that are timed")
+    add("sections", nargs="*", help="by default, all that are timed but tenfold")
     add("--list", action="store_true", help="list the sections and their rows")
     add("--write", action="store_true", help="put the results in docs/performance.md")
     add("--against", type=checkout, metavar="PATH", help="time ours beside another checkout's")
     add("--alternations", type=count, default=3, help="for --against (default: 3)")
     add("--raster", type=readable(np.loadtxt), help="a permeability file, such as SPE10 model 1")
+    add("--facies", type=readable(read_facies), help="the facies of SPE11B, first row on top")
     add("--measured", type=readable(read_water_tables), help="the CSV file of demos/vauclin.py")
     add("--rain", type=readable(np.loadtxt), help="rows of day, rain and drainage so far, in m")
     add("--output", type=Path, default="output", help="the picture's folder, without --write")
@@ -88,11 +92,12 @@ def command_line(arguments):
     if options.write and (changed or options.against):
         parser.error("--write takes whole sections, with the manual's sizes and peers")
     timed = [name for name, section in SECTIONS.items() if section.rows]
+    usual = [name for name in timed if not SECTIONS[name].slow]
     known = timed if options.write or options.against else list(SECTIONS)
     for name in options.sections:
         if name not in known:
             parser.error(f"{name} is not among the sections {', '.join(known)}")
-    options.sections = options.sections or (known if options.list else timed)
+    options.sections = options.sections or (known if options.list else usual)
     if all(name in timed and not SECTIONS[name].chosen(options) for name in options.sections):
         parser.error("no row is chosen; --list names them")
     return options

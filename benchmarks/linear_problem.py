@@ -3,6 +3,7 @@
 import inspect
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 from mpi4py import MPI
 
@@ -13,14 +14,14 @@ from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_hmr as hmr
 
+from . import solvers
 from .measure import Case, Rule
-from .tables import Peer, Row, ratio, seconds, small
+from .steady import describe
+from .tables import Peer, Row, beside, outcome
 
 PREFIXED = "petsc_options_prefix" in inspect.signature(LinearProblem).parameters
-PREFIX = {"petsc_options_prefix": "benchmark_"} if PREFIXED else {}
-# CG stops early, since the reduced solve is not exact either.
-GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-4}
-MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+# The matrix of the time loop does not change, so that its first factorisation serves all steps.
+KEPT = {"ksp_reuse_preconditioner": True}
 
 
 @dataclass(frozen=True)
@@ -62,44 +63,79 @@ class Poisson(Case):
         return solve
 
 
+def theirs(a, L, bcs):
+    """Return DOLFINx's LinearProblem. It would drop its options before PETSc has read them all."""
+    prefix = {"petsc_options_prefix": solvers.PREFIX} if PREFIXED else {}
+    problem = LinearProblem(a, L, bcs=bcs, **prefix)
+    problem.solver.setOptionsPrefix(solvers.PREFIX)
+    problem.solver.setFromOptions()
+    return problem
+
+
+def plain(solve, options):
+    with solvers.in_database(options):
+        return solve(theirs)
+
+
 def reduced(watch, case, cells):
     solve = case.script(cells)
-    solution = watch.repeat(lambda: solve(hmr.LinearProblem, tol=case.tol)).solution
+    figures = describe(watch.repeat(lambda: solve(hmr.LinearProblem, tol=case.tol)).solution)
     # In a loop, the bound is that of the last step alone.
-    bound = None if case.steps else solution.error_bound / solution.norm()
-    return {"modes": solution.num_modes, "bound": bound}
+    return figures | {"bound": None} if case.steps else figures
 
 
-def gamg(watch, case, cells):
+def direct(options, watch, case, cells):
     solve = case.script(cells)
-    watch.repeat(lambda: solve(LinearProblem, petsc_options=GAMG, **PREFIX))
-    return {}
-
-
-def mumps(watch, case, cells):
-    solve = case.script(cells)
-    peer = watch.repeat(lambda: solve(LinearProblem, petsc_options=MUMPS, **PREFIX))
+    peer = watch.repeat(lambda: plain(solve, options))
+    if not watch.checked:
+        return {}
     solution = solve(hmr.LinearProblem, tol=case.tol).solution
     return {"error": hmr.error(solution, peer.u) / solution.norm()}
 
 
+def gamg(watch, case, cells):
+    solve = case.script(cells)
+
+    def work(iterations):
+        stop = {"ksp_max_it": iterations, "ksp_norm_type": "none", "ksp_convergence_test": "skip"}
+        return plain(solve, solvers.OPTIONS["CG/GAMG"] | stop)
+
+    def needed(peer):
+        exact = peer.b.duplicate()
+        solvers.solve(solvers.solver_for(peer.A, solvers.OPTIONS["MUMPS"]), peer.b, exact)
+        allowed = case.tol * np.sqrt(exact.dot(peer.b))
+        return solvers.iterations_for(peer.solver, peer.b, exact, allowed)
+
+    return solvers.time_iterations(watch, work, needed)
+
+
 def rows(options):
-    sides = reduced, (Peer("MUMPS", mumps), Peer("CG/GAMG", gamg)), Rule(time.process_time, min, 3)
+    rule = Rule(time.process_time, min, 3)
+    once = Peer("MUMPS", partial(direct, solvers.OPTIONS["MUMPS"])), Peer("CG/GAMG", gamg)
+    lu = solvers.OPTIONS["PETSc LU"] | KEPT
+    kept = (
+        Peer("kept Cholesky", partial(direct, lu | {"pc_type": "cholesky"})),
+        Peer("kept LU", partial(direct, lu)),
+    )
     return [
-        Row(f"{cell.title()}s, degree {p}", Poisson(cell=cell, degree=p), (792, 396), *sides)
+        Row(
+            f"{cell.title()}s, degree {p}",
+            Poisson(cell=cell, degree=p),
+            (792, 396),
+            reduced,
+            once,
+            rule,
+        )
         for cell in ("triangle", "quadrilateral")
         for p in (1, 2, 3, 4)
-    ] + [Row("A time loop on triangles", Poisson(steps=20), (64, 32), *sides)]
+    ] + [
+        Row("400 heat steps on triangles", Poisson(steps=400), cells, reduced, peers, rule)
+        for cells, peers in [((40, 20), kept), ((400, 200), kept[:1])]
+    ]
 
 
 def lines(rows, options):
     for row in rows:
-        ours, theirs = row.ours(), row.theirs()
-        yield {
-            "Problem": row.label,
-            "Nodes": "x".join(str(count + 1) for count in row.cells),
-            "Modes": ours["modes"],
-            "Bound": small(ours["bound"]),
-            "Error": small(theirs["MUMPS"]["error"]),
-            "Ours": seconds(ours),
-        } | {f"Ratio: {name}": ratio(peer, ours) for name, peer in theirs.items()}
+        ours, peers = row.ours(), row.theirs()
+        first = {"Problem": row.label, "Nodes": "x".join(str(count + 1) for count in row.cells)}
+        yield first | outcome(ours, peers[row.peers[0].name]["error"]) | beside(ours, peers)

@@ -6,7 +6,6 @@ from functools import partial
 from mpi4py import MPI
 
 import numpy as np
-import scipy.fft
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import apply_lifting, assemble_matrix, assemble_vector, set_bc
@@ -75,7 +74,7 @@ class Plain:
                 self.mesh, 1, lambda p: np.isclose(p[1], self.case.size[1])
             )
             tags = mesh.meshtags(self.mesh, 1, top, 1)
-            ds = ufl.ds(1, self.mesh, subdomain_data=tags, metadata=self.dx.metadata())
+            ds = ufl.ds(1, domain=self.mesh, subdomain_data=tags, metadata=self.dx.metadata())
             a, L = a + alpha * u * v * ds if alpha else a, L + g * v * ds
         return a, L
 
@@ -94,7 +93,7 @@ class Plain:
             self.matrix = assemble_matrix(self.form, bcs=self.bcs)
             self.matrix.assemble()
             self.matrix.setOption(PETSc.Mat.Option.SPD, self.symmetric)
-            self.solver, self.ksp = solver, solvers.solver_for(self.matrix, solvers.OPTIONS[solver])
+            self.ksp = solvers.solver_for(self.matrix, solvers.OPTIONS[solver])
         self.b = assemble_vector(fem.form(self.L if L is None else L))
         apply_lifting(self.b, [self.form], bcs=[self.bcs])
         self.b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -104,16 +103,15 @@ class Plain:
         return self
 
     def converged(self):
-        """Return the solution of the system that was last solved, and its energy norm."""
-        exact, ksp = fem.Function(self.V), self.ksp
-        if not solvers.is_direct(self.solver):
-            name = "MUMPS" if self.symmetric else "MUMPS LU"
-            if self.symmetric and np.prod(self.cells) > 10**6:  # a factorisation needs gigabytes
-                name = "CG/GAMG"
-            ksp = solvers.solver_for(self.matrix, solvers.OPTIONS[name])
+        """Return the solution of the system, where `u` is only an iterate."""
+        exact, name = fem.Function(self.V), solvers.surest(self.symmetric, self.b.size)
+        ksp = solvers.solver_for(self.matrix, solvers.OPTIONS[name])
         solvers.solve(ksp, self.b, exact.x.petsc_vec)
-        energy = ufl.dot(self.k * ufl.grad(exact), ufl.grad(exact)) * self.dx
-        return exact, math.sqrt(fem.assemble_scalar(fem.form(energy)))
+        return exact
+
+    def norm(self, u):
+        energy = ufl.dot(self.k * ufl.grad(u), ufl.grad(u)) * self.dx
+        return math.sqrt(fem.assemble_scalar(fem.form(energy)))
 
     def error_of(self, solution, exact):
         """Return the error of one of our solutions, on the scale of its relative bound."""
@@ -123,40 +121,26 @@ class Plain:
 
 def full(solver, watch, case, cells):
     """Time the script. An iterative solver stops at its first iterate within `tol`."""
+    figures = {}
 
     def work(iterations=None):
         return case.script(cells).solve(solver, iterations)
 
+    def check(script, exact):
+        if watch.checked:
+            figures["error"] = case.error(script, exact)
+
+    def needed(script):
+        check(script, exact := script.converged())
+        allowed = case.tol * script.norm(exact)
+        return solvers.iterations_for(script.ksp, script.b, exact.x.petsc_vec, allowed)
+
     case.raster(cells)  # reading or generating it is not timed
-    if solvers.is_direct(solver):
-        script = watch.repeat(work)
-        return {"error": case.error(script, script.u)} if watch.checked else {}
-    script = watch.trial(work, 1)
-    exact, norm = script.converged()
-    count = solvers.iterations_for(script.ksp, script.b, exact.x.petsc_vec, case.tol * norm)
-    figures = {"error": case.error(script, exact)} if watch.checked else {}
-    del script, exact
-    if count is not None:
-        watch.repeat(partial(work, count))
-    return figures | {"iterations": count}
+    if not solvers.is_direct(solver):
+        return solvers.time_iterations(watch, work, needed) | figures
+    script = watch.repeat(work)
+    check(script, script.u)
+    return figures
 
 
 PEERS = {name: Peer(name, partial(full, name)) for name in solvers.OPTIONS}
-
-
-def sine_transform_solve(source, size, cells):
-    """Return the nodal Q1 solution for k = 1, zero boundary values and a Separable source.
-
-    Nothing that returns every nodal value can be much faster.
-    """
-    loads, stiffness, mass = [], [], []
-    for axis, (length, n) in enumerate(zip(size, cells, strict=True)):
-        h, t = length / n, 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
-        values = np.array([term[axis]((np.arange(n)[:, None] + t) * h) for term in source.terms])
-        loads.append(h / 2 * (values[:, :-1] @ t + values[:, 1:] @ (1 - t)))
-        cosines = np.cos(np.pi * np.arange(1, n) / n)
-        stiffness.append(2 * (1 - cosines) / h)
-        mass.append((2 + cosines) * h / 3)
-    along, across = (scipy.fft.dst(load, type=1, norm="ortho") for load in loads)
-    symbol = np.outer(stiffness[0], mass[1]) + np.outer(mass[0], stiffness[1])
-    return np.pad(scipy.fft.dstn(along.T @ across / symbol, type=1, norm="ortho"), 1)

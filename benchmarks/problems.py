@@ -1,6 +1,6 @@
 """The steady problems, each for dolfinx_hmr and for a plain DOLFINx script."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -24,12 +24,13 @@ class Boxes(Case):
 
     size, degree, stabilization = (2.0, 1.1), 1, None
     fixed, head = tuple(SIDES), None  # the Dirichlet sides, and a function if they are not zero
+    anisotropy = 1.0  # the vertical diffusion over the horizontal one
     top = None  # or a function of x that returns alpha and g of a Robin condition
 
     def source(self, x):
         return hmr.cases.box_source(x)
 
-    def diffusion(self, x):
+    def diffusion(self, x, library=ufl):
         return 1.0
 
     def advection(self, x):
@@ -45,16 +46,20 @@ class Boxes(Case):
     def problem(self, cells):
         space = self.space(cells)
         x = space.coordinate
+        k = self.raster(cells) or self.diffusion(x)
+        if self.anisotropy != 1:
+            k = [[k, 0], [0, replace(k, values=self.anisotropy * k.values)]]
         return hmr.Problem(
             space,
             boundary=self.boundary(),
-            diffusion=self.raster(cells) or self.diffusion(x),
+            diffusion=k,
             advection=self.advection(x),
             source=self.source(x),
             stabilization=self.stabilization,
         )
 
     def boundary(self):
+        """Return our conditions. A case with another head than from 1 to 0 has its own problem."""
         if self.head is None:
             return dict.fromkeys(self.fixed, hmr.Dirichlet(0))
         return {"left": hmr.Dirichlet(1), "right": hmr.Dirichlet(0)}
@@ -68,7 +73,10 @@ class Boxes(Case):
     def coefficients(self, script):
         """Return the diffusion and the advection on the peer's mesh, which may be moved first."""
         x, raster = ufl.SpatialCoordinate(script.mesh), self.raster(script.cells)
-        return on_cells(script.mesh, raster) if raster else self.diffusion(x), self.advection(x)
+        k = on_cells(script.mesh, raster) if raster else self.diffusion(x)
+        if self.anisotropy != 1:
+            k = ufl.as_matrix([[k, 0], [0, self.anisotropy * k]])
+        return k, self.advection(x)
 
     def error(self, script, exact):
         """Return our relative error against the exact solution of a script."""
@@ -82,8 +90,8 @@ def on_cells(mesh, function):
 
 
 class Variable(Boxes):
-    def diffusion(self, x):
-        return 2 + ufl.sin(3 * x[0] + 4 * x[1])
+    def diffusion(self, x, library=ufl):
+        return 2 + library.sin(3 * x[0] + 4 * x[1])
 
 
 class SeparableBoxes(Boxes):
@@ -175,6 +183,35 @@ class Permeability(Boxes):
         return 0.0
 
 
+class Facies(Permeability):
+    """SPE11B, from a file of its facies with the first row on top, or a generated stack of them."""
+
+    size, anisotropy = (8400.0, 1200.0), 0.1
+    millidarcies = np.array([0.10132, 101.324, 202.65, 506.625, 1013.25, 2026.5, 1e-5])
+
+    def values(self, cells):
+        if self.path:
+            return self.millidarcies[read_facies(self.path)[::-1] - 1]
+        depth = np.linspace(0, 14, 120)[:, None] + 0.7 * noise((120, 840), (30, 40))
+        return self.millidarcies[np.floor(depth).astype(int) % 7]
+
+
+def read_facies(path):
+    facies = np.loadtxt(path, ndmin=2)
+    if not np.isin(facies, range(1, 8)).all():
+        raise ValueError(f"{path} must hold the facies 1 to 7")
+    return facies.astype(int)
+
+
+class Lognormal(Permeability):
+    """The logarithm has the deviation 2. It is noise under a Gaussian filter of width 4."""
+
+    size = (1200.0, 200.0)
+
+    def values(self, cells):
+        return np.exp(2 * noise(cells[::-1], 4 * np.divide(cells, self.size)[::-1]))
+
+
 @cache
 def raster_of(case, cells):
     """Return the values of a case as a Raster. A mesh that cuts them takes those at its centres."""
@@ -184,6 +221,72 @@ def raster_of(case, cells):
             centres = (np.arange(count) + 0.5) / count
             values = values.take((centres * values.shape[axis]).astype(int), axis)
     return hmr.Raster(values, (0, case.size[0]), (0, case.size[1]))
+
+
+class Aquifer(Boxes):
+    """Recharge flows through three layers to a fixed head on the right."""
+
+    size, fixed, recharge = (250.0, 6.0), ("right",), 2.7e-4
+    conductivities = (0.43, 8.6, 0.43)
+
+    def head(self, p):
+        return np.full_like(p[0], 5.4)
+
+    def source(self, x):
+        return 0.0
+
+    def top(self, x):
+        return 0, self.recharge
+
+    def raster(self, cells):
+        return hmr.Raster(np.vstack(self.conductivities), (0, self.size[0]), (0, self.size[1]))
+
+    def problem(self, cells):
+        return hmr.Problem(
+            self.space(cells, interfaces=[2, 4]),
+            diffusion=hmr.Layered(self.conductivities),
+            boundary={"top": hmr.Neumann(self.recharge), "right": hmr.Dirichlet(5.4)},
+        )
+
+
+class Plume(Boxes):
+    """A stretch of the aquifer's recharge carries a solute. Both sides find the flow first."""
+
+    size, fixed, stabilization, warm_up = Aquifer.size, (), "supg", (100, 12)
+
+    def source(self, x):
+        return 0.0
+
+    def top(self, x):
+        return Aquifer.recharge, ufl.conditional(abs(x[0] - 60) < 20, Aquifer.recharge, 0)
+
+    def dispersion(self, q):
+        speed = ufl.sqrt(ufl.dot(q, q))
+        return (0.005 * speed + 4e-5) * ufl.Identity(2) + 0.495 * ufl.outer(q, q) / speed
+
+    def problem(self, cells):
+        flow = Aquifer(self.tol).solve(cells)
+        return hmr.Problem(
+            flow.space,
+            diffusion=self.dispersion(flow.flux_density),
+            advection=flow.flux_density,
+            boundary={"top": hmr.Robin(*self.top(flow.space.coordinate))},
+            stabilization=self.stabilization,
+        )
+
+    def script(self, cells):
+        return Plain(self, cells, Plain(Aquifer(), cells).solve("MUMPS"))
+
+    def coefficients(self, script):
+        q = -script.flow.k * ufl.grad(script.flow.u)
+        return self.dispersion(q), q
+
+    def error(self, script, exact):
+        """The bound is that of the transport, so the script takes our flow for this."""
+        flow = Aquifer(self.tol).solve(script.cells)
+        script.flow.u.x.array[:] = flow.to_function(script.V).x.array
+        script = Plain(self, script.cells, script.flow).solve("MUMPS LU")
+        return super().error(script, script.u)
 
 
 def well(position, library=np):

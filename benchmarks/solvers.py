@@ -1,11 +1,16 @@
 """PETSc's solvers for the peers, and the point at which an iterative one may stop."""
 
+from contextlib import contextmanager
+from functools import partial
+
 from mpi4py import MPI  # noqa: F401  (before PETSc)
 
 import numpy as np
 from petsc4py import PETSc
 
+PREFIX = "peer_"
 MOST_ITERATIONS = 300  # by then a direct solver has won
+_ENOUGH = PETSc.KSP.ConvergedReason.CONVERGED_ITS
 
 # On these meshes, ordering by approximate minimum fill takes a third of the default's time.
 _MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
@@ -32,18 +37,40 @@ def is_direct(name):
     return OPTIONS[name]["ksp_type"] == "preonly"
 
 
-def solver_for(matrix, options):
-    """Return a KSP that is set up with some options, which leave no trace in PETSc's database."""
-    ksp, database = PETSc.KSP().create(matrix.comm), PETSc.Options("peer_")
-    ksp.setOptionsPrefix("peer_")
-    ksp.setOperators(matrix)
+@contextmanager
+def in_database(options):
+    """Give PETSc some options under PREFIX for a while. It reads many only when it sets up."""
+    database = PETSc.Options(PREFIX)
     for key, value in options.items():
         database[key] = value
-    ksp.setFromOptions()
-    ksp.setUp()
-    for key in options:
-        del database[key]
+    try:
+        yield
+    finally:
+        for key in options:
+            del database[key]
+
+
+def solver_for(matrix, options, interpolations=()):
+    """Return a KSP that is set up. Geometric multigrid takes interpolations, the finest first."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(PREFIX)
+    ksp.setOperators(matrix)
+    if interpolations:
+        ksp.getPC().setType("mg")
+        ksp.getPC().setMGLevels(len(interpolations) + 1)
+        for level, interpolation in enumerate(interpolations[::-1], 1):
+            ksp.getPC().setMGInterpolation(level, interpolation)
+    with in_database(options):
+        ksp.setFromOptions()
+        ksp.setUp()
     return ksp
+
+
+def surest(symmetric, unknowns):
+    """Return the name of the solver whose converged result the others are held to."""
+    if not symmetric:
+        return "MUMPS LU"
+    return "MUMPS" if unknowns < 10**6 else "CG/GAMG"  # a factorisation would need gigabytes
 
 
 def solve(ksp, b, x, iterations=None):
@@ -55,9 +82,6 @@ def solve(ksp, b, x, iterations=None):
     ksp.solve(b, x)
     if not iterations and ksp.getConvergedReason() <= 0:
         raise RuntimeError(f"the peer's solver failed for the reason {ksp.getConvergedReason()}")
-
-
-_ENOUGH = PETSc.KSP.ConvergedReason.CONVERGED_ITS
 
 
 def distance(matrix, x, y):
@@ -77,3 +101,11 @@ def iterations_for(ksp, b, exact, allowed):
     ksp.setConvergenceTest(test)
     ksp.solve(b, x)
     return ksp.getIterationNumber() if distance(matrix, x, exact) <= allowed else None
+
+
+def time_iterations(watch, work, needed):
+    """Time work(iterations) with as many as needed(work(1)) finds. With None there is no time."""
+    count = needed(watch.trial(work, 1))
+    if count is not None:
+        watch.repeat(partial(work, count))
+    return {"iterations": count}

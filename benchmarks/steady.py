@@ -11,9 +11,22 @@ import dolfinx_hmr as hmr
 
 from . import tables
 from .measure import Rule, measure, measure_anew
-from .plain import PEERS, Plain, sine_transform_solve
-from .problems import Auto, Blend, Boxes, Layer, Permeability, SeparableBoxes, Variable, well
-from .tables import Peer, Row, fastest, gigabytes, ratio, seconds, small, title
+from .plain import PEERS, Plain
+from .problems import (
+    Auto,
+    Blend,
+    Boxes,
+    Facies,
+    Layer,
+    Lognormal,
+    Permeability,
+    Plume,
+    SeparableBoxes,
+    Variable,
+    well,
+)
+from .specialists import MG_ICC, MG_SOR, SINES
+from .tables import Peer, Row, beside, fastest, gigabytes, outcome, seconds, small, title
 
 SMALL, LARGE, FLAT, HUGE = (800, 440), (3200, 1760), (3200, 1600), (32000, 17600)
 WELLS = np.random.default_rng(0).uniform([0.2, 0.2], [1.8, 0.9], (10, 2))
@@ -36,6 +49,14 @@ def with_error(watch, solution):
 def reduced(watch, case, cells):
     case.raster(cells)  # reading or generating it is not timed
     return describe(watch.repeat(lambda: case.solve(cells)))
+
+
+def reduced_or_refused(watch, case, cells):
+    """A refusal stands in place of the route, and has no time."""
+    try:
+        return reduced(watch, case, cells)
+    except (hmr.NotCoerciveError, hmr.ToleranceError, hmr.TooLargeError) as error:
+        return {"route": type(error).__name__, "modes": "", "bound": None}
 
 
 def training(watch, case, cells):
@@ -87,21 +108,18 @@ def kept_mumps(watch, case, cells):
     return {"error": peer.error_of(last, peer.u)}
 
 
-def sines(watch, case, cells):
-    values = watch.repeat(lambda: sine_transform_solve(hmr.cases.box_source(), case.size, cells))
-    problem = SeparableBoxes().problem(cells)
-    expected = hmr.solve(problem, tol=1e-6)(np.multiply.outer(case.size, [0.25, 0.5]))
-    found = [values[cells[0] // part, cells[1] // part] for part in (4, 2)]
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
-    return {}
-
-
 MUMPS, GAMG = PEERS["MUMPS"], PEERS["CG/GAMG"]
 FULL = GAMG, MUMPS
 RACE = GAMG, replace(MUMPS, until_beaten=True)  # on the boxes, the picture needs its whole time
-BOXES = Row("Case 2's boxes alone, k = 1, in UFL", Boxes(), SMALL, reduced, FULL)
-SEPARABLE = Row("The boxes as `Separable`", SeparableBoxes(), LARGE, reduced, FULL)
-VARIABLE = Row("The boxes with k = 2 + sin(3x + 4y)", Variable(), LARGE, reduced, RACE)
+BOXES = Row(
+    "Case 2's boxes alone, k = 1, in UFL", Boxes(), SMALL, reduced, FULL, specialists=(MG_SOR,)
+)
+SEPARABLE = Row(
+    "The boxes as `Separable`", SeparableBoxes(), LARGE, reduced, FULL, specialists=(SINES,)
+)
+VARIABLE = Row(
+    "The boxes with k = 2 + sin(3x + 4y)", Variable(), LARGE, reduced, RACE, specialists=(MG_SOR,)
+)
 AUTO = Row('Case 1, `lifting="auto"`, `tol=1e-2`', Auto(1e-2), FLAT, reduced, RACE)
 TRAINING = Row("`RBHMR`, 20 modes, case 2 strong", Boxes(), SMALL, training, (MUMPS,))
 
@@ -120,36 +138,65 @@ def gains(options):
     ]
 
 
-def losses(options):
-    path = options.raster
-    raster = f"The raster `{path.name}`" if path else "A generated raster"
+def rough_rows(options):
+    """Return the rows of SPE10 model 1, SPE11B and the lognormal field."""
+
+    def row(label, case, cells):
+        return Row(label, case, cells, reduced, (MUMPS, GAMG), specialists=(MG_ICC, MG_SOR))
+
+    raster = f"The raster `{options.raster.name}`" if options.raster else "A generated raster"
+    facies = f"The facies `{options.facies.name}`" if options.facies else "Generated facies"
+    return (
+        row(raster, Permeability(path=options.raster), (800, 160)),
+        row(facies, Facies(path=options.facies), (840, 120)),
+        row("A lognormal field, sigma = 2", Lognormal(), (1200, 200)),
+    )
+
+
+def rough(options):
+    raster, facies, lognormal = rough_rows(options)
+    loose = replace(
+        raster, label=f"{raster.label}, `tol=1e-2`", case=replace(raster.case, tol=1e-2)
+    )
+    peers = PEERS["MUMPS LU"], PEERS["BiCGStab/GAMG"]
     return [
-        Row(raster, Permeability(path=path), (800, 160), reduced, FULL),
-        Row(f"{raster}, `tol=1e-2`", Permeability(1e-2, path), (800, 160), reduced, FULL),
-        Row("The boxes on a small grid", Boxes(), (40, 20), reduced, FULL, quick=(20, 12)),
+        raster,
+        loose,
+        replace(raster, cells=(2000, 400)),
+        facies,
+        lognormal,
+        Row(
+            "A plume in a computed flow, SUPG",
+            Plume(),
+            (1000, 120),
+            reduced,
+            peers,
+            quick=(100, 12),
+        ),
+    ]
+
+
+def losses(options):
+    peers = MUMPS, PEERS["PETSc LU"], PEERS["CG/ICC"]
+    return [
+        Row("The boxes on a small grid", Boxes(), (40, 20), reduced, peers, quick=(20, 12)),
         Row("The boxes by `LinearProblem`, mesh included", Boxes(), SMALL, drop_in, FULL),
-        replace(SEPARABLE, peers=(Peer("sine transforms", sines),)),
         Row("Case 1 with g_D, `tol=1e-2`", Blend(1e-2), (800, 400), reduced, FULL),
     ]
 
 
 def speeds(rows, options):
-    """Yield each row beside the fastest of its peers."""
+    """Yield each row beside the fastest of its peers, and of its specialists."""
     for row in rows:
         ours, theirs = row.ours(), row.theirs()
-        name, peer = fastest(theirs)
-        errors = [each["error"] for each in (ours, *theirs.values()) if "error" in each]
-        error = errors[0] if errors else replace(row, peers=(GAMG,)).theirs()[GAMG.name]["error"]
-        yield title(row) | {
-            "Route": ours["route"],
-            "Modes": ours["modes"],
-            "Bound": small(ours["bound"]),
-            "Error": small(error),
-            "Ours": seconds(ours),
-            "Peer": f"{seconds(peer)} ({name})",
-            "Ratio": f"**{ratio(peer, ours)}**",
-            "GB: ours, peer": gigabytes(ours, peer),
-        }
+        error = next(each["error"] for each in (ours, *theirs.values()) if "error" in each)
+        line = title(row) | outcome(ours, error) | beside(ours, theirs)
+        line["GB: ours, peer"] = gigabytes(ours, fastest(theirs)[1])
+        if any(each.specialists for each in rows):
+            special = replace(row, peers=row.specialists).theirs()
+            columns = beside(ours, special).values() if special else ("", "")
+            line.update(zip(("Specialist", "Its ratio"), columns, strict=True))
+        yield line
 
 
 def sizes(options):
@@ -162,11 +209,33 @@ def sizes(options):
     ]
 
 
+def tenfold(options):
+    raster, _, lognormal = rough_rows(options)
+    meshes = [(raster, (2000, 400)), (raster, (6400, 1260))]
+    meshes += [(lognormal, lognormal.cells), (lognormal, (3800, 632))]
+    return [replace(row, cells=cells, run=reduced_or_refused) for row, cells in meshes]
+
+
 def growth(rows, options):
+    """Yield each row, with the factors by which it exceeds the first row of its problem."""
+    firsts = {}
     for row in rows:
         ours = row.ours()
-        columns = {"Modes": ours.get("modes", ""), "Bound": small(ours.get("bound"))}
-        yield title(row) | columns | {"Time": seconds(ours), "GB": gigabytes(ours)}
+        costs = np.array([np.prod(row.cells), ours["seconds"], ours["memory"]])
+        first = firsts.setdefault(row.label, costs)
+        factors = [] if first is costs or ours["seconds"] == np.inf else costs / first
+        yield title(row) | {
+            "Route": ours.get("route", ""),
+            "Modes": ours.get("modes", ""),
+            "Bound": small(ours.get("bound")),
+            "Time": seconds(ours),
+            "GB": gigabytes(ours),
+            "Growth: cells, time, memory": ", ".join(f"{factor:.1f}" for factor in factors),
+        }
+
+
+def growth_and_picture(rows, options):
+    yield from growth(rows, options)
     if not (options.rows or options.only or options.cells):
         draw(options, tables.PAGE.parent / "images" if options.write else options.output)
 
@@ -186,6 +255,8 @@ def draw(options, folder):
     axes = figure.add_subplot(xlabel="cells", ylabel="seconds from nothing to the solution")
     for label, (row, meshes, style) in curves.items():
         jobs = [replace(row, cells=cells).adjusted(options).job for cells in meshes]
+        if row.run is MUMPS.run:  # as a second peer, so that the rows' measurements serve
+            jobs = [replace(job, checked=False) for job in jobs]
         times = [measure(job)["seconds"] for job in jobs]
         axes.loglog([np.prod(job.cells) for job in jobs], times, style, label=label)
     axes.grid(alpha=0.3)

@@ -18,17 +18,18 @@ from mpi4py import MPI  # noqa: F401  (before DOLFINx)
 import numpy as np
 import ufl
 
-import dolfinx_hmr as hmr
-
 from . import tables
 from .measure import Job, Rule, perform, warm_up
 from .plain import PEERS, SIDES
 from .problems import ENDS, Permeability, noise
-from .steady import reduced
-from .tables import Row, fastest, ratio, seconds, small, title
+from .steady import reduced_or_refused
+from .tables import Row, beside, fastest, outcome, title
 
 COUNT, SEED, WORST = 40, 0, 5
 ROUNDING = 1e-9  # what the peer's own solution may be off by, relative to its norm
+FEW_UNKNOWNS = 20_000
+SYMMETRIC = "MUMPS", "CG/GAMG", "CG/ICC"
+NONSYMMETRIC = "MUMPS LU", "BiCGStab/GAMG", "BiCGStab/ILU"
 RULE = Rule(time.process_time, min, runs=5, budget=0.3)
 CORRELATIONS = {"fine raster": 0.01, "medium raster": 0.04, "coarse raster": 0.15}  # of each side
 MEDIA = ["constant", "smooth", "layers", "dipping layers", "inclusions", *CORRELATIONS]
@@ -115,20 +116,20 @@ class Drawn(Permeability):
         return ", ".join(words + ["SUPG"] * bool(self.stabilization)).replace("e+0", "e")
 
 
+def peers(case, cells):
+    """Return the names of the solvers that have a chance, with a direct one first."""
+    direct, multigrid, incomplete = NONSYMMETRIC if case.peclet else SYMMETRIC
+    if np.prod(cells) * case.degree**2 < FEW_UNKNOWNS:
+        return [direct, incomplete, "PETSc LU"]
+    return [direct, multigrid, incomplete] if case.degree == 1 else [direct]
+
+
 def contest(watch, case, cells):
     """Time us and then the peers in this one process, since forty problems cannot pay for more."""
-    try:
-        figures = reduced(watch, case, cells)
-    except (hmr.NotCoerciveError, hmr.ToleranceError) as error:
-        watch.times.clear()
-        figures = {"route": type(error).__name__, "modes": "", "bound": None}
+    figures = reduced_or_refused(watch, case, cells)
     if not watch.checked:
         return figures
-    names = ["MUMPS", "CG/GAMG", "CG/ICC"]
-    if case.peclet:
-        names = ["MUMPS LU", "BiCGStab/GAMG", "BiCGStab/ILU"]
-    if np.prod(cells) * case.degree**2 < 20_000:  # beyond that, MUMPS is far ahead
-        names.append("PETSc LU")
+    names = peers(case, cells)
     theirs = {}
     for name in names:
         checked = not theirs and figures["bound"] is not None
@@ -185,18 +186,10 @@ def problem(number):
 def result(row):
     """Return the ratio of a problem and its line."""
     ours = row.ours()
-    name, peer = fastest(ours["theirs"])
     if ours["bound"] is not None and not ours["error"] <= ours["bound"] + ROUNDING:
         raise ArithmeticError(f"the error exceeds the bound for {row.label}: {ours}")
-    return peer["seconds"] / ours["seconds"], title(row) | {
-        "Route": ours["route"],
-        "Modes": ours["modes"],
-        "Bound": small(ours["bound"]),
-        "Error": small(ours["error"]),
-        "Ours": seconds(ours),
-        "Peer": f"{seconds(peer)} ({name})",
-        "Ratio": f"**{ratio(peer, ours)}**",
-    }
+    line = title(row) | outcome(ours, ours["error"]) | beside(ours, ours["theirs"])
+    return fastest(ours["theirs"])[1]["seconds"] / ours["seconds"], line
 
 
 def lines(rows, options):

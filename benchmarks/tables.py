@@ -26,7 +26,10 @@ class Peer:
 
 @dataclass(frozen=True)
 class Row:
-    """Our run of a case, and its peers. The `quick` cells are an eighth by default."""
+    """Our run of a case, and its peers. The `quick` cells are an eighth by default.
+
+    The `specialists` are peers too, but have a ratio of their own.
+    """
 
     label: str
     case: Case
@@ -36,6 +39,7 @@ class Row:
     rule: Rule = field(default_factory=Rule)
     quick: tuple[int, ...] | None = None
     ranks: int = 1
+    specialists: tuple[Peer, ...] = ()
 
     @property
     def job(self):
@@ -75,12 +79,14 @@ class Section:
     """A part of the page, or without a heading a study that is not timed.
 
     `rows(options)` declares what is timed, and `lines(rows, options)` yields the lines of the
-    tables, each as a dict from column to entry. A study has only `lines(options)`.
+    tables, each as a dict from column to entry. A study has only `lines(options)`. A `slow`
+    section runs only when it is named.
     """
 
     lines: Callable
     heading: str | None = None
     rows: Callable | None = None
+    slow: bool = False
 
     def chosen(self, options):
         return [
@@ -139,6 +145,23 @@ def fastest(theirs):
 def ratio(figures, base):
     value = figures["seconds"] / base["seconds"]
     return f"{value:.0f}" if value >= 10 else f"{value:#.2g}"
+
+
+def outcome(ours, error):
+    """Return the columns that say how we solved a problem, and how well."""
+    return {
+        "Route": ours["route"],
+        "Modes": ours["modes"],
+        "Bound": small(ours["bound"]),
+        "Error": small(error),
+        "Ours": seconds(ours),
+    }
+
+
+def beside(ours, theirs):
+    """Return the columns of the fastest among some peers."""
+    name, peer = fastest(theirs)
+    return {"Peer": f"{seconds(peer)} ({name})", "Ratio": f"**{ratio(peer, ours)}**"}
 
 
 def gigabytes(*figures):
