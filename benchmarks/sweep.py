@@ -4,6 +4,7 @@ To study one in a single process:
 
     row = problem(7)
     row.case.problem(row.cells)  # our Problem
+    warm_up(row.job)
     perform(row.job)  # our figures, and under "theirs" those of each peer
 """
 
