@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import dolfinx_hmr as hmr
+from dolfinx_hmr.methods.finish import Finish
 
 HELPERS = Path(__file__).parent / "helpers"
 
@@ -44,3 +45,15 @@ def run_python():
         return result.stdout
 
     return run
+
+
+@pytest.fixture
+def in_modes(monkeypatch):
+    """Leave no room for the whole lattice, so that a small problem goes the way of a large one."""
+    monkeypatch.setattr(Finish, "fits", lambda system, kept: False)
+
+
+@pytest.fixture(params=["in modes", "by the cheaper route"])
+def either_way(request):
+    if request.param == "in modes":
+        request.getfixturevalue("in_modes")

@@ -11,6 +11,8 @@ from random_problems import random_problem
 import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra.operator import Operator
 
+pytestmark = pytest.mark.usefixtures("in_modes")
+
 
 @pytest.mark.filterwarnings("ignore::dolfinx_hmr.PecletWarning")
 @pytest.mark.parametrize("seed", [2, 4, 5])

@@ -31,6 +31,8 @@ from dolfinx_hmr.spaces.tensor_space import lattice_of
 from dolfinx_hmr.storage import archive
 from dolfinx_hmr.transient import states
 
+pytestmark = pytest.mark.usefixtures("in_modes")
+
 ZERO = hmr.Dirichlet(0.0)
 BOX = (0, 2), (0, 1)
 BLOCKS = hmr.Raster([[1, 9], [7, 2]], *BOX)

@@ -86,7 +86,7 @@ class _Run(NamedTuple):
     is_pivot: bool
 
 
-class _Box:
+class _Shape:
     """A shape of boxes, as seen in the one that begins with the cells ``corner``.
 
     Attributes:
@@ -109,7 +109,7 @@ class _Box:
 
         x, y = (s.cells * a.degree * (s.cells > 1) for s, a in zip(spans, self.lines, strict=True))
         inner, axis = [i, j], int(y > x)
-        self.halves: list[tuple[_Box, _Cells]] = []
+        self.halves: list[tuple[_Shape, _Cells]] = []
         if max(x, y) > _LEAF:
             lower, upper = spans[axis].halves()
             inner[axis] = self.lines[axis].nodes(lower, corner[axis])[2]
@@ -170,7 +170,7 @@ def _runs(places: list[int], pivots: int) -> Iterator[_Run]:
 class _Batch:
     """Boxes of one shape. ``halves`` tells for each half its batch, and where it is in that."""
 
-    box: _Box
+    box: _Shape
     parts: list[Array] = field(default_factory=list)
     halves: list[tuple[_Batch, slice]] = field(default_factory=list)
 
@@ -208,15 +208,15 @@ class Dissection:
 
     def __init__(self, patterns: tuple[IntervalPattern, ...], free: tuple[slice, ...]) -> None:
         self.lines, self._free = tuple(map(_Line, patterns, free)), free
-        self._boxes: dict[tuple[_Span, ...], _Box] = {}
+        self._boxes: dict[tuple[_Span, ...], _Shape] = {}
         whole = self.box(tuple(line.whole for line in self.lines), (0, 0))
         root = _Batch(whole, [np.zeros((1, 2), dtype=np.int64)])
         self._batches = list(_descending(root))[::-1]
 
-    def box(self, spans: tuple[_Span, ...], corner: _Cells) -> _Box:
+    def box(self, spans: tuple[_Span, ...], corner: _Cells) -> _Shape:
         """Return a shape. The first box that has it stands for all."""
         if spans not in self._boxes:
-            self._boxes[spans] = _Box(self, spans, corner)
+            self._boxes[spans] = _Shape(self, spans, corner)
         return self._boxes[spans]
 
     def factorise(self, stencil: Array, definite: bool) -> LinearMap:

@@ -38,9 +38,9 @@ class Finish:
             self._solver = DirectSolver(system.operator, definite=False)
 
     @staticmethod
-    def fits(system: GalerkinSystem) -> bool:
-        """Tell, alike on all ranks, whether there is the memory for it."""
-        if is_its_own_norm(system) and system.certifier.norms.has_exact:
+    def fits(system: GalerkinSystem, kept: Finish | None) -> bool:
+        """Tell, alike on all ranks, whether the factorisation exists or there is room for it."""
+        if kept or (is_its_own_norm(system) and system.certifier.norms.has_exact):
             return True
         return is_affordable(system.operator, is_its_own_norm(system))
 
@@ -90,7 +90,7 @@ def in_few_modes(now: Iterate, costs: Costs) -> Expansion:
     system, tol, whole = now.system, now.goal.tol, now.system.ordered(now.expansion)
     assert tol is not None
     room, tails = now.certificate.room(tol, system.operator.symmetric), _tails(system, whole)
-    scale, modes = system.galerkin_norm(whole), 0
+    scale, modes = system.galerkin_norm(whole), -1
     allowed = _TRIES * costs.cut(1) + _WORTH_IT * (costs.factorisation + costs.substitution)
     while (modes := max(modes + 1, int(np.count_nonzero(scale * tails > room)))) < whole.modes:
         if (allowed := allowed - costs.cut(modes)) < 0:

@@ -10,7 +10,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 from ..bounds.dual_norms import LOOSE
 from ..bounds.riesz import Riesz
@@ -39,16 +41,21 @@ class _TooDearError(Exception):
 
 @dataclass
 class _Account:
-    """What the modes may cost in the present solve, what they did, and what they would in all."""
+    """The costs of the modes in the present solve.
+
+    Attributes:
+        needed: What they would have cost in all when they were last given up.
+        has_choice: Tells whether the lattice could take over.
+    """
 
     allowed: float = 0.0
     spent: float = 0.0
     needed: float = 0.0
-    is_binding: Callable[[], bool] = bool
+    has_choice: Callable[[], bool] = lambda: False
 
     def expect(self, further: float) -> None:
         """Give up, unless the modes may go on at that cost. What is spent is gone either way."""
-        if max(further, self.spent) > self.allowed and self.is_binding():
+        if max(further, self.spent) > self.allowed and self.has_choice():
             self.needed = self.spent + further
             raise _TooDearError
 
@@ -140,22 +147,26 @@ class Router:
         return math.inf if hopeless else self._account.needed
 
     def __call__(self, system: GalerkinSystem, goal: Goal) -> Expansion:
+        result = self._by_cheaper_route(system, goal)
+        facts = result.route, result.modes, result.bound
+        log(system.comm, "route: %s; %d modes, error bound %.3e", *facts)
+        return result
+
+    def _by_cheaper_route(self, system: GalerkinSystem, goal: Goal) -> Expansion:
         account, costs, is_first = self._account, self._costs_of(system), self._costs is None
         price, least = self._price(system), self._least(system)
         account.allowed, account.spent = self._allowance(system), 0.0
-        account.is_binding = lambda: bool(self._finish) or Finish.fits(system)
         if costs is not self._costs:
             self._costs, self._finish = costs, None
-        try:
+        account.has_choice = partial(Finish.fits, system, self._finish)
+        with suppress(_TooDearError):
             account.expect(least)
             result = self._in_modes(system, goal)
-        except _TooDearError:
-            account.allowed = 0.0 if account.spent else account.allowed - (1 - _TRYING) * price
-            return self._on_lattice(system, goal, costs if is_first else None)
-        account.allowed -= account.spent + costs.reuse(result.modes)
-        account.needed = 0.0
-        log(system.comm, "route: %d modes, error bound %.3e", result.modes, result.bound)
-        return result
+            account.allowed -= account.spent + costs.reuse(result.modes)
+            account.needed = 0.0
+            return result
+        account.allowed = 0.0 if account.spent else account.allowed - (1 - _TRYING) * price
+        return self._on_lattice(system, goal, costs if is_first else None)
 
     def _on_lattice(self, system: GalerkinSystem, goal: Goal, costs: Costs | None) -> Expansion:
         """Finish; with ``costs``, in few modes. If that fails, sweep after all."""
@@ -165,9 +176,7 @@ class Router:
         except (ConvergenceError, NotCoerciveError, TooLargeError):
             now = None
         if now is None:
-            self._finish, self._account.is_binding = None, bool
+            self._finish, self._account.has_choice = None, lambda: False
             system.certifier.norms.release()
             return self._in_modes(system, goal)
-        result = now.expansion if costs is None else in_few_modes(now, costs)
-        log(system.comm, "route: the whole lattice, error bound %.3e", result.bound)
-        return result
+        return now.expansion if costs is None else in_few_modes(now, costs)

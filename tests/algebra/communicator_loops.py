@@ -5,6 +5,7 @@ mpiexec -n 2 python tests/algebra/communicator_loops.py
 
 import gc
 from contextlib import suppress
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -16,6 +17,7 @@ from dolfinx import fem, mesh
 from linear_problem_loop import highest_handle
 
 import dolfinx_hmr as hmr
+from dolfinx_hmr.algebra import direct
 from dolfinx_hmr.results.solution import result_of
 
 
@@ -46,8 +48,11 @@ def drop_in(comm, reaction):
 
 def exact_norm(comm):
     """A reaction that is negative in part leaves no separable form below this one."""
-    solution = hmr.solve(steady(comm, reaction=lambda p: -30.0 * (p[0] + p[1] < 0.7)), tol=1e-6)
-    assert result_of(solution).system.certifier.norms.has_exact
+    problem = steady(comm, reaction=lambda p: -30.0 * (p[0] + p[1] < 0.7))
+    with mock.patch.object(direct, "has_room", return_value=False):  # or PETSc has no part
+        solution = hmr.solve(problem, tol=1e-6, method=hmr.Alternating())
+        assert hmr.solve(problem).route == "lattice"
+    assert result_of(solution).system.certifier.norms.exact.solver.by_petsc
 
 
 def exports(comm):

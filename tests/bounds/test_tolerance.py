@@ -16,7 +16,10 @@ import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra import reduced, two_way
 from dolfinx_hmr.results.solution import result_of
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+    pytest.mark.usefixtures("either_way"),
+]
 
 SIDES = "left", "right", "bottom", "top"
 

@@ -31,6 +31,8 @@ from linear_problem_cases import (
 import dolfinx_hmr as hmr
 from dolfinx_hmr.results.solution import result_of
 
+pytestmark = pytest.mark.usefixtures("in_modes")
+
 ELEMENTS = [("quadrilateral", 1), ("quadrilateral", 2), ("right", 1), ("left_right", 2)]
 
 

@@ -9,7 +9,10 @@ from linear_problem_cases import General, dirichlet, ends, full_solve, function,
 
 import dolfinx_hmr as hmr
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+    pytest.mark.usefixtures("either_way"),
+]
 
 
 class Plate:

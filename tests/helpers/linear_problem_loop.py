@@ -31,7 +31,7 @@ def megabytes():
 
 
 def new_problem(step):
-    """Odd steps hold part of a side only, which takes a factorisation by PETSc."""
+    """Odd steps hold part of a side only, which takes a factorisation."""
     V = rectangle(cells=(30, 20))
     forms = General(V)
     where = (lambda x: np.isclose(x[1], 0) & (x[0] < 1)) if step % 2 else ends

@@ -1,6 +1,7 @@
 """Run by test_parallel.py under mpiexec."""
 
 import logging
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -10,16 +11,19 @@ from dolfinx import fem
 from random_problems import random_problem
 
 import dolfinx_hmr as hmr
+from dolfinx_hmr.algebra import direct
 
 WORLD, ZERO = MPI.COMM_WORLD, hmr.Dirichlet(0.0)
 POINTS = np.array([[0.0, 0.41, 1.3, 2.0], [0.5, 0.3, 0.7, 0.4]])
 
 
 def results(problem):
-    solution, reference = hmr.solve(problem, tol=1e-2), hmr.solve_reference(problem)
+    solution = hmr.solve(problem, tol=1e-2, method=hmr.Alternating())
+    routed, reference = hmr.solve(problem, tol=1e-2), hmr.solve_reference(problem)
     numbers = [solution.num_modes, solution.error_bound, solution.norm(), solution.norm("l2")]
     numbers += [hmr.error(solution, reference), hmr.estimate(solution)]
-    return np.concatenate([numbers, solution(POINTS), reference(POINTS)])
+    numbers += [routed.num_modes, routed.route == "lattice", routed.error_bound]
+    return np.concatenate([numbers, solution(POINTS), routed(POINTS), reference(POINTS)])
 
 
 def compare(make, comm):
@@ -73,6 +77,11 @@ for cells in (1, 1), (2, 1), (2, 30):  # some ranks own no cell
 shared, alone = (hmr.solve(variable(comm)) for comm in (WORLD, MPI.COMM_SELF))
 assert shared.num_modes == alone.num_modes
 assert shared(POINTS) == pytest.approx(alone(POINTS), abs=1e-10)
+
+with mock.patch.object(direct, "has_room", return_value=False):  # PETSc finishes, distributed
+    shared = hmr.solve(random_problem(4, WORLD), tol=1e-8)
+alone = hmr.solve_reference(random_problem(4, MPI.COMM_SELF))
+assert shared.route == "lattice" and shared(POINTS) == pytest.approx(alone(POINTS), abs=1e-7)
 
 half = WORLD.Split(WORLD.rank == 0)
 compare(strip((5, 4 + (WORLD.rank == 0))), half)

@@ -7,6 +7,8 @@ import ufl
 
 import dolfinx_hmr as hmr
 
+pytestmark = pytest.mark.usefixtures("in_modes")
+
 ZERO = hmr.Dirichlet(0.0)
 SMALL = hmr.TensorSpace((0, 2), (0, 1), (20, 10))
 

@@ -312,6 +312,8 @@ import pytest, dolfinx_hmr as hmr
 from mpi4py import MPI
 from problems_with_parts import problem_with_parts
 
+pytestmark = pytest.mark.usefixtures("in_modes")
+
 hmr.show_progress(False)
 for seed in 19, 24:
     problem, alone = problem_with_parts(seed), problem_with_parts(seed, MPI.COMM_SELF)

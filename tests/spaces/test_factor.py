@@ -22,6 +22,8 @@ from dolfinx_hmr.spaces.axis import Axis
 from dolfinx_hmr.spaces.boundary import Prescribed
 from dolfinx_hmr.spaces.lattice import Lattice, Side
 
+pytestmark = pytest.mark.usefixtures("in_modes")
+
 
 class Product(Field):
     """A function along the axis times one of the two coordinates across it."""

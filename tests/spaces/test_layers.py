@@ -7,6 +7,8 @@ import pytest
 
 import dolfinx_hmr as hmr
 
+pytestmark = pytest.mark.usefixtures("in_modes")
+
 ZERO = hmr.Dirichlet(0.0)
 
 

@@ -12,6 +12,8 @@ import dolfinx_hmr as hmr
 from dolfinx_hmr.bounds.ledger import Ledger
 from dolfinx_hmr.stepping.steps import steps
 
+pytestmark = pytest.mark.usefixtures("in_modes")
+
 POINTS = np.array([[0.3, 1.1, 1.9], [0.2, 0.5, 0.85]])
 
 
