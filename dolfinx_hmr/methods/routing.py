@@ -32,6 +32,7 @@ from .system import Goal
 _USUAL_MODES = 16  # with which the sweeps end for smooth data
 _PER_DECADE = 0.5  # the share of them that is added by a tenfold contrast of the cheap dual norm
 _USUAL_ORDER = 3  # the power of the modes by which the error falls
+_SAVINGS = 2.0  # finishes: the most that the modes can save up, and that earns them a new try
 _TRYING = 0.1  # of the cost of many finishes, which may go into trying the modes again
 
 
@@ -136,15 +137,17 @@ class Router:
         return costs.substitution + (costs is not self._costs) * costs.factorisation
 
     def _allowance(self, system: GalerkinSystem) -> float:
+        return min(self._account.allowed + self._price(system), self._most(system))
+
+    def _most(self, system: GalerkinSystem) -> float:
         costs = self._costs_of(system)
-        most = costs.factorisation + costs.substitution
-        return min(self._account.allowed + self._price(system), most)
+        return _SAVINGS * (costs.factorisation + costs.substitution)
 
     def _least(self, system: GalerkinSystem) -> float:
         """Return what the modes will cost at least; infinity if they could not keep up for long."""
         costs, recycles = self._costs_of(system), isinstance(self._in_modes, Recycling)
         hopeless = self._finish and costs.least(recycles) > self._price(system)
-        return math.inf if hopeless else self._account.needed
+        return math.inf if hopeless else min(self._account.needed, self._most(system))
 
     def __call__(self, system: GalerkinSystem, goal: Goal) -> Expansion:
         result = self._by_cheaper_route(system, goal)

@@ -148,7 +148,7 @@ def test_a_solver_keeps_its_factorisation(factorisations):
 def test_a_solver_returns_to_the_modes_when_they_pay_again():
     solver = hmr.Solver(problem_on((160, 120), diffusion=RANK_TWO, source=field((160, 120))))
     easy = hmr.Separable([(np.sin, lambda y: np.sin(np.pi * y))])
-    routes = [solver.solve().route] + [solver.solve(source=easy).route for _ in range(40)]
+    routes = [solver.solve().route] + [solver.solve(source=easy).route for _ in range(130)]
     assert routes[:2] == ["lattice"] * 2 and routes[-5:] == ["modes"] * 5
 
 
