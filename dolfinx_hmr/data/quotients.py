@@ -34,6 +34,8 @@ _LEAST_PARTS, _PARTS_PER_CELL = 512, 4  # first steps across the box, and across
 _LEAST_STEP = 512  # roundings of a coordinate
 _ROUNDED, _NOISY = 4, 16  # roundings of a value: the roughness of exact values, and of noisy ones
 _DIFFERENCE_SCALE = 32  # over which a seventh difference is about twice the noise in the values
+_WORTH_A_PILOT = 1 << 11  # points
+_PILOT = np.arange(64) * (math.sqrt(5) - 1) / 2 % 1  # of the points: in step with no grid
 
 
 class Estimate(NamedTuple):
@@ -164,6 +166,7 @@ class _Search:
         self.goal = max(_GOALS[order], _EPS * (lattice.x.size**2 + lattice.y.size**2) / 2)
         self.quotients = np.full(values.shape, np.nan)
         self.errors, self.roughness, self.central = np.full((3, *values.shape), np.inf)
+        self.scales = np.ones(values.shape)
         self.lattice, self.layered = lattice, False
 
     def run(self, depth: int, layered: bool = False) -> Array:
@@ -171,13 +174,38 @@ class _Search:
 
         If ``layered``, windows keep to the layer of their point wherever it has room.
         """
-        for part in slabs(slice(0, len(self.values)), _WINDOW):
-            which, self.layered = np.arange(part.start, part.stop), layered
+        rest = np.arange(len(self.values))
+        if len(rest) >= _WORTH_A_PILOT:
+            pilot = np.unique((_PILOT * len(rest)).astype(int))
+            self._search_all(pilot, depth, layered)
+            rest = self._try_like(pilot, np.delete(rest, pilot), layered)
+        self._search_all(rest, depth, layered)
+        return np.array([self.quotients, self.errors])
+
+    def _try_like(self, pilot: Array, which: Array, layered: bool) -> Array:
+        """Try the narrow window that most of a pilot ended with; return the points that it fails.
+
+        Data that jump between all cells, as those of a computed flow do, are thus spared the wider
+        windows.
+        """
+        scale = float(np.sort(self.scales[pilot])[len(pilot) // 2])
+        if scale >= 1:
+            return which
+        self.layered = layered
+        for part in slabs(slice(0, len(which)), _WINDOW):
+            self._try(which[part], scale, _CENTRAL)
+        failed = self._unsettled(which)
+        self.quotients[failed] = np.nan
+        self.errors[failed] = self.roughness[failed] = self.central[failed] = np.inf
+        return failed
+
+    def _search_all(self, points: Array, depth: int, layered: bool) -> None:
+        for part in slabs(slice(0, len(points)), _WINDOW):
+            which, self.layered = points[part], layered
             self._search(which, depth)
             if layered:
                 self.layered = False
                 self._search(which[np.isinf(self.errors[which])], depth)
-        return np.array([self.quotients, self.errors])
 
     def _search(self, which: Array, depth: int) -> None:
         rough = self._try(which, 1.0, _CENTRAL)
@@ -248,7 +276,7 @@ class _Search:
         sure = (errors < _SURE * np.abs(quotients)) & (place == _CENTRAL)
         better = (errors < old) & ~clash if scale > 1 else (errors < old) | (clash & sure)
         improved = which[better]
-        self.quotients[improved] = quotients[better]
+        self.quotients[improved], self.scales[improved] = quotients[better], scale
         self.errors[improved], self.roughness[improved] = errors[better], roughness[better]
         unclear = ~(roughness <= self.noise[which])
         if place == _CENTRAL:
