@@ -79,7 +79,11 @@ class Axis(Factor):
         return IntervalPattern(first, np.minimum((nodes // degree + 1) * degree, nodes[-1]))
 
     def cell_nodes(self, cells: Array) -> Array:
-        return cells[:, None] * self.degree + np.arange(self.degree + 1)
+        return self._cell_nodes.take(cells, axis=0)
+
+    @cached_property
+    def _cell_nodes(self) -> Array:
+        return np.arange(self.cells)[:, None] * self.degree + np.arange(self.degree + 1)
 
     def positions(self, cells: Array, local: Array) -> Array:
         return self.vertices[cells] * (1 - local) + self.vertices[1:][cells] * local
@@ -87,10 +91,15 @@ class Axis(Factor):
     def tabulate(self, cells: Array, local: Array, derivative: int) -> Array:
         if not len(cells):  # Basix 0.9 aborts on no points
             return np.empty((0, self.degree + 1))
+        if self.degree == 1 and derivative < 2:  # several times as fast as Basix
+            table = np.empty((len(cells), 2))
+            table[:, 1] = rising = 1 / self.widths[cells] if derivative else local
+            table[:, 0] = (0 if derivative else 1) - rising
+            return table
         element, order = _element(self.degree)
         values = element.tabulate(derivative, np.ascontiguousarray(local[:, None]))
         values = values[derivative, :, :, 0].take(order, axis=1)
-        return values * (self.widths**-derivative)[cells, None] if derivative else values
+        return values * self.widths[cells, None] ** -derivative if derivative else values
 
     def gauss(self, count: int) -> Rule[Axis]:
         points, weights = gauss_points(count)

@@ -189,24 +189,27 @@ class Lattice:
         Points between a curved side and its interpolant count as inside, as do those within
         round-off of the boundary; ``precision`` is the relative round-off of the input.
         """
-        slack = 1e-10 * np.diff(self.box)[:, 0] + max(precision, 1e-15) * np.abs(self.box).max(1)
-        inside = (x >= self.box[0, 0] - slack[0]) & (x <= self.box[0, 1] + slack[0])
-        x = np.where(inside, np.clip(x, *self.box[0]), self.box[0, 0])
+        box = self.box
+        slack = 1e-10 * (box[:, 1] - box[:, 0]) + max(precision, 1e-15) * np.abs(box).max(1)
+        inside = (x >= box[0, 0] - slack[0]) & (x <= box[0, 1] + slack[0])
+        x = np.fmin(np.fmax(x, box[0, 0]), box[0, 1])
         along = self.x.at(np.minimum(x - self.x.origin, self.x.length))
-        bottom, top = self.outline(x)
-        t = y - self.y.origin
+        t, (bottom, top) = y - self.y.origin, box[1]
         if self.map is not None:
-            t = self.map.invert(along, t)
+            profiles = self.map.profiles(along)
+            t = self.map.invert_between(profiles, t)
+            bottom, top = self.y.origin + profiles[:, 0], self.y.origin + profiles[:, -1]
             if ((y < bottom - slack[1]) | (y > top + slack[1])).any():
                 bottom = np.minimum(bottom, self.map.curves[0](x))
                 top = np.maximum(top, self.map.curves[-1](x))
         inside &= (y >= bottom - slack[1]) & (y <= top + slack[1])
-        return along, self.y.at(np.where(inside, np.clip(t, 0, self.y.length), 0)), inside
+        return along, self.y.at(np.fmin(np.fmax(t, 0), self.y.length)), inside
 
     def nearest(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Move points into the mesh: first along x, then along their fibre."""
-        x = np.clip(x, *self.box[0])
-        return x, np.clip(y, *self.outline(x))
+        x = np.minimum(np.maximum(x, self.box[0, 0]), self.box[0, 1])
+        bottom, top = self.box[1] if self.map is None else self.outline(x)
+        return x, np.minimum(np.maximum(y, bottom), top)
 
     def covers(self, other: Lattice) -> bool:
         """Tell whether another's boundary nodes are in the domain. Its edges may cut a bend."""
