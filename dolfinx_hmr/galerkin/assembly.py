@@ -11,15 +11,15 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from ..algebra.operator import Operator
-from ..algebra.two_way import Dense, Factored, TwoWay, Values, in_factors, merged, product
+from ..algebra.two_way import Dense, Factored, TwoWay, Values, in_factors, merged, product, slabs
 from ..problem.equation import Bilinear, Equation, Linear, pull_back, pull_back_linear
+from ..spaces.factor import Derivatives, by_point
 from ..spaces.grid import GaussGrid, Grid, SideGrid
 from ..spaces.lattice import Lattice
 from ..support.memory import require_memory
-from ..support.types import Array, Sparse
+from ..support.types import Array
 
 
 class Accumulator:
@@ -29,54 +29,73 @@ class Accumulator:
         self.lattice, self.stencil = lattice, stencil
         x, y = lattice.factors
         self.shape = (len(x.pattern), len(y.pattern)) if stencil else lattice.shape
-        ends = np.append(lattice.offsets, lattice.reach)
-        ends = x.pattern.starts[ends] if stencil else ends
-        self.offsets, self.start, self.stop = ends[:-1], ends[lattice.comm.rank], ends[-1]
-        self.factors = [Factored.constant(0, self.shape)]
+        self.offsets = x.pattern.starts[lattice.offsets] if stencil else lattice.offsets
+        self.start = self.offsets[lattice.comm.rank]
+        self.factors: list[Factored] = []
         self.block: Array | None = None
 
     def use_slabs(self) -> None:
         """Prepare for slabs. All ranks do, also those that have none."""
-        x, y = self.lattice.factors
+        (x, y), reach = self.lattice.factors, self.lattice.reach
         size = 8.0 * self.shape[0] * self.shape[1] / self.lattice.comm.size
         require_memory(2 * size, f"data of high rank on {x.cells} x {y.cells} cells")
-        self.block = np.zeros((self.stop - self.start, self.shape[1]))
+        stop = x.pattern.starts[reach] if self.stencil else reach
+        self.block = np.zeros((stop - self.start, self.shape[1]))
 
     def add(self, grid: Grid, terms: Bilinear | Linear) -> None:
         """Add terms in reference derivatives: of a side, of the whole grid, or of an own slab."""
-        shared = isinstance(grid, SideGrid | GaussGrid)
-        key: Any
-        for key, values in terms.items():
-            if self.stencil:
-                left, right = (
-                    rule.pairs(key[0][d], key[1][d]) for d, rule in enumerate(grid.rules)
-                )
-            else:
-                left, right = grid.x.tests(key[0]), grid.y.tests(key[1])
-            if shared:
+        own: Any = terms.items()
+        by_factor = [
+            (*zip(*(key if self.stencil else [key]), strict=True), values) for key, values in own
+        ]
+        if isinstance(grid, SideGrid | GaussGrid):
+            for along, across, values in by_factor:
                 factors = in_factors(values, grid.shape)
+                left, right = grid.x.integrals(along), grid.y.integrals(across)
                 self.factors.append(Factored(left @ factors.left, right @ factors.right))
-            else:
-                self._add_slab(left, values, right)
+        elif by_factor:
+            self._add_slab(grid, by_factor)
 
-    def _add_slab(self, left: Sparse, values: Values, right: Sparse) -> None:
+    def _add_slab(self, slab: Grid, terms: list[tuple[Derivatives, Derivatives, Values]]) -> None:
+        """Integrate across, term by term, and then along, all terms in one product per cell."""
         assert self.block is not None
-        first, last = left.indices.min(), left.indices.max()
-        left = scipy.sparse.csc_array((left.data, left.indices - first, left.indptr))
-        target = self.block[first - self.start : last + 1 - self.start]
-        if isinstance(values, np.ndarray):
-            target += (right @ (left @ values).T).T
-        else:
-            factors = in_factors(values, (left.shape[1], right.shape[1]))
-            target += (left @ factors.left) @ (right @ factors.right).T
+        sums: dict[Derivatives, Array] = {}
+        for along, across, values in terms:
+            right = slab.y.integrals(across)
+            if isinstance(values, np.ndarray):
+                term = right @ values.T
+            else:
+                factors = in_factors(values, slab.shape)
+                term = (right @ factors.right) @ factors.left.T
+            sums[along] = np.add(sums[along], term, out=term) if along in sums else term
+        x = slab.x
+        by_cell = x.cells[-1] + 1 - x.cells[0], len(x) // (x.cells[-1] + 1 - x.cells[0]), -1
+        weights = np.hstack([x.products(along).reshape(by_cell) for along in sums])
+        integrands = np.empty((*weights.shape[:2], self.shape[1]))
+        np.concatenate([each.T.reshape(by_cell) for each in sums.values()], 1, out=integrands)
+        rows = (x.entries if self.stencil else x.nodes)[:: by_cell[1]].reshape(-1, 1)
+        first, count = rows.min(), np.ptp(rows) + 1
+        local = (weights.transpose(0, 2, 1) @ integrands).reshape(len(rows), -1)
+        target = self.block[first - self.start :][:count]
+        target += by_point(np.ones(len(rows)), rows - first, count) @ local
 
-    def result(self) -> TwoWay:
-        """Return the sum."""
-        factored = merged(Factored.join(self.factors))
+    def factored(self, more: Iterable[Factored] = ()) -> Factored:
+        """Return the sum of the terms that are not from slabs, and of some more."""
+        parts = [*more, *self.factors]
+        return merged(Factored.join(parts)) if parts else Factored.constant(0, self.shape)
+
+    def result(self, start: TwoWay | None = None) -> TwoWay:
+        """Return the sum, added to another."""
+        factored = self.factored([start] if isinstance(start, Factored) else [])
         if self.block is None:
-            return factored
+            return start + factored if isinstance(start, Dense) else factored
         dense = Dense.accumulate(self.block, self.offsets, self.lattice.comm)
-        return dense + factored if factored.rank else dense
+        if isinstance(start, Dense):
+            np.add(dense.block, start.block, out=dense.block)
+        left = factored.left[dense.owned]
+        for rows in slabs(slice(0, len(left) if factored.rank else 0), self.shape[1]):
+            dense.block[rows] += left[rows] @ factored.right.T
+        return dense
 
 
 def _assemble(
@@ -84,7 +103,7 @@ def _assemble(
     terms: Callable[[Grid], Bilinear | Linear],
     sides: Iterable[SideGrid],
     stencil: bool,
-) -> TwoWay:
+) -> Accumulator:
     accumulator = Accumulator(grid.lattice, stencil)
     whole, parts = grid.visit(terms)
     if not whole:
@@ -93,14 +112,14 @@ def _assemble(
         accumulator.add(part, values)
     for side in sides:
         accumulator.add(side, terms(side))
-    return accumulator.result()
+    return accumulator
 
 
 def assemble_load(
     grid: GaussGrid, terms: Callable[[Grid], Linear], sides: Iterable[SideGrid] = ()
 ) -> TwoWay:
     """Assemble a linear form, given in physical derivatives, on all nodes."""
-    return _assemble(grid, lambda part: pull_back_linear(part, terms(part)), sides, False)
+    return _assemble(grid, lambda part: pull_back_linear(part, terms(part)), sides, False).result()
 
 
 def assemble_on_sides(
@@ -114,14 +133,22 @@ def assemble_on_sides(
     for side in sides:
         values: Any = {key: product(v, side.measure) for key, v in terms(side).items()}
         accumulator.add(side, values)
-    return merged(Factored.join(accumulator.factors))
+    return accumulator.factored()
 
 
 def assemble_operator(
-    equation: Equation, grid: GaussGrid, terms: Callable[[Grid], Bilinear], symmetric: bool
+    equation: Equation,
+    grid: GaussGrid,
+    terms: Callable[[Grid], Bilinear],
+    symmetric: bool,
+    start: Operator | None = None,
 ) -> Operator:
-    """Assemble a bilinear form, given in physical derivatives, with the equation's sides."""
+    """Assemble a bilinear form, given in physical derivatives, with the equation's sides.
+
+    It is added to the matrix ``start``.
+    """
     lattice = equation.lattice
-    stencil = _assemble(grid, lambda part: pull_back(part, terms(part)), equation.sides(), True)
+    summed = _assemble(grid, lambda part: pull_back(part, terms(part)), equation.sides(), True)
+    stencil = summed.result(None if start is None else start.stencil)
     patterns = lattice.x.pattern, lattice.y.pattern
     return Operator(stencil, patterns, equation.free, symmetric, lattice.offsets, lattice.comm)

@@ -13,9 +13,10 @@ from ..algebra.two_way import SAMPLED_LINES, TwoWay, Values, product, total
 from ..bounds.certifier import Certifier
 from ..bounds.dual_norms import DualNorms
 from ..bounds.form_minorant import form_minorant
-from ..problem.equation import Bilinear, Equation, Linear, pull_back_linear
+from ..data.raster import RasterField
+from ..problem.equation import Equation, Linear, pull_back_linear
 from ..problem.problem import SINGULAR
-from ..spaces.grid import GaussGrid, Grid, SideGrid
+from ..spaces.grid import Datum, GaussGrid, Grid, SideGrid
 from ..support import parallel
 from ..support.types import VALUE, Array
 from .assembly import Accumulator, assemble_operator
@@ -35,29 +36,25 @@ class Discretisation:
     """The matrices of an equation, which serve any source, boundary data and lifting.
 
     Unless it is ``steady``, the matrix may be singular, and the slabs keep no samples.
+
+    Attributes:
+        diffusion: The matrix of the diffusion term alone.
+        energy: That of the energy norm, which adds the reaction and Robin terms.
+        operator: That of a, which adds the transport. Where nothing is added, they are one object.
     """
 
     def __init__(self, equation: Equation, steady: bool = True) -> None:
-        self.equation, self.grid = equation, GaussGrid(equation.lattice, keep=steady)
+        self.equation = equation
+        self.grid = GaussGrid(equation.lattice, keep=_worth_keeping(equation) if steady else ())
         if steady:
             require_regular(equation, self.grid)
-        self.operator = assemble_operator(
-            equation, self.grid, equation.bilinear, equation.symmetric
-        )
-
-    @cached_property
-    def energy(self) -> Operator:
-        """The matrix of the energy norm."""
-        if self.equation.symmetric:
-            return self.operator
-        return assemble_operator(self.equation, self.grid, self.equation.energy, True)
-
-    @cached_property
-    def diffusion(self) -> Operator:
-        """The matrix of the diffusion term alone."""
-        if not self.equation.anchored:
-            return self.energy
-        return assemble_operator(self.equation, self.grid, self.equation.conduction, True)
+        assemble = partial(assemble_operator, equation, self.grid)
+        self.diffusion = self.energy = assemble(equation.conduction, True)
+        if equation.anchored:
+            self.energy = assemble(equation.anchoring, True, self.diffusion)
+        self.operator = self.energy
+        if not equation.symmetric:
+            self.operator = assemble(equation.transport, False, self.energy)
 
     @cached_property
     def _least_reaction(self) -> float:
@@ -104,17 +101,32 @@ class Discretisation:
         return AssembledData(load, gauge, doubt)
 
 
-class _Lifted:
-    """Sums up ``e(h, .)`` and ``e(h, h)`` for a form e and ``h = profile + offset``."""
+def _worth_keeping(equation: Equation) -> list[Datum]:
+    """Return the coefficients that a load or a minorant reads again, unless that is a look-up."""
+    k = equation.diffusion
+    fields = [*k.components.values(), *equation.advection, equation.reaction]
+    kept: list[Datum] = [field for field in fields if not isinstance(field, RasterField)]
+    if equation.tau is not None:
+        kept.append(equation.tau)
+        if equation.lifting.profile is not None:
+            kept += [field.derivative(i) for (i, _), field in k.components.items()]
+    return kept
 
-    def __init__(self, equation: Equation, form: Callable[[Grid], Bilinear] | None) -> None:
+
+class _Lifted:
+    """Sums up ``e(h, .)`` and ``e(h, h)`` for a form e and ``h = profile + offset``.
+
+    ``form`` gives the terms of ``e(h, .)``, or is None if they vanish.
+    """
+
+    def __init__(self, equation: Equation, form: Callable[[Grid], Linear] | None) -> None:
         self.equation, self.form = equation, form
         self.cross, self.squares = Accumulator(equation.lattice), [0.0, 0.0]
 
     def integrands(self, part: Grid) -> tuple[Linear, float]:
-        equation = self.equation
-        terms = {} if self.form is None else equation.lifted(part, self.form(part))
-        h = partial(equation.lifting.smooth_part, part)
+        if self.form is None or not (terms := self.form(part)):
+            return {}, 0.0
+        h = partial(self.equation.lifting.smooth_part, part)
         return terms, part.integral(total(product(flux, h(d)) for d, flux in terms.items()))
 
     def add(self, part: Grid, terms: Linear, square: float) -> None:
@@ -135,9 +147,14 @@ def _integrate_data(
     """
     lifting, load = equation.lifting, Accumulator(equation.lattice)
     apart = equation.anchored and lifting.profile is not None
+    felt = lifting.profile is not None or (equation.anchored and lifting.offset)
+
+    def lifted_conduction(part: Grid) -> Linear:
+        return equation.lifted(part, equation.conduction(part))
+
     sums = [
-        _Lifted(equation, equation.energy if lifting.has_smooth_part else None),
-        _Lifted(equation, equation.conduction if apart else None),
+        _Lifted(equation, equation.lifted_energy if felt else None),
+        _Lifted(equation, lifted_conduction if apart else None),
     ]
 
     def integrands(part: Grid) -> tuple[Linear, list[tuple[Linear, float]], float]:
@@ -155,7 +172,7 @@ def _integrate_data(
         for each, values in zip(sums, lifted, strict=True):
             each.add(part, *values)
     rest, energy, diffusion = load.result(), sums[0].result(), sums[1].result()
-    weak = lifting.has_smooth_part and not equation.strong
+    weak = felt and not equation.strong
     doubt = doubt if whole else float(parallel.reduce(equation.lattice.comm, doubt))
     return rest - energy[0] if weak else rest, energy, diffusion, abs(doubt) ** 0.5
 
@@ -166,7 +183,7 @@ def require_regular(equation: Equation, grid: GaussGrid) -> None:
         return
 
     def square(part: Grid) -> Values:
-        anchor = equation.energy(part).get((VALUE, VALUE), 0.0)
+        anchor = equation.anchoring(part).get((VALUE, VALUE), 0.0)
         return product(anchor, anchor)
 
     on_sides = any(side.integral(square(side)) for side in equation.sides())

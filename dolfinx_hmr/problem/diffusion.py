@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..algebra.envelope import Blocks
+from ..algebra.envelope import Blocks, extremes
 from ..algebra.two_way import Factored, Values, total
 from ..data.fields import Field, place, require_positive
 from ..spaces.grid import GaussGrid, Grid
@@ -16,12 +16,17 @@ from ..support.types import DX, DY, Array, Order
 _SKEW = 1e-6
 """The asymmetry that passes for rounding, even in single precision, relative to the diagonal."""
 
+_CLEAR = 1 - 1e-12
+"""A squared correlation below which no rounding can hide a singular tensor."""
+
 
 class Diffusion:
     """A symmetric positive definite tensor k, from a 2 x 2 array of fields."""
 
     def __init__(self, fields: Array) -> None:
         self.xx, self.xy, self.yx, self.yy = fields.flat
+        equal = self.xy.constant is not None and self.xy.constant == self.yx.constant
+        self._symmetric = equal or self.xy is self.yx
         self.isotropic = self.xx is self.yy and self.xy.constant == 0 == self.yx.constant
         # Limits of the eigenvalues, for each lattice on whose Gauss points the tensor is verified.
         self._verified: WeakKeyDictionary[Lattice, tuple[float, float]] = WeakKeyDictionary()
@@ -58,6 +63,8 @@ class Diffusion:
     def _check_factors(self, grid: GaussGrid) -> tuple[float, float]:
         """Prove definiteness and symmetry by blocks; look at every point only if that fails."""
         values = [grid.sample(field) for field in (self.xx, self.xy, self.yx, self.yy)]
+        if self.isotropic and (found := extremes(values[0], grid.shape))[0] > 0:
+            return found
         blocks = Blocks.fitting(grid.shape, values)
         skew = total([values[1], -values[2]])
         values[2] = skew.compact() if isinstance(skew, Factored) else skew
@@ -77,7 +84,12 @@ class Diffusion:
         if self.isotropic:
             require_positive(xx, grid, "diffusion", "positive definite")
             return
-        xy, yx, yy = (grid.array(field) for field in (self.xy, self.yx, self.yy))
+        xy, yy = grid.array(self.xy), grid.array(self.yy)
+        if self._symmetric and xx.min() > 0:
+            with np.errstate(over="ignore"):
+                if yy.min() > 0 if self.xy.constant == 0 else (xy * xy < _CLEAR * xx * yy).all():
+                    return
+        yx = grid.array(self.yx)
         diagonal = np.sqrt(np.maximum(xx, 0)) * np.sqrt(np.maximum(yy, 0))
         skew = np.abs(xy - yx) > _SKEW * diagonal
         mixed = np.where(skew, (xy + yx) / 2, xy)

@@ -52,20 +52,25 @@ def _difference(first: Linear, second: Linear) -> Linear:
 
 def pull_back(grid: Grid, terms: Bilinear) -> Bilinear:
     """Express a bilinear form in reference derivatives and the reference measure."""
-    return collect(
-        ((i, j), product(coefficient, grid.measure, first, second))
+    # One function after the other, so that terms are added up before they are multiplied again.
+    halfway = collect(
+        ((test, j), product(coefficient, factor))
         for (test, trial), coefficient in terms.items()
-        for i, first in grid.chain(test).items()
-        for j, second in grid.chain(trial).items()
+        for j, factor in grid.chain(trial).items()
+    )
+    return collect(
+        ((i, j), product(coefficient, factor))
+        for (test, j), coefficient in halfway.items()
+        for i, factor in grid.weighted_chain(test).items()
     )
 
 
 def pull_back_linear(grid: Grid, terms: Linear) -> Linear:
     """Express a linear form in reference derivatives and the reference measure."""
     return collect(
-        (i, product(density, product(grid.measure, factor)))
+        (i, product(density, factor))
         for test, density in terms.items()
-        for i, factor in grid.chain(test).items()
+        for i, factor in grid.weighted_chain(test).items()
     )
 
 
@@ -164,28 +169,25 @@ class Equation:
         """Return the terms of the diffusion."""
         return {} if isinstance(grid, SideGrid) else collect(self.diffusion.sample(grid).items())
 
+    def anchoring(self, grid: Grid) -> Bilinear:
+        """Return the term of the reaction, or on a side that of Robin's condition."""
+        anchor = self.flux[grid.side][0] if isinstance(grid, SideGrid) else self.reaction
+        return collect([((VALUE, VALUE), grid.sample(anchor))])
+
     def energy(self, grid: Grid) -> Bilinear:
         """Return the terms of the energy norm: diffusion, reaction and Robin."""
-        if isinstance(grid, SideGrid):
-            return collect([((VALUE, VALUE), grid.sample(self.flux[grid.side][0]))])
-        reaction = (VALUE, VALUE), grid.sample(self.reaction)
-        return collect([*self.diffusion.sample(grid).items(), reaction])
+        return self.conduction(grid) | self.anchoring(grid)
 
     def transport(self, grid: Grid) -> Bilinear:
         """Return the other terms of a: advection, and SUPG's weighted residual."""
         if isinstance(grid, SideGrid) or self.symmetric:
             return {}
         velocity = self._velocity(grid)
-        terms = [((VALUE, trial), b) for trial, b in velocity.items()]
-        if self.tau is not None:
-            residual = [*velocity.items(), (VALUE, grid.sample(self.reaction))]
-            residual += self._minus_div_k_grad(grid)
-            terms += [
-                ((test, trial), product(weight, coefficient))
-                for test, weight in self.upwinding(grid).items()
-                for trial, coefficient in residual
-            ]
-        return collect(terms)
+        terms: Bilinear = {(VALUE, trial): b for trial, b in velocity.items()}
+        if self.tau is None:
+            return terms
+        residual = _difference(velocity, self._div_k_grad(grid))
+        return terms | self._upwinded(grid, residual | {VALUE: grid.sample(self.reaction)})
 
     def bilinear(self, grid: Grid) -> Bilinear:
         """Return all terms of a."""
@@ -198,7 +200,8 @@ class Equation:
         if isinstance(grid, GaussGrid) and self.source.constant is None:
             with grid.within_contrast(self._contrast(grid)):
                 grid.sample(self.source)
-        source = grid.sample(self.source)
+        if is_zero(source := grid.sample(self.source)):
+            return {}
         weights: Linear = {VALUE: 1.0, **self.upwinding(grid)}
         return collect((test, product(weight, source)) for test, weight in weights.items())
 
@@ -206,14 +209,22 @@ class Equation:
         """Return the terms of ``f(v) - a(profile + offset, v)``; the matrix lifts the blend."""
         if self.strong or not self.lifting.has_smooth_part:
             return self.load_beside_energy(grid)
-        return _difference(self.load_beside_energy(grid), self.lifted(grid, self.energy(grid)))
+        return _difference(self.load_beside_energy(grid), self.lifted_energy(grid))
 
     def load_beside_energy(self, grid: Grid) -> Linear:
         """Return the load, in the weak form without its part ``-e(profile + offset, v)``."""
         terms = self.forcing(grid)
-        if self.lifting.has_smooth_part:
+        if self.lifting.profile is not None:
             terms = _difference(terms, self.lifted(grid, self.transport(grid)))
+        elif self.lifting.offset and self.tau is not None and not isinstance(grid, SideGrid):
+            felt = self._upwinded(grid, {VALUE: grid.sample(self.reaction)})
+            terms = _difference(terms, self.lifted(grid, felt))
         return _difference(terms, self._strong_energy(grid)) if self.strong else terms
+
+    def lifted_energy(self, grid: Grid) -> Linear:
+        """Return the terms of ``e(profile + offset, v)``. An offset alone needs no diffusion."""
+        form = self.anchoring if self.lifting.profile is None else self.energy
+        return self.lifted(grid, form(grid))
 
     def lifted(self, grid: Grid, terms: Bilinear) -> Linear:
         """Insert ``profile + offset`` as the trial function."""
@@ -238,7 +249,7 @@ class Equation:
         flux = total(product(k[i, i], error, error) for i, error in errors.items())
         # Advection and the strong form make a source of them, which Poincare's inequality bounds.
         terms = [*self._velocity(grid).items()]
-        terms += self._minus_div_k_grad(grid) if self.strong else []
+        terms += self._div_k_grad(grid).items() if self.strong else []
         sources = [
             product(c, self.lifting.uncertainty(grid, i)) for i, c in terms if not is_zero(c)
         ]
@@ -258,8 +269,8 @@ class Equation:
 
     def minus_div_flux(self, grid: Grid) -> Values:
         """Return ``-div(k grad h)``."""
-        terms = collect(((VALUE, order), c) for order, c in self._minus_div_k_grad(grid))
-        return self.lifted(grid, terms).get(VALUE, 0.0)
+        terms = {(VALUE, order): c for order, c in self._div_k_grad(grid).items()}
+        return -self.lifted(grid, terms).get(VALUE, 0.0)
 
     def _contrast(self, grid: GaussGrid) -> float:
         """Return how much more a source can move the solution in one place than in another."""
@@ -276,8 +287,7 @@ class Equation:
 
     def _strong_energy(self, grid: Grid) -> Linear:
         """Return the energy terms of the profile, with the diffusion integrated by parts."""
-        anchor = self.energy(grid).get((VALUE, VALUE), 0.0)
-        terms = list(self.lifted(grid, collect([((VALUE, VALUE), anchor)])).values())
+        terms = list(self.lifted(grid, self.anchoring(grid)).values())
         if isinstance(grid, SideGrid):
             flux = self.lifted(grid, self.diffusion.sample(grid))
             terms += [product(n, flux.get(i, 0.0)) for i, n in grid.normal.items()]
@@ -294,9 +304,18 @@ class Equation:
             return {}
         return {test: product(grid.sample(self.tau), b) for test, b in self._velocity(grid).items()}
 
-    def _minus_div_k_grad(self, grid: Grid) -> list[tuple[Order, Values]]:
+    def _upwinded(self, grid: Grid, residual: Linear) -> Bilinear:
+        """Return a residual, by the derivatives of the trial function, with SUPG's weights."""
+        residual = collect(residual.items())
+        return collect(
+            ((test, trial), product(weight, coefficient))
+            for test, weight in (self.upwinding(grid) if residual else {}).items()
+            for trial, coefficient in residual.items()
+        )
+
+    def _div_k_grad(self, grid: Grid) -> Linear:
+        """Return the coefficients of ``div(k grad u)`` by the derivatives of u."""
         second = [
             ((i[0] + j[0], i[1] + j[1]), k) for (i, j), k in self.diffusion.sample(grid).items()
         ]
-        terms = [*second, *self.diffusion.divergence(grid).items()]
-        return [(order, product(-1.0, coefficient)) for order, coefficient in terms]
+        return collect([*second, *self.diffusion.divergence(grid).items()])

@@ -30,7 +30,7 @@ def levelled(equation: Equation) -> Equation:
     supply, anchoring, size = equation.points.rates.sum() if equation.points else 0.0, 0.0, 0.0
     x, y = (rule.thinned(_POINTS) for rule in equation.lattice.gauss)
     for grid in (Grid(equation.lattice, x, y), *equation.sides()):
-        anchor = equation.energy(grid).get((VALUE, VALUE), 0.0)
+        anchor = equation.anchoring(grid).get((VALUE, VALUE), 0.0)
         supply += grid.integral(equation.load(grid).get(VALUE, 0.0))
         anchoring += grid.integral(anchor)
         size += np.sqrt(abs(grid.integral(product(anchor, anchor))) * grid.integral(1.0))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +12,9 @@ import scipy.sparse
 
 from ..algebra.pattern import Pattern
 from ..support.types import Array, Index, Sparse
+
+Derivatives = tuple[int, ...]
+"""On one factor: that of the test function, and in a matrix that of the trial function too."""
 
 
 class Factor(ABC):
@@ -142,24 +144,39 @@ class Rule(Generic[AnyFactor]):
     def values(self, derivative: int = 0) -> Sparse:
         """Return the matrix from nodal values to a derivative at the points."""
         if (key := ("values", derivative)) not in self._matrices:
-            self._matrices[key] = _by_point(self.table(derivative), self.nodes, self.factor.size).T
+            parts = _compressed(self.table(derivative), self.nodes)
+            self._matrices[key] = scipy.sparse.csr_array(parts, (len(self), self.factor.size))
         return self._matrices[key]
+
+    @cached_property
+    def entries(self) -> Array:
+        """The entries of the pattern in each point's cell, shape (points, pairs of nodes)."""
+        entries = self.factor.pattern.index(self.nodes[:, :, None], self.nodes[:, None])
+        return entries.reshape(len(self), self.nodes.shape[1] ** 2)
+
+    def products(self, derivatives: Derivatives) -> Array:
+        """Return the weights times the basis functions of :attr:`nodes`, or of :attr:`entries`."""
+        weighted = self.weights[:, None] * self.table(derivatives[0])
+        if len(derivatives) == 1:
+            return weighted
+        pairs = weighted[:, :, None] * self.table(derivatives[1])[:, None]
+        return pairs.reshape(self.entries.shape)
+
+    def integrals(self, derivatives: Derivatives) -> Sparse:
+        """Return :meth:`tests` for one derivative, and :meth:`pairs` for two."""
+        if derivatives not in self._matrices:
+            single, factor = len(derivatives) == 1, self.factor
+            rows = (self.nodes, factor.size) if single else (self.entries, len(factor.pattern))
+            self._matrices[derivatives] = by_point(self.products(derivatives), *rows)
+        return self._matrices[derivatives]
 
     def tests(self, derivative: int = 0) -> Sparse:
         """Return the matrix from a density at the points to its integrals with the basis."""
-        if (key := ("tests", derivative)) not in self._matrices:
-            weighted = self.weights[:, None] * self.table(derivative)
-            self._matrices[key] = _by_point(weighted, self.nodes, self.factor.size)
-        return self._matrices[key]
+        return self.integrals((derivative,))
 
     def pairs(self, test: int, trial: int) -> Sparse:
         """Return the matrix from a coefficient at the points to the entries of the pattern."""
-        if (key := (test, trial)) not in self._matrices:
-            pattern, weighted = self.factor.pattern, self.weights[:, None] * self.table(test)
-            products = weighted[:, :, None] * self.table(trial)[:, None]
-            entries = pattern.index(self.nodes[:, :, None], self.nodes[:, None])
-            self._matrices[key] = _by_point(products, entries, len(pattern))
-        return self._matrices[key]
+        return self.integrals((test, trial))
 
     def mass(self, weight: Array | float = 1.0) -> Array:
         """Return the entries of the form ``weight u v``, for a weight at the points."""
@@ -171,7 +188,10 @@ class Rule(Generic[AnyFactor]):
         return np.sum([self.pairs(d, d) @ weight for d in self.factor.gradient], axis=0)
 
 
-def _by_point(data: Array, rows: Array, height: int) -> Sparse:
+def by_point(data: Array, rows: Array, height: int) -> Sparse:
     """Return the sparse matrix with one column for each point."""
-    starts = np.arange(len(rows) + 1) * math.prod(rows.shape[1:])
-    return scipy.sparse.csc_array((data.ravel(), rows.ravel(), starts), (height, len(rows)))
+    return scipy.sparse.csc_array(_compressed(data, rows), (height, len(rows)))
+
+
+def _compressed(data: Array, indices: Array) -> tuple[Array, Array, Array]:
+    return data.ravel(), indices.ravel(), np.arange(0, indices.size + 1, indices.shape[1])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Protocol, TypeVar
@@ -12,15 +12,16 @@ import numpy as np
 
 from ..algebra.compression import compress
 from ..algebra.envelope import extremes
-from ..algebra.two_way import Factored, TwoWay, Values, expand, product, slabs, total
+from ..algebra.two_way import Factored, TwoWay, Values, expand, is_zero, product, slabs, total
 from ..support import parallel
 from ..support.memory import require_memory
 from ..support.types import DX, DXX, DXY, DY, DYY, VALUE, Array, Index, Order
-from .factor import Rule
+from .factor import Factor, Rule
 from .lattice import Lattice
 
 T = TypeVar("T")
 
+_SLAB_POINTS = 1 << 16  # a form has dozens of arrays of that size alive
 _KEPT_POINTS = 1 << 22  # per rank, up to which samples are remembered
 
 MOST_TERMS = 24
@@ -103,7 +104,7 @@ class Grid:
         (x, y), fibres = self.mesh_points, self.lattice.map
         if fibres is None or fibres.layers == 1:
             return x, y
-        y, layer, last = y.copy(), fibres.layer_of(self.y), fibres.layers - 1
+        layer, last = fibres.layer_of(self.y), fibres.layers - 1
         curves, materials = np.hstack([c(x) for c in fibres.curves]), fibres.materials(self.x)
         low, high = (np.take_along_axis(curves, materials + step, 1) for step in (0, 1))
         thickness = high - low
@@ -115,9 +116,7 @@ class Grid:
         high[:, -1] -= np.where(materials[:, -1] == last, -np.inf, _OFF_SIDE * gaps[:, -1])
         low[:, 1:] += gaps[:, 1:]
         high[:, :-1] -= gaps[:, :-1]
-        for i in range(fibres.layers):
-            y[:, layer == i] = np.clip(y[:, layer == i], low[:, [i]], high[:, [i]])
-        return x, y
+        return x, np.minimum(np.maximum(y, low.take(layer, axis=1)), high.take(layer, axis=1))
 
     @cached_property
     def measure(self) -> Values:
@@ -140,6 +139,10 @@ class Grid:
         bending = product(-1.0, fibres.height(self.x, self.y, 2), dt_dy)
         first = total([bending, product(-2.0, dt_dx, widening)])
         return {DXX: 1.0, DXY: product(2.0, dt_dx), DYY: product(dt_dx, dt_dx), DY: first}
+
+    def weighted_chain(self, order: Order) -> dict[Order, Values]:
+        """Return :meth:`chain` times :attr:`measure`."""
+        return {part: product(self.measure, factor) for part, factor in self.chain(order).items()}
 
     @cached_property
     def _gradient_of_t(self) -> tuple[Values, Values]:
@@ -231,6 +234,34 @@ class SideGrid(Grid):
         return {DX: product(-scale, self._slope), DY: scale}
 
 
+class _Slab(Grid):
+    """The Gauss points of some axial cells. Its geometry meets arrays, so it is kept in arrays."""
+
+    def __init__(self, lattice: Lattice, x: Rule, y: Rule, first_row: int) -> None:
+        super().__init__(lattice, x, y, first_row)
+        self._chains: dict[tuple[Order, bool], dict[Order, Values]] = {}
+
+    def chain(self, order: Order) -> dict[Order, Values]:
+        return self._chain(order, False)
+
+    def weighted_chain(self, order: Order) -> dict[Order, Values]:
+        return self._chain(order, True)
+
+    def _chain(self, order: Order, weighted: bool) -> dict[Order, Values]:
+        if (order, weighted) not in self._chains:
+            self._chains[order, weighted] = terms = {}
+            for part, factor in super().chain(order).items():
+                if not is_zero(factor) and all(map(_has, self.lattice.factors, part)):
+                    factor = product(self.measure, factor) if weighted else factor
+                    terms[part] = factor.rows() if isinstance(factor, Factored) else factor
+        return self._chains[order, weighted]
+
+
+def _has(factor: Factor, derivative: int) -> bool:
+    """Tell whether a derivative of a factor's functions need not vanish."""
+    return derivative <= factor.degree or derivative in factor.gradient
+
+
 class NotFactoredError(Exception):
     """A datum has no short factorisation, so the work has to go slab by slab."""
 
@@ -238,11 +269,13 @@ class NotFactoredError(Exception):
 class GaussGrid(Grid):
     """All quadrature points of the domain, or those of a rule with more ``points`` per cell.
 
-    Nothing is stored for each point, except that with ``keep`` a grid of modest size remembers
-    what its slabs have sampled.
+    Nothing is stored for each point, except that a grid of modest size remembers what its slabs
+    have sampled of the data to ``keep``.
     """
 
-    def __init__(self, lattice: Lattice, points: int | None = None, keep: bool = False) -> None:
+    def __init__(
+        self, lattice: Lattice, points: int | None = None, keep: Collection[Datum] = ()
+    ) -> None:
         rules = (
             lattice.gauss if points is None else [each.gauss(points) for each in lattice.factors]
         )
@@ -250,7 +283,8 @@ class GaussGrid(Grid):
         self.max_rank = short_rank(lattice)
         self._contrast, self._heeded = np.inf, 1.0
         self._dense: set[Datum] = set()
-        self._keeps = keep and len(self.x) * len(self.y) <= _KEPT_POINTS * lattice.comm.size
+        modest = len(self.x) * len(self.y) <= _KEPT_POINTS * lattice.comm.size
+        self._keeps = keep if modest else ()
         self._kept: dict[tuple[int, int], dict[Datum, Values]] = {}
 
     def sample(self, datum: Datum) -> Values:
@@ -306,28 +340,28 @@ class GaussGrid(Grid):
         """Return a grid that knows what this one has sampled, and does not add to it."""
         twin = copy.copy(self)
         twin.samples, twin._dense = dict(self.samples), set(self._dense)
-        twin._keeps = False
+        twin._keeps = ()
         return twin
 
     def slab(self, cells: slice) -> Grid:
         """Return the points of a range of axial cells."""
         per_cell = len(self.x) // self.lattice.x.cells
         rows = slice(cells.start * per_cell, cells.stop * per_cell)
-        grid = Grid(self.lattice, self.x[rows], self.y, rows.start)
+        grid = _Slab(self.lattice, self.x[rows], self.y, rows.start)
         for datum, values in self.samples.items():
             sliced = isinstance(values, Factored) and Factored(values.left[rows], values.right)
             grid.samples[datum] = sliced or values
-        grid.samples |= self._kept.get((rows.start, rows.stop), {})
-        if self._keeps:
-            self._kept[rows.start, rows.stop] = grid.samples
+        grid.samples |= self._kept.get((cells.start, cells.stop), {})
         return grid
 
     def slabs(self, cells: slice | None = None) -> Iterator[Grid]:
         """Yield cache-sized slabs that cover these axial cells: by default this rank's."""
         lattice = self.lattice
         cells = cells or parallel.share(lattice.x.cells, lattice.comm)
-        for part in slabs(cells, len(self.y) * len(self.x) // lattice.x.cells):
-            yield self.slab(part)
+        for part in slabs(cells, len(self.y) * len(self.x) // lattice.x.cells, _SLAB_POINTS):
+            yield (slab := self.slab(part))
+            if kept := {each: slab.samples[each] for each in self._keeps if each in slab.samples}:
+                self._kept[part.start, part.stop] = kept
 
     def visit(self, compute: Callable[[Grid], T]) -> tuple[bool, Iterator[tuple[Grid, T]]]:
         """Run a computation on the whole grid in factors if its data allow, else slab by slab.

@@ -143,7 +143,7 @@ def components(expression: Expr, symbol: Callable[[Expr, Component], Expr]) -> A
             return symbol(node, component)
         if isinstance(node, nodes.Grad | nodes.ReferenceGrad):
             return _slope(entry(operands[0], component[:-1], indices), component[-1])
-        if isinstance(node, nodes.Variable):
+        if isinstance(node, nodes.Variable | nodes.Conj | nodes.Real):  # all values are real
             return entry(operands[0], component, indices)
         if isinstance(node, nodes.ListTensor):
             return entry(operands[component[0]], component[1:], indices)

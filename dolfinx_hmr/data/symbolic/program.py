@@ -57,8 +57,6 @@ _OPERATIONS: dict[type, Callable[..., Array]] = {
     nodes.AndCondition: np.logical_and,
     nodes.OrCondition: np.logical_or,
     nodes.NotCondition: np.logical_not,
-    nodes.Conj: np.positive,
-    nodes.Real: np.positive,
     nodes.Imag: np.zeros_like,
 }
 
