@@ -4,13 +4,14 @@ Small entries count as much as large ones: beside a penalty of 1e15, the rest of
 that drives the solution. So each entry is matched relative to its own size.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg.blas import dtrsm
 
 from ..support import parallel
 from ..support.types import Array, Index
@@ -22,6 +23,8 @@ _ACCURACY = 2e-13  # of each entry: about a thousand roundings
 _TAIL = 1e-40  # of the peak: below it, the tail of a pulse need not keep its digits
 _MARGIN = 4  # how much better the probes are matched, for the sake of the rows between them
 _PROBES = 64  # rows at first, and the most that an attempt adds
+# Golden-ratio positions are spread evenly, and in step with no periodic pattern.
+_PLACES = np.arange(_PROBES) * 0.6180339887498949 % 1
 _ATTEMPTS = 4  # each samples the whole array
 
 
@@ -41,8 +44,7 @@ def compress(
     A finite ``contrast`` says that no entry matters more than that many times as much as another.
     Entries below the root mean square divided by it are then matched relative to that level.
     """
-    # Golden-ratio positions are spread evenly, and in step with no periodic pattern.
-    probes = np.unique((np.arange(_PROBES) * 0.6180339887498949 % 1 * shape[0]).astype(int))
+    probes = np.bincount((_PLACES * shape[0]).astype(int)).nonzero()[0]
     for _ in range(_ATTEMPTS):
         sample = rows(probes)
         tolerance = _Tolerance.of(sample, shape, contrast)
@@ -81,7 +83,7 @@ class _Tolerance:
     def of(cls, sample: Array, shape: tuple[int, int], contrast: float) -> "_Tolerance":
         low, high = sample.min(), sample.max()
         peak = max(high, -low, _TINY)
-        typical = peak * np.sqrt(np.mean((sample / peak) ** 2))
+        typical = peak * np.linalg.norm(sample / peak) / math.sqrt(sample.size)
         return cls(
             _ACCURACY * max(typical / contrast, _TAIL * peak, _TINY),
             _ACCURACY * typical if low < 0 < high else 0.0,
@@ -117,10 +119,10 @@ def _interpolate_columns(
     units = np.maximum(heights.max(axis=1, keepdims=True) * scale, least)
     rest = sample / units
     rows: list[Array] = []
-    columns: list[np.intp] = []
+    columns: list[int] = []
     while True:  # Gaussian elimination with complete pivoting, which can stop early
         sizes = np.abs(rest)
-        i, j = np.unravel_index(sizes.argmax(), rest.shape)
+        i, j = divmod(int(sizes.argmax()), rest.shape[1])
         if sizes[i, j] <= 8 * _EPS:  # only rounding is left
             break
         close = sizes[i, j] <= _ACCURACY
@@ -130,9 +132,9 @@ def _interpolate_columns(
             return None
         rows.append(rest[i] / rest[i, j])
         columns.append(j)
-        rest -= np.outer(rest[:, j], rows[-1])
+        rest -= rest[:, j, None] * rows[-1]
     upper, chosen = np.reshape(rows, (len(rows), sample.shape[1])), np.array(columns, dtype=int)
-    weights = scipy.linalg.solve_triangular(upper[:, chosen], upper) if rows else upper
+    weights = dtrsm(1.0, upper[:, chosen], upper) if rows else upper
     return chosen, weights * scale / scale[chosen, None]
 
 

@@ -7,7 +7,7 @@ after it. A single jump does not. Whether the quadrature is wrong there is for t
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -76,6 +76,7 @@ class Probe:
         self.positive, self.spotty = positive, spotty
         self.axes = (0, 1) if side is None else (1 - self.lattice.sides[side].axis,)
         self.typical = typical
+        self._at_gauss_points: Array | None = None  # of the whole domain, if it has been looked at
 
     def grid(self, x: Rule, t: Rule) -> Grid:
         """Return the grid of two rules. On a side, the one across it is ignored."""
@@ -87,6 +88,15 @@ class Probe:
         """Return the values on lines along an axis, shape (points, lines)."""
         values = self.field.on(self.grid(*((across, along) if axis else (along, across))))
         return values.T if axis else values
+
+    def at_gauss_points(self, cells: Mapping[int, slice]) -> tuple[Grid, Array]:
+        """Return the Gauss points of a run of cells on each of :attr:`axes`, and the values."""
+        runs, count = [cells.get(axis, slice(0, 1)) for axis in (0, 1)], self.lattice.points
+        grid = self.grid(*(self.lattice.gauss_in(axis, run) for axis, run in enumerate(runs)))
+        if self._at_gauss_points is None:
+            return grid, self.field.on(grid)
+        rows, columns = (slice(run.start * count, run.stop * count) for run in runs)
+        return grid, self._at_gauss_points[rows, columns]
 
     def position(self, suspect: Suspect) -> str:
         """Describe where a suspect is, to a hundredth of its cell."""
@@ -136,11 +146,14 @@ class Probe:
             yield from self._narrow(values, axis, fine[axis], other[chosen], per_cell)
         if self.spotty and known is None:
             # A spot spoils the solve at a Gauss point, and people put it on a node.
-            for local in gauss_points(lattice.points)[0], np.array([_INSET]):
+            for local in (gauss := gauss_points(lattice.points)[0]), np.array([_INSET]):
                 count = lattice.x.cells * lattice.y.cells * len(local) ** 2
                 stride = math.ceil(math.sqrt(count / (effort * _ON_GRID)))
                 x, t = (_in_each_cell(axis, local, stride) for axis in lattice.axes)
-                yield from self._narrow(self._look(0, x, t), 0, x, t, len(local), spot=True)
+                values = self._look(0, x, t)
+                if stride == 1 and local is gauss:
+                    self._at_gauss_points = values
+                yield from self._narrow(values, 0, x, t, len(local), spot=True)
 
     def _look(self, axis: int, along: Rule, across: Rule) -> Array:
         values = self.on_lines(axis, along, across)

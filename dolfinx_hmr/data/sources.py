@@ -74,7 +74,7 @@ class PointLoads:
         """Read the rates and find the points. One outside the domain is refused."""
         positions = np.reshape([source.position for source in sources], (-1, 2)).T
         if not sources:  # as in most steps of most runs
-            return cls(positions, np.empty(0), lattice.x.at([]), lattice.y.at([]))
+            return cls(positions, np.empty(0), lattice.gauss[0][:0], lattice.gauss[1][:0])
         x, y, inside = lattice.locate(*positions)
         if not inside.all():
             raise ValueError(

@@ -51,8 +51,8 @@ class Accumulator:
         if isinstance(grid, SideGrid | GaussGrid):
             for along, across, values in by_factor:
                 factors = in_factors(values, grid.shape)
-                left, right = grid.x.integrals(along), grid.y.integrals(across)
-                self.factors.append(Factored(left @ factors.left, right @ factors.right))
+                left = grid.x.integrate(along, factors.left)
+                self.factors.append(Factored(left, grid.y.integrate(across, factors.right)))
         elif by_factor:
             self._add_slab(grid, by_factor)
 

@@ -80,6 +80,8 @@ class Diffusion:
         )
 
     def _check_points(self, grid: Grid) -> None:
+        if self.isotropic and (self.xx.constant or 0) > 0:
+            return
         xx = grid.array(self.xx)
         if self.isotropic:
             require_positive(xx, grid, "diffusion", "positive definite")

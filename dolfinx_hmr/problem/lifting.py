@@ -40,7 +40,10 @@ class Lifting:
         cls, lattice: Lattice, dirichlet: Iterable[tuple[Part, Field]], profile: Field | None
     ) -> Lifting:
         """Return the lifting of the Dirichlet data that contains the profile."""
-        rests = [(part, _at_nodes(part, g) - _at_nodes(part, profile)) for part, g in dirichlet]
+        rests = [
+            (part, _at_nodes(part, g) - part.at_nodes(profile) if profile else _at_nodes(part, g))
+            for part, g in dirichlet
+        ]
         prescribed = Prescribed.on_parts(lattice, rests)
         return cls(profile, prescribed, prescribed.offset)
 
@@ -69,11 +72,9 @@ class Lifting:
         return 0.0 if errors is None else grid.sample(errors)
 
 
-def _at_nodes(part: Part, field: Field | None) -> Array:
+def _at_nodes(part: Part, g: Field) -> Array:
     """Return the values at the nodes of a part. A constant needs no points."""
-    if field is not None and field.constant is None:
-        return part.at_nodes(field)
-    return np.full(len(part.nodes), field.constant if field else 0.0)
+    return part.at_nodes(g) if g.constant is None else np.full(len(part.nodes), g.constant)
 
 
 def require_continuous(profile: Field) -> None:

@@ -9,8 +9,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..algebra.envelope import Blocks
-from ..algebra.two_way import Factored, Values, evenly, expand, product, slabs, total
+from ..algebra.two_way import Factored, Values, expand, product, slabs, total
 from ..data.fields import Field
+from ..spaces.factor import Rule
 from ..spaces.grid import GaussGrid, Grid, NotFactoredError, require_room_to_sample
 from ..spaces.lattice import Lattice
 from ..support import parallel
@@ -23,8 +24,13 @@ _SMALL = 0.1  # below this Peclet number ``coth Pe - 1 / Pe`` cancels, and its s
 
 def first_look(lattice: Lattice) -> Grid:
     """Return some of the Gauss points, on which most faults of data show at once."""
-    x, y = (rule[evenly(len(rule), _FIRST_LOOK)] for rule in lattice.gauss)
-    return Grid(lattice, x, y)
+    return Grid(lattice, _some_of(lattice.gauss[0]), _some_of(lattice.gauss[1]))
+
+
+def _some_of(rule: Rule) -> Rule:
+    if len(rule) <= _FIRST_LOOK:
+        return rule
+    return rule[np.arange(_FIRST_LOOK) * (len(rule) - 1) // (_FIRST_LOOK - 1)]
 
 
 class StreamlineTime:
@@ -60,7 +66,7 @@ class StreamlineTime:
         lattice = self.advection[0].lattice
         x, y = lattice.gauss
         largest = self.peclet(first_look(lattice))[0].max()
-        if largest <= limit:
+        if largest <= limit and not self._is_uniform(lattice):
             parts = self._doubtful(GaussGrid(lattice), limit)
             for rows, columns in parts[lattice.comm.rank :: lattice.comm.size]:
                 largest = max(largest, self.peclet(Grid(lattice, x[rows], y[columns]))[0].max())
@@ -99,12 +105,16 @@ class StreamlineTime:
         return damping / np.where(rate > 0, 2 * rate, 1)
 
     def factored(self, grid: Grid) -> float | None:
-        lattice = grid.lattice
-        fields = [*self.advection, *self.diffusion.components.values()]
-        uniform = lattice.map is None and not any(np.ptp(axis.widths) for axis in lattice.axes)
-        if uniform and all(field.constant is not None for field in fields):
+        if self._is_uniform(lattice := grid.lattice):
             return float(self.on(Grid(lattice, lattice.x.at(0), lattice.y.at(0)))[0, 0])
         return None
+
+    def _is_uniform(self, lattice: Lattice) -> bool:
+        """Tell whether all points have the same data and the same cell."""
+        fields = [*self.advection, *self.diffusion.components.values()]
+        if lattice.map is not None or any(field.constant is None for field in fields):
+            return False
+        return not any(np.ptp(axis.widths) for axis in lattice.axes)
 
 
 def _peclet_limits(grid: Grid, blocks: Blocks, values: list[Values]) -> Array:

@@ -14,6 +14,7 @@ from numpy.polynomial.legendre import legvander
 from ..data.features import Probe, Suspect
 from ..spaces.axis import Axis, gauss_points
 from ..spaces.factor import Rule
+from ..spaces.grid import Grid
 from ..support.types import Array
 
 _REACH = 4  # cells on either side that are compared; the wider window has twice as many
@@ -37,20 +38,19 @@ def wrong_integral(probe: Probe, suspect: Suspect) -> str | None:
     for axis in sorted(probe.axes, key=lambda axis: axis != suspect.axis):
         fine[axis], at[axis] = _fitted(probe, axis, at)
 
-    def gauss(reach: int) -> dict[int, Rule]:
-        cells = {axis: _cells(lattice.axes[axis], suspect.at[axis], reach) for axis in probe.axes}
-        return {axis: lattice.gauss_in(axis, run) for axis, run in cells.items()}
+    def by_gauss(reach: int) -> tuple[Grid, Array]:
+        return probe.at_gauss_points(
+            {axis: _cells(lattice.axes[axis], suspect.at[axis], reach) for axis in probe.axes}
+        )
 
-    def integrals(rules: dict[int, Rule]) -> list[float]:
-        grid = probe.grid(*(rules.get(axis, lattice.gauss[axis]) for axis in (0, 1)))
-        values = probe.field.on(grid)
-        return [grid.integral(each) for each in (values, np.abs(values), 1.0)]
-
-    (true, size, area), taken = integrals(fine), integrals(gauss(_REACH))[0]
+    grid = probe.grid(*(fine.get(axis, lattice.gauss[axis]) for axis in (0, 1)))
+    values, (inner, seen) = probe.field.on(grid), by_gauss(_REACH)
+    true, taken = grid.integral(values), inner.integral(seen)
     error = abs(taken - true) / _WRONG_INTEGRAL
-    if error <= max(size, probe.typical * area):
+    if error <= grid.integral(np.abs(values)) or error <= probe.typical * grid.integral(1.0):
         return None
-    if error <= integrals(gauss(2 * _REACH))[1] / len(probe.axes):
+    outer, seen = by_gauss(2 * _REACH)
+    if error <= outer.integral(np.abs(seen)) / len(probe.axes):
         return None
     return (
         f"its integral over the cells around is about {true:.2g}, but the quadrature takes "

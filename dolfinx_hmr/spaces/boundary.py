@@ -57,13 +57,19 @@ class Part:
         self._along = lattice.along(side)
         self._keyword = "between" if where is None else "where"
         if self.whole:
-            self._spans: Array = np.array([[0.0, self._along.length]])
-            self._holds: Array = np.ones(self._along.size, dtype=bool)
             return
         self._spans, self._holds = self._between(between) if between else self._where(where)
         if parallel.current() == lattice.comm:
             found = {f"{self._keyword} of {name}": (self._spans, self._holds)}
             parallel.require_same(lattice.comm, found)
+
+    @cached_property
+    def _spans(self) -> Array:
+        return np.array([[0.0, self._along.length]])
+
+    @cached_property
+    def _holds(self) -> Array:
+        return np.ones(self._along.size, dtype=bool)
 
     def _between(self, between: tuple[float, float]) -> tuple[Array, Array]:
         coordinate = self._side_points[1 - self._normal]
@@ -235,6 +241,12 @@ def require_held_elsewhere(point: Part, others: Iterable[Part]) -> None:
         )
 
 
+def _median(values: Array) -> float:
+    """Return what ``np.median`` does, in a tenth of its time on the nodes of a small mesh."""
+    ordered, middle = np.sort(values), len(values) // 2
+    return float(ordered[middle] + ordered[~middle]) / 2
+
+
 class Prescribed:
     """Values at some nodes, known to every rank. Of two for one node, the later one holds.
 
@@ -251,14 +263,16 @@ class Prescribed:
 
     def __init__(self, lattice: Lattice, nodes: Array, values: Array, level: float = 0.0) -> None:
         self.lattice = lattice
-        self.nodes, last = np.unique(nodes[::-1], return_index=True)
-        self.values = values[::-1][last]
-        self.offset = float(np.median(self.values)) if len(values) else level
+        order = nodes.argsort(kind="stable")
+        ascending = np.concatenate([nodes[order], [-1]])
+        last = order[ascending[:-1] != ascending[1:]]
+        self.nodes, self.values = nodes[last], values[last]
+        self.offset = _median(self.values) if len(values) else level
         self.held = []
         pinned = np.ones(len(self.nodes), dtype=bool)
         for side in lattice.sides:
             places, found = self.find(lattice.side_nodes(side))
-            if found.all():
+            if len(places) == len(found):
                 self.held.append(side)
                 pinned[places] = False
         self.pinned = np.divmod(self.nodes[pinned], lattice.shape[1])
@@ -273,8 +287,8 @@ class Prescribed:
 
     def find(self, nodes: Array) -> tuple[Array, Array]:
         """Return the places in :attr:`values` of those nodes that have one, and which they are."""
-        places = np.searchsorted(self.nodes, nodes)
-        found = np.append(self.nodes, -1)[places] == nodes
+        places = self.nodes.searchsorted(nodes)
+        found = np.concatenate([self.nodes, [-1]])[places] == nodes
         return places[found], found
 
     def mask(self) -> Array:
@@ -302,6 +316,8 @@ class Prescribed:
         They are extended along the first factor, and what remains along the second.
         """
         (x, y), ends = self.lattice.factors, self.lattice.ends
+        if (self.values == self.offset).all():
+            return Factored.constant(0, self.lattice.shape)
 
         def rest(i: Array, j: Array) -> Array:
             places = np.searchsorted(self.nodes, i[:, None] * y.size + j)
@@ -322,7 +338,8 @@ class Prescribed:
     @cached_property
     def pins(self) -> Pins:
         """What the blend and the offset lack at the pinned nodes."""
-        return Pins(self.pinned, self._targets - self.blend.at(*self.pinned))
+        lacking = self._targets - self.blend.at(*self.pinned) if self._targets.size else np.empty(0)
+        return Pins(self.pinned, lacking)
 
     def impose(self, nodal: Factored) -> Factored:
         """Return the values, less the offset, of ``nodal`` with the blend and the pins."""

@@ -13,6 +13,8 @@ import scipy.sparse
 from ..algebra.pattern import Pattern
 from ..support.types import Array, Index, Sparse
 
+_WORTH_A_MATRIX = 1 << 12  # terms; fewer are added up before SciPy has built one
+
 Derivatives = tuple[int, ...]
 """On one factor: that of the test function, and in a matrix that of the trial function too."""
 
@@ -165,10 +167,25 @@ class Rule(Generic[AnyFactor]):
     def integrals(self, derivatives: Derivatives) -> Sparse:
         """Return :meth:`tests` for one derivative, and :meth:`pairs` for two."""
         if derivatives not in self._matrices:
-            single, factor = len(derivatives) == 1, self.factor
-            rows = (self.nodes, factor.size) if single else (self.entries, len(factor.pattern))
-            self._matrices[derivatives] = by_point(self.products(derivatives), *rows)
+            products, targets = self.products(derivatives), self._targets(derivatives)
+            self._matrices[derivatives] = by_point(products, *targets)
         return self._matrices[derivatives]
+
+    def integrate(self, derivatives: Derivatives, columns: Array) -> Array:
+        """Return :meth:`integrals` times some columns."""
+        count, width = columns.shape[1], self.nodes.shape[1] ** len(derivatives)
+        if derivatives in self._matrices or not 0 < columns.size * width <= _WORTH_A_MATRIX:
+            return self.integrals(derivatives) @ columns
+        rows, height = self._targets(derivatives)
+        terms = columns.T[:, :, None] * self.products(derivatives)
+        places = np.arange(count)[:, None, None] + count * rows
+        return np.bincount(places.ravel(), terms.ravel(), height * count).reshape(height, count)
+
+    def _targets(self, derivatives: Derivatives) -> tuple[Array, int]:
+        """Return where :meth:`products` are added up, and the number of such places."""
+        if len(derivatives) == 1:
+            return self.nodes, self.factor.size
+        return self.entries, len(self.factor.pattern)
 
     def tests(self, derivative: int = 0) -> Sparse:
         """Return the matrix from a density at the points to its integrals with the basis."""

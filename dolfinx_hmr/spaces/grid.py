@@ -22,6 +22,7 @@ from .lattice import Lattice
 T = TypeVar("T")
 
 _SLAB_POINTS = 1 << 16  # a form has dozens of arrays of that size alive
+_AT_ONCE = 1 << 13  # points
 _KEPT_POINTS = 1 << 22  # per rank, up to which samples are remembered
 
 MOST_TERMS = 24
@@ -324,8 +325,10 @@ class GaussGrid(Grid):
         def rows(which: Index) -> Array:
             return datum.on(Grid(lattice, self.x[which], self.y))
 
+        # Sampling a small grid in pieces would cost more than sampling all of it.
+        read = rows(slice(None)).__getitem__ if len(self.x) * len(self.y) <= _AT_ONCE else rows
         rank = min(self.max_rank, MOST_TERMS)
-        values = compress(rows, self.shape, rank, lattice.comm, self._contrast)
+        values = compress(read, self.shape, rank, lattice.comm, self._contrast)
         if values is None:
             raise NotFactoredError
         return values

@@ -109,10 +109,17 @@ class Lattice:
 
     def side_nodes(self, side: str) -> Array:
         """Return the nodes (i, j) of a side as ascending numbers ``i * shape[1] + j``."""
-        axis, end = self.sides[side]
-        own, other = self.factors[axis].end_nodes(end), np.arange(self.shape[1 - axis])
-        i, j = (other, own) if axis else (own, other)
-        return (i[:, None] * self.y.size + j).ravel()
+        return self._side_nodes[side]
+
+    @cached_property
+    def _side_nodes(self) -> dict[str, Array]:
+        found = {}
+        for side, (axis, end) in self.sides.items():
+            own, other = self.factors[axis].end_nodes(end), np.arange(self.shape[1 - axis])
+            i, j = (other, own) if axis else (own, other)
+            found[side] = (i[:, None] * self.y.size + j).ravel()
+            found[side].flags.writeable = False
+        return found
 
     @property
     def axes(self) -> tuple[Axis, Axis]:

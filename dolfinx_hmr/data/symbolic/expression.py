@@ -28,6 +28,7 @@ _Value = FunctionCopy | list[Borrowed] | Array
 _Values = dict[int, _Value]  # by the count of the symbol
 
 _CACHED_EXPRESSIONS = 32
+_FEW_LINES = 16
 
 
 def expression_fields(expression: Expr, name: str, lattice: Lattice) -> Array:
@@ -142,7 +143,10 @@ class Expression(Field):
 
     def on(self, grid: Grid) -> Array:
         if not self._borrowed:
-            return super().on(grid)
+            x, y = grid.points
+            if 1 < grid.shape[1] < _FEW_LINES:  # NumPy is slow along a short last axis
+                return checked(np.transpose(self.evaluate(x.T, y.T)), x, y, self.name)
+            return self(x, y)
         given = {i: field.on(grid) for i, field in self._borrowed.items() if field.is_at_home(grid)}
         values = self.program(*grid.points, self.inputs, given=given)
         return checked(values, *grid.points, self.name)

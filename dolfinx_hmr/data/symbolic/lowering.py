@@ -28,6 +28,7 @@ Component = tuple[int, ...]
 _TANH_IS_FLAT = 100
 """Beyond this the slope of tanh is below 1e-86, and UFL's formula for it soon overflows."""
 
+NUMBERS = nodes.RealValue, nodes.Zero
 _POINTWISE = (
     *(nodes.Sum, nodes.Product, nodes.Division, nodes.Power, nodes.Abs, nodes.MathFunction),
     *(nodes.Conditional, nodes.Condition, nodes.MinValue, nodes.MaxValue),
@@ -97,12 +98,12 @@ def lower(expression: Expr) -> Array:
 
 def _is_lowered(node: Expr) -> bool:
     """Tell whether a part of a scalar can stay as it is, as all of most data can."""
-    if type(node) in _OF_SCALARS or isinstance(node, nodes.RealValue | nodes.Zero):
+    if type(node) in _OF_SCALARS or isinstance(node, NUMBERS):
         return True
     if isinstance(node, nodes.Indexed):  # no sum is entered, so the indices are fixed
         node = node.ufl_operands[0]
-    symbols = nodes.SpatialCoordinate, nodes.Constant, nodes.Coefficient
-    return isinstance(node, symbols) and node.ufl_domains()[0] is _domain(2)
+    symbols = nodes.Constant, nodes.Coefficient
+    return node is COORDINATE or (isinstance(node, symbols) and node.ufl_domains()[0] is _domain(2))
 
 
 def _in_the_plane(terminal: Expr, component: Component) -> Expr:

@@ -18,7 +18,7 @@ import ufl
 import ufl.classes as nodes
 
 from ...support.types import Array, Order
-from .lowering import Component, lower, refusal
+from .lowering import NUMBERS, Component, lower, refusal
 from .traversal import parts_of
 
 _OPERATIONS: dict[type, Callable[..., Array]] = {
@@ -96,20 +96,23 @@ class Instruction(NamedTuple):
     reads_function: bool = False
 
 
+_COORDINATES = [Instruction(name, axes=frozenset([axis])) for axis, name in enumerate("xy")]
+
+
 class _Task(NamedTuple):
     """A step as it is carried out.
 
     Attributes:
         owner: The step that makes it needless, if that is known.
         function: What is applied to its operands; None if the step reads more than those.
-        spent: The operands that have no other use.
+        spent: The operands that take up room, and have no other use.
     """
 
     step: int
     owner: int
     function: Callable[..., Array] | None
     operands: tuple[int, ...]
-    spent: tuple[int, ...]
+    spent: list[int]
 
 
 class Program:
@@ -124,7 +127,7 @@ class Program:
         )
         uses = Counter(operand for step in self.steps for operand in step.operands)
         self._shared = {index for index, count in uses.items() if count > 1}
-        self._plans: dict[int, list[_Task]] = {}
+        self._plans: dict[int, tuple[_Known, list[_Task]]] = {}
         self._derivatives: dict[int, Program] = {}
 
     def derivative(self, order: Order) -> Program:
@@ -166,7 +169,9 @@ class Program:
 
     def _evaluate(self, target: int, x: Array, y: Array, inputs: Inputs, known: _Known) -> Array:
         """Return the values of a step, and leave those that have several uses in ``known``."""
-        for index, owner, function, operands, spent in self._plan(target):
+        numbers, tasks = self._plans.get(target) or self._plan(target)
+        known.update(numbers)
+        for index, owner, function, operands, spent in tasks:
             if owner in known or index in known:
                 continue
             if function is None:
@@ -192,31 +197,32 @@ class Program:
     def _take(self, index: int, known: _Known) -> Array:
         return known[index] if index in self._shared else known.pop(index)
 
-    def _plan(self, target: int) -> list[_Task]:
-        """Return the steps that lead to one."""
-        if target not in self._plans:
-            owners: dict[int, int] = {}
-            pending = [(target, target, False)]
-            while pending:
-                index, owner, entered = pending.pop()
-                if entered or not self.steps[index].needs:
-                    owners.setdefault(index, owner)
-                elif index not in owners:
-                    pending.append((index, owner, True))
-                    for need in reversed(self.steps[index].needs):
-                        pending.append((need, need if need in self._shared else owner, False))
-            self._plans[target] = [self._task(*pair) for pair in owners.items()]
+    def _plan(self, target: int) -> tuple[_Known, list[_Task]]:
+        """Return the numbers and the other steps that lead to one, and keep them."""
+        steps, owners, numbers = self.steps, {}, {}
+        pending = [(target, target, False)]
+        while pending:
+            index, owner, entered = pending.pop()
+            if isinstance(steps[index].action, float):
+                numbers[index] = np.asarray(steps[index].action)
+            elif index in owners:
+                continue
+            elif entered or not steps[index].needs:
+                owners[index] = owner
+            else:
+                pending.append((index, owner, True))
+                for need in reversed(steps[index].needs):
+                    pending.append((need, need if need in self._shared else owner, False))
+        self._plans[target] = numbers, [self._task(*pair) for pair in owners.items()]
         return self._plans[target]
 
     def _task(self, index: int, owner: int) -> _Task:
         action, operands = self.steps[index][:2]
-        if isinstance(action, float):
-            function = partial(np.asarray, np.asarray(action))
-        elif not operands or (action is np.where and not _has_numbers(operands, self.steps)):
-            function = None
-        else:
-            function = _SHORTCUTS.get(action, action)
-        return _Task(index, owner, function, operands, tuple({*operands} - self._shared))
+        reads = not operands or (action is np.where and not _has_numbers(operands, self.steps))
+        spent = [i for i in operands if i not in self._shared and self.steps[i].axes]
+        return _Task(
+            index, owner, None if reads else _SHORTCUTS.get(action, action), operands, spent
+        )
 
     def _choose(
         self, operands: tuple[int, ...], x: Array, y: Array, inputs: Inputs, known: _Known
@@ -262,7 +268,7 @@ def _cut(values: Array, part: slice | Array, shape: tuple[int, ...]) -> Array:
 
 
 def _both(first: Array, second: Array) -> Array:
-    if np.count_nonzero(first) and np.count_nonzero(second):
+    if first.shape == second.shape or (np.count_nonzero(first) and np.count_nonzero(second)):
         return first & second
     return np.False_
 
@@ -274,7 +280,9 @@ def _plus(first: Array, second: Array) -> Array:
 
 
 def _either(condition: Array, if_true: Array, if_false: Array) -> Array:
-    return np.where(condition, if_true, if_false) if np.count_nonzero(condition) else if_false
+    if condition is np.False_ or not (count := np.count_nonzero(condition)):
+        return if_false
+    return if_true if count == condition.size else np.where(condition, if_true, if_false)
 
 
 _SHORTCUTS: dict[object, Callable[..., Array]] = {
@@ -293,12 +301,13 @@ def _steps(scalar: nodes.Expr) -> list[Instruction]:
     depths: list[int] = []
     certain: list[int] = []  # a bit for each step that a step needs at every point
     for node in parts_of(scalar, _OPERATIONS):
-        action, leaf = _OPERATIONS.get(type(node)), None
-        if action is None:
-            leaf = _leaf(node)
-        operands = () if leaf else tuple([numbers[id(operand)] for operand in node.ufl_operands])
-        key = (type(leaf.action), leaf.action) if leaf else (action, operands)
-        numbers[id(node)] = number = distinct.setdefault(key, len(steps))
+        if action := _OPERATIONS.get(type(node)):
+            leaf, operands = None, tuple([numbers[id(operand)] for operand in node.ufl_operands])
+            number = distinct.setdefault((action, operands), len(steps))
+        else:
+            leaf, operands = _leaf(node), ()
+            number = distinct.setdefault((type(leaf.action), leaf.action), len(steps))
+        numbers[id(node)] = number
         if number < len(steps):
             continue
         axes, reads_function, depth, below = _NO_AXES, False, 0, 1 << number
@@ -334,17 +343,17 @@ def _before_branches(
 
 
 def _leaf(node: nodes.Expr) -> Instruction:
-    if isinstance(node, nodes.RealValue | nodes.Zero):
+    if isinstance(node, NUMBERS):
         return Instruction(np.float64(float(node)))
     index: Component = ()
     if isinstance(node, nodes.Indexed):
-        node, index = node.ufl_operands[0], tuple(int(i) for i in node.ufl_operands[1])
+        node, index = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1].indices()))
+    if isinstance(node, nodes.SpatialCoordinate):
+        return _COORDINATES[index[0]]
     order = [0, 0]
     while isinstance(node, nodes.Grad):
         order[index[-1]] += 1
         node, index = node.ufl_operands[0], index[:-1]
-    if isinstance(node, nodes.SpatialCoordinate):
-        return Instruction("xy"[index[0]], axes=frozenset(index))
     if isinstance(node, nodes.Coefficient):
         item = Input(node.count(), index, (order[0], order[1]))
         return Instruction(item, axes=frozenset([0, 1]), reads_function=True)
