@@ -21,6 +21,8 @@ from ..spaces.lattice import Lattice
 from ..support.memory import require_memory
 from ..support.types import Array
 
+_FEW_TERMS = 24  # of a stencil; each is a pair of sparse matrices, with their fixed cost
+
 
 class Accumulator:
     """A load vector, or with ``stencil`` a matrix, that is summed up grid by grid."""
@@ -45,7 +47,7 @@ class Accumulator:
     def add(self, grid: Grid, terms: Bilinear | Linear) -> None:
         """Add terms in reference derivatives: of a side, of the whole grid, or of an own slab."""
         own: Any = terms.items()
-        by_factor = [
+        by_factor: list[Any] = [
             (*zip(*(key if self.stencil else [key]), strict=True), values) for key, values in own
         ]
         if isinstance(grid, SideGrid | GaussGrid):
@@ -58,7 +60,6 @@ class Accumulator:
 
     def _add_slab(self, slab: Grid, terms: list[tuple[Derivatives, Derivatives, Values]]) -> None:
         """Integrate across, term by term, and then along, all terms in one product per cell."""
-        assert self.block is not None
         sums: dict[Derivatives, Array] = {}
         for along, across, values in terms:
             right = slab.y.integrals(across)
@@ -68,16 +69,22 @@ class Accumulator:
                 factors = in_factors(values, slab.shape)
                 term = (right @ factors.right) @ factors.left.T
             sums[along] = np.add(sums[along], term, out=term) if along in sums else term
-        x = slab.x
-        by_cell = x.cells[-1] + 1 - x.cells[0], len(x) // (x.cells[-1] + 1 - x.cells[0]), -1
+        x, count = slab.x, slab.x.cells[-1] + 1 - slab.x.cells[0]
+        by_cell = count, len(x) // count, -1
         weights = np.hstack([x.products(along).reshape(by_cell) for along in sums])
-        integrands = np.empty((*weights.shape[:2], self.shape[1]))
-        np.concatenate([each.T.reshape(by_cell) for each in sums.values()], 1, out=integrands)
-        rows = (x.entries if self.stencil else x.nodes)[:: by_cell[1]].reshape(-1, 1)
-        first, count = rows.min(), np.ptp(rows) + 1
-        local = (weights.transpose(0, 2, 1) @ integrands).reshape(len(rows), -1)
-        target = self.block[first - self.start :][:count]
-        target += by_point(np.ones(len(rows)), rows - first, count) @ local
+        integrands = [each.T.reshape(by_cell) for each in sums.values()]
+        rows = (x.entries if self.stencil else x.nodes)[:: by_cell[1]] - self.start
+        for cells in slabs(slice(0, count), weights.shape[2] * self.shape[1]):
+            joined = np.empty((*weights[cells].shape[:2], self.shape[1]))
+            np.concatenate([each[cells] for each in integrands], axis=1, out=joined)
+            self._add_rows(rows[cells], weights[cells].transpose(0, 2, 1) @ joined)
+
+    def _add_rows(self, rows: Array, values: Array) -> None:
+        """Add to some rows of the block, which may repeat."""
+        assert self.block is not None
+        first, stop = rows.min(), rows.max() + 1
+        gather = by_point(np.ones(rows.size), rows.reshape(-1, 1) - first, stop - first)
+        self.block[first:stop] += gather @ values.reshape(rows.size, -1)
 
     def factored(self, more: Iterable[Factored] = ()) -> Factored:
         """Return the sum of the terms that are not from slabs, and of some more."""
@@ -87,6 +94,8 @@ class Accumulator:
     def result(self, start: TwoWay | None = None) -> TwoWay:
         """Return the sum, added to another."""
         factored = self.factored([start] if isinstance(start, Factored) else [])
+        if self.block is None and self.stencil and _outgrows(factored):
+            self.use_slabs()
         if self.block is None:
             return start + factored if isinstance(start, Dense) else factored
         dense = Dense.accumulate(self.block, self.offsets, self.lattice.comm)
@@ -96,6 +105,12 @@ class Accumulator:
         for rows in slabs(slice(0, len(left) if factored.rank else 0), self.shape[1]):
             dense.block[rows] += left[rows] @ factored.right.T
         return dense
+
+
+def _outgrows(stencil: Factored) -> bool:
+    """Tell whether there are so many terms that the factors are larger than the array."""
+    height, width = stencil.shape
+    return stencil.rank > max(_FEW_TERMS, height * width / (height + width))
 
 
 def _assemble(

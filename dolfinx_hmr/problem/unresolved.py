@@ -15,6 +15,7 @@ from ..data.features import Probe, Suspect
 from ..spaces.axis import Axis, gauss_points
 from ..spaces.factor import Rule
 from ..spaces.grid import Grid
+from ..support.median import median
 from ..support.types import Array
 
 _REACH = 4  # cells on either side that are compared; the wider window has twice as many
@@ -87,15 +88,15 @@ def wrong_conduction(probe: Probe, suspect: Suspect, directions: Collection[int]
             np.add.reduceat(fine.weights[:, None] * density, starts),
             taken[inner.start - outer.start : inner.stop - outer.start],
         )
-        if np.median(np.abs(true / own - 1)) > _WRONG_THROUGHOUT / 4:
+        if median(np.abs(true / own - 1)) > _WRONG_THROUGHOUT / 4:
             limit = _WRONG_THROUGHOUT
         ratios = true.sum(axis=0) / own.sum(axis=0)
         ring = taken.sum(axis=0) - own.sum(axis=0)
         scale = np.maximum(np.minimum(ratios, 1) * own.sum(axis=0), ring)
-        if np.median(np.abs((true - own).sum(axis=0)) / scale) > limit:
+        if median(np.abs((true - own).sum(axis=0)) / scale) > limit:
             return (
                 f"the {kind} along {'xy'[direction]} of the cells around is about "
-                f"{np.exp(np.median(np.log(ratios))):.3g} times what the mesh gives them"
+                f"{np.exp(median(np.log(ratios))):.3g} times what the mesh gives them"
             )
     return None
 

@@ -18,6 +18,7 @@ import numpy as np
 from ..algebra.pins import Pins
 from ..algebra.two_way import Factored, as_index, in_factors
 from ..support import checks, parallel
+from ..support.median import median
 from ..support.types import Array, ArrayFunction, Index
 from .grid import SideGrid
 from .lattice import Lattice
@@ -241,12 +242,6 @@ def require_held_elsewhere(point: Part, others: Iterable[Part]) -> None:
         )
 
 
-def _median(values: Array) -> float:
-    """Return what ``np.median`` does, in a tenth of its time on the nodes of a small mesh."""
-    ordered, middle = np.sort(values), len(values) // 2
-    return float(ordered[middle] + ordered[~middle]) / 2
-
-
 class Prescribed:
     """Values at some nodes, known to every rank. Of two for one node, the later one holds.
 
@@ -267,7 +262,7 @@ class Prescribed:
         ascending = np.concatenate([nodes[order], [-1]])
         last = order[ascending[:-1] != ascending[1:]]
         self.nodes, self.values = nodes[last], values[last]
-        self.offset = _median(self.values) if len(values) else level
+        self.offset = median(self.values) if len(values) else level
         self.held = []
         pinned = np.ones(len(self.nodes), dtype=bool)
         for side in lattice.sides:

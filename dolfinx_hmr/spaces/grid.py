@@ -361,7 +361,8 @@ class GaussGrid(Grid):
         """Yield cache-sized slabs that cover these axial cells: by default this rank's."""
         lattice = self.lattice
         cells = cells or parallel.share(lattice.x.cells, lattice.comm)
-        for part in slabs(cells, len(self.y) * len(self.x) // lattice.x.cells, _SLAB_POINTS):
+        size = _SLAB_POINTS // lattice.y.degree  # a point has about that many more matrix entries
+        for part in slabs(cells, len(self.y) * len(self.x) // lattice.x.cells, size):
             yield (slab := self.slab(part))
             if kept := {each: slab.samples[each] for each in self._keeps if each in slab.samples}:
                 self._kept[part.start, part.stop] = kept

@@ -15,7 +15,7 @@ from random_expressions import Generator, S, compiled, constants_on
 import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra.two_way import Factored
 from dolfinx_hmr.data.conversion import as_scalar
-from dolfinx_hmr.data.symbolic import factoring, program
+from dolfinx_hmr.data.symbolic import expression, factoring, program
 from dolfinx_hmr.spaces.grid import GaussGrid, Grid
 from dolfinx_hmr.spaces.tensor_space import lattice_of
 from dolfinx_hmr.support.types import DX, DXX, DXY, DY, DYY, VALUE
@@ -26,8 +26,8 @@ X = SPACE.coordinate
 POINT = 0.3, 0.6
 
 
-def field(expression, space=SPACE):
-    return as_scalar(expression, "f", lattice_of(space))
+def field(datum, space=SPACE):
+    return as_scalar(datum, "f", lattice_of(space))
 
 
 def one_point_per_cell(space):
@@ -151,6 +151,28 @@ def test_what_ffcx_lacks_agrees_with_scipy():
         value, slope = (getattr(scipy.special, name.lower() + end) for end in ("v", "vp"))
         assert datum(x, y) == pytest.approx(value(1.5, x + y))
         assert datum.derivative(DXY)(x, y) == pytest.approx(slope(1.5, x + y, 2))
+
+
+@pytest.mark.parametrize("lines", [1, 2, expression._FEW_LINES - 1, expression._FEW_LINES])
+def test_a_few_lines_are_evaluated_like_many(lines):
+    whole = one_point_per_cell(SPACE)
+    grid = Grid(whole.lattice, whole.x, whole.y[:lines])
+    x, y = grid.points
+    for datum, right in [
+        (
+            ufl.conditional(X[0] > 9 * X[1], ufl.sin(X[0] * X[1]), 2),
+            np.where(x > 9 * y, np.sin(x * y), 2),
+        ),
+        (ufl.exp(X[0]), np.exp(x) + 0 * y),
+    ]:
+        assert field(datum).on(grid) == pytest.approx(right)
+
+
+def test_only_what_varies_through_conditions_alone_has_no_slope():
+    steps = ufl.exp(ufl.conditional(ufl.sin(X[0] * X[1]) > 0.5, fem.Constant(X, 2.0), 1))
+    assert field(steps).derivative(DX).constant == 0
+    assert field(steps * X[0]).derivative(DX)(0.1, 0.1) == pytest.approx(np.e)
+    assert field(ufl.conditional(X[0] < 1, X[1], 0)).derivative(DY)(0.1, 0.1) == 1
 
 
 def test_long_and_deep_expressions_are_evaluated():
@@ -316,7 +338,7 @@ def test_a_program_serves_new_values_and_keeps_no_mesh_alive():
 def test_what_has_no_value_at_a_point_is_refused_by_name():
     domain = SPACE.mesh
     u, cube = fem.Function(SPACE.function_space), mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1)
-    for expression, message in [
+    for datum, message in [
         (ufl.CellVolume(domain), "CellVolume"),
         (ufl.FacetNormal(domain)[0] * X[0], "FacetNormal"),
         (ufl.Jacobian(domain)[0, 0], "Jacobian"),
@@ -329,7 +351,7 @@ def test_what_has_no_value_at_a_point_is_refused_by_name():
         (ufl.SpatialCoordinate(SPACE.transverse.mesh)[0], "reference fibre"),
     ]:
         with pytest.raises(TypeError, match=f"^f .*{message}"):
-            field(expression)
+            field(datum)
 
 
 @pytest.mark.parametrize("jump", [lambda d: ufl.atan(1 / d), lambda d: d * (d * d) ** -0.5])

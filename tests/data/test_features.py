@@ -9,6 +9,7 @@ from dolfinx import fem
 from narrow_features import ENDS, complaints, rates
 
 import dolfinx_hmr as hmr
+from dolfinx_hmr.data import features
 from dolfinx_hmr.data.features import Probe
 
 BOX = (-100, 100), (0, 20)
@@ -37,6 +38,15 @@ def test_a_small_well_is_named_with_its_true_and_its_taken_rate(space, well):
     assert np.hypot(x - well[0], y - well[1]) < well[2] + 0.01
     assert true == pytest.approx(1, abs=0.03)
     assert taken == pytest.approx(solution.flux("left") + solution.flux("right"), abs=0.05)
+
+
+def test_a_search_that_skips_gauss_points_measures_a_feature_alike(space, monkeypatch):
+    x = space.coordinate
+    well = ufl.conditional((x[0] - 0.3) ** 2 + (x[1] - 10.1) ** 2 < 0.15**2, 1, 0)
+    (message,) = complaints(space, source=well)
+    monkeypatch.setattr(features, "_ON_GRID", 400 * 80 - 1)
+    assert complaints(space, source=well) == [message]
+    assert figures(message)[2:] == pytest.approx([np.pi * 0.15**2, 1 / 8], rel=0.05)
 
 
 def test_ufl_shows_features_of_any_size(space):

@@ -13,7 +13,9 @@ from dolfinx import fem
 import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra.compression import compress
 from dolfinx_hmr.algebra.two_way import expand
+from dolfinx_hmr.data import quotients
 from dolfinx_hmr.data.conversion import as_scalar
+from dolfinx_hmr.data.fields import Formula
 from dolfinx_hmr.problem.problem import freeze
 from dolfinx_hmr.problem.supg import StreamlineTime
 from dolfinx_hmr.spaces.grid import GaussGrid, Grid
@@ -177,6 +179,21 @@ def test_quotients_are_as_accurate_on_the_boundary():
     assert field.derivative(DXY)(x, y) == pytest.approx((1 + x * y) * np.exp(x * y), abs=1e-6)
 
 
+@pytest.mark.parametrize("piloted", [True, False])
+def test_a_pilot_spares_data_that_jump_between_cells_the_wide_windows(piloted, monkeypatch):
+    def steps(x, y):
+        asked.append(np.broadcast(x, y).size)
+        return np.floor(20 * x) % 3 + front(np, (x, y), 1e-3)  # the front needs windows of its own
+
+    asked, lattice = [], lattice_of(SPACE)
+    grid = Grid(lattice, *lattice.gauss)
+    monkeypatch.setattr(quotients, "_WORTH_A_PILOT", np.prod(grid.shape) + (not piloted))
+    exact = as_scalar(front(ufl, SPACE.coordinate, 1e-3), "k", lattice).derivative(DX)
+    found = grid.array(Formula(steps, "k", lattice).derivative(DX))
+    assert found == pytest.approx(grid.array(exact), abs=1e-7)
+    assert (sum(asked) < 20 * found.size) == piloted
+
+
 def test_quotients_keep_to_their_layer():
     def below(p):
         return np.where(p[1] <= bed(p[0]), p[0] * p[1], np.nan) if p.shape[1] > 7 else p[0]
@@ -202,13 +219,13 @@ def test_quotients_keep_to_their_layer():
 def test_what_quotients_change_in_a_solution_is_measured(name, options):
     space, formula, accuracy = FUNCTIONS[name]
     problem = hmr.Problem(space, boundary=ZERO, source=1, diffusion=5, **options)
-    exact, quotients = (
+    exact, estimated = (
         problem.replace(lifting=h)
         for h in (formula(ufl, space.coordinate), lambda p: formula(np, p))
     )
-    first, second = (hmr.solve(p, modes=19) for p in (exact, quotients))
+    first, second = (hmr.solve(p, modes=19) for p in (exact, estimated))
     grid = GaussGrid(lattice_of(space))
-    allowance = np.sqrt(grid.integrate(freeze(quotients).quotient_error))
+    allowance = np.sqrt(grid.integrate(freeze(estimated).quotient_error))
     assert hmr.error(first, second) <= allowance + first.error_bound + second.error_bound
     assert hmr.error(first, second) <= 100 * accuracy * first.norm()
     assert 0 < allowance <= 1e5 * accuracy * first.norm()
@@ -342,6 +359,17 @@ def test_one_bad_point_of_data_in_factors_is_found(data, message):
     boundary = hmr.Dirichlet(front(ufl, LARGE.coordinate, 0.03))
     with pytest.raises(ValueError, match=message):
         hmr.solve(hmr.Problem(LARGE, boundary=boundary, **data))
+
+
+@pytest.mark.parametrize("size", [1e-200, 1.0, 1e200])
+def test_a_symmetric_tensor_is_checked_at_any_size(size):
+    def tensor(mixed):
+        return size * (1 + SPACE.coordinate[0]) * ufl.as_matrix([[1, mixed], [mixed, 1]])
+
+    k = freeze(hmr.Problem(SPACE, boundary=ZERO, diffusion=tensor(0.999))).diffusion
+    assert k.xy is k.yx
+    with pytest.raises(ValueError, match="positive definite"):
+        hmr.Problem(SPACE, boundary=ZERO, diffusion=tensor(1.001))
 
 
 def peclet_above(space, limit, **data):

@@ -63,6 +63,7 @@ _OPERATIONS: dict[type, Callable[..., Array]] = {
 _WORTH_SKIPPING = 4096
 """On fewer points, computing both branches of a conditional is faster than cutting them out."""
 
+_NOWHERE = np.asarray(False)
 _NO_AXES: frozenset[int] = frozenset()
 
 
@@ -136,9 +137,22 @@ class Program:
             return self
         axis = 0 if order[0] else 1
         if axis not in self._derivatives:
-            slope = ufl.grad(self.expression)[axis] if axis in self.axes else nodes.Zero()
-            self._derivatives[axis] = Program(lower(slope)[()])
+            varies = axis in self.axes and not self._is_flat
+            self._derivatives[axis] = Program(self._gradient[axis] if varies else nodes.Zero())
         return self._derivatives[axis].derivative((order[0] - 1 + axis, order[1] - axis))
+
+    @cached_property
+    def _gradient(self) -> Array:
+        return lower(ufl.grad(self.expression))
+
+    @cached_property
+    def _is_flat(self) -> bool:
+        """Whether the point enters through conditions alone, so that there is no slope."""
+        flat: list[bool] = []
+        for action, operands, axes, *_ in self.steps:
+            sloping = operands[1:] if action is np.where else operands
+            flat.append(all(flat[operand] for operand in sloping) if operands else not axes)
+        return flat[-1]
 
     @cached_property
     def may_jump(self) -> bool:
@@ -270,7 +284,7 @@ def _cut(values: Array, part: slice | Array, shape: tuple[int, ...]) -> Array:
 def _both(first: Array, second: Array) -> Array:
     if first.shape == second.shape or (np.count_nonzero(first) and np.count_nonzero(second)):
         return first & second
-    return np.False_
+    return _NOWHERE
 
 
 def _plus(first: Array, second: Array) -> Array:
@@ -280,7 +294,7 @@ def _plus(first: Array, second: Array) -> Array:
 
 
 def _either(condition: Array, if_true: Array, if_false: Array) -> Array:
-    if condition is np.False_ or not (count := np.count_nonzero(condition)):
+    if condition is _NOWHERE or not (count := np.count_nonzero(condition)):
         return if_false
     return if_true if count == condition.size else np.where(condition, if_true, if_false)
 
