@@ -83,7 +83,7 @@ class _Tolerance:
     def of(cls, sample: Array, shape: tuple[int, int], contrast: float) -> "_Tolerance":
         low, high = sample.min(), sample.max()
         peak = max(high, -low, _TINY)
-        typical = peak * np.linalg.norm(sample / peak) / math.sqrt(sample.size)
+        typical = peak * float(np.linalg.norm(sample / peak)) / math.sqrt(sample.size)
         return cls(
             _ACCURACY * max(typical / contrast, _TAIL * peak, _TINY),
             _ACCURACY * typical if low < 0 < high else 0.0,

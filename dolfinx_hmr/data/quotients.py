@@ -174,7 +174,7 @@ class _Search:
 
         If ``layered``, windows keep to the layer of their point wherever it has room.
         """
-        rest = np.arange(len(self.values))
+        rest: Array = np.arange(len(self.values))
         if len(rest) >= _WORTH_A_PILOT:
             pilot = np.unique((_PILOT * len(rest)).astype(int))
             self._search_all(pilot, depth, layered)
