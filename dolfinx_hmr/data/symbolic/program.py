@@ -18,7 +18,7 @@ import ufl
 import ufl.classes as nodes
 
 from ...support.types import Array, Order
-from .lowering import Component, lower, refusal
+from .lowering import NUMBERS, Component, lower, refusal
 from .traversal import parts_of
 
 _OPERATIONS: dict[type, Callable[..., Array]] = {
@@ -57,14 +57,13 @@ _OPERATIONS: dict[type, Callable[..., Array]] = {
     nodes.AndCondition: np.logical_and,
     nodes.OrCondition: np.logical_or,
     nodes.NotCondition: np.logical_not,
-    nodes.Conj: np.positive,
-    nodes.Real: np.positive,
     nodes.Imag: np.zeros_like,
 }
 
 _WORTH_SKIPPING = 4096
 """On fewer points, computing both branches of a conditional is faster than cutting them out."""
 
+_NOWHERE = np.asarray(False)
 _NO_AXES: frozenset[int] = frozenset()
 
 
@@ -98,20 +97,23 @@ class Instruction(NamedTuple):
     reads_function: bool = False
 
 
+_COORDINATES = [Instruction(name, axes=frozenset([axis])) for axis, name in enumerate("xy")]
+
+
 class _Task(NamedTuple):
     """A step as it is carried out.
 
     Attributes:
         owner: The step that makes it needless, if that is known.
         function: What is applied to its operands; None if the step reads more than those.
-        spent: The operands that have no other use.
+        spent: The operands that take up room, and have no other use.
     """
 
     step: int
     owner: int
     function: Callable[..., Array] | None
     operands: tuple[int, ...]
-    spent: tuple[int, ...]
+    spent: list[int]
 
 
 class Program:
@@ -126,7 +128,7 @@ class Program:
         )
         uses = Counter(operand for step in self.steps for operand in step.operands)
         self._shared = {index for index, count in uses.items() if count > 1}
-        self._plans: dict[int, list[_Task]] = {}
+        self._plans: dict[int, tuple[_Known, list[_Task]]] = {}
         self._derivatives: dict[int, Program] = {}
 
     def derivative(self, order: Order) -> Program:
@@ -135,9 +137,22 @@ class Program:
             return self
         axis = 0 if order[0] else 1
         if axis not in self._derivatives:
-            slope = ufl.grad(self.expression)[axis] if axis in self.axes else nodes.Zero()
-            self._derivatives[axis] = Program(lower(slope)[()])
+            varies = axis in self.axes and not self._is_flat
+            self._derivatives[axis] = Program(self._gradient[axis] if varies else nodes.Zero())
         return self._derivatives[axis].derivative((order[0] - 1 + axis, order[1] - axis))
+
+    @cached_property
+    def _gradient(self) -> Array:
+        return lower(ufl.grad(self.expression))
+
+    @cached_property
+    def _is_flat(self) -> bool:
+        """Whether the point enters through conditions alone, so that there is no slope."""
+        flat: list[bool] = []
+        for action, operands, axes, *_ in self.steps:
+            sloping = operands[1:] if action is np.where else operands
+            flat.append(all(flat[operand] for operand in sloping) if operands else not axes)
+        return flat[-1]
 
     @cached_property
     def may_jump(self) -> bool:
@@ -168,7 +183,9 @@ class Program:
 
     def _evaluate(self, target: int, x: Array, y: Array, inputs: Inputs, known: _Known) -> Array:
         """Return the values of a step, and leave those that have several uses in ``known``."""
-        for index, owner, function, operands, spent in self._plan(target):
+        numbers, tasks = self._plans.get(target) or self._plan(target)
+        known.update(numbers)
+        for index, owner, function, operands, spent in tasks:
             if owner in known or index in known:
                 continue
             if function is None:
@@ -194,31 +211,32 @@ class Program:
     def _take(self, index: int, known: _Known) -> Array:
         return known[index] if index in self._shared else known.pop(index)
 
-    def _plan(self, target: int) -> list[_Task]:
-        """Return the steps that lead to one."""
-        if target not in self._plans:
-            owners: dict[int, int] = {}
-            pending = [(target, target, False)]
-            while pending:
-                index, owner, entered = pending.pop()
-                if entered or not self.steps[index].needs:
-                    owners.setdefault(index, owner)
-                elif index not in owners:
-                    pending.append((index, owner, True))
-                    for need in reversed(self.steps[index].needs):
-                        pending.append((need, need if need in self._shared else owner, False))
-            self._plans[target] = [self._task(*pair) for pair in owners.items()]
+    def _plan(self, target: int) -> tuple[_Known, list[_Task]]:
+        """Return the numbers and the other steps that lead to one, and keep them."""
+        steps, owners, numbers = self.steps, {}, {}
+        pending = [(target, target, False)]
+        while pending:
+            index, owner, entered = pending.pop()
+            if isinstance(steps[index].action, float):
+                numbers[index] = np.asarray(steps[index].action)
+            elif index in owners:
+                continue
+            elif entered or not steps[index].needs:
+                owners[index] = owner
+            else:
+                pending.append((index, owner, True))
+                for need in reversed(steps[index].needs):
+                    pending.append((need, need if need in self._shared else owner, False))
+        self._plans[target] = numbers, [self._task(*pair) for pair in owners.items()]
         return self._plans[target]
 
     def _task(self, index: int, owner: int) -> _Task:
         action, operands = self.steps[index][:2]
-        if isinstance(action, float):
-            function = partial(np.asarray, np.asarray(action))
-        elif not operands or (action is np.where and not _has_numbers(operands, self.steps)):
-            function = None
-        else:
-            function = _SHORTCUTS.get(action, action)
-        return _Task(index, owner, function, operands, tuple({*operands} - self._shared))
+        reads = not operands or (action is np.where and not _has_numbers(operands, self.steps))
+        spent = [i for i in operands if i not in self._shared and self.steps[i].axes]
+        return _Task(
+            index, owner, None if reads else _SHORTCUTS.get(action, action), operands, spent
+        )
 
     def _choose(
         self, operands: tuple[int, ...], x: Array, y: Array, inputs: Inputs, known: _Known
@@ -264,9 +282,9 @@ def _cut(values: Array, part: slice | Array, shape: tuple[int, ...]) -> Array:
 
 
 def _both(first: Array, second: Array) -> Array:
-    if np.count_nonzero(first) and np.count_nonzero(second):
+    if first.shape == second.shape or (np.count_nonzero(first) and np.count_nonzero(second)):
         return first & second
-    return np.False_
+    return _NOWHERE
 
 
 def _plus(first: Array, second: Array) -> Array:
@@ -276,7 +294,9 @@ def _plus(first: Array, second: Array) -> Array:
 
 
 def _either(condition: Array, if_true: Array, if_false: Array) -> Array:
-    return np.where(condition, if_true, if_false) if np.count_nonzero(condition) else if_false
+    if condition is _NOWHERE or not (count := np.count_nonzero(condition)):
+        return if_false
+    return if_true if count == condition.size else np.where(condition, if_true, if_false)
 
 
 _SHORTCUTS: dict[object, Callable[..., Array]] = {
@@ -295,12 +315,13 @@ def _steps(scalar: nodes.Expr) -> list[Instruction]:
     depths: list[int] = []
     certain: list[int] = []  # a bit for each step that a step needs at every point
     for node in parts_of(scalar, _OPERATIONS):
-        action, leaf = _OPERATIONS.get(type(node)), None
-        if action is None:
-            leaf = _leaf(node)
-        operands = () if leaf else tuple([numbers[id(operand)] for operand in node.ufl_operands])
-        key = (type(leaf.action), leaf.action) if leaf else (action, operands)
-        numbers[id(node)] = number = distinct.setdefault(key, len(steps))
+        if action := _OPERATIONS.get(type(node)):
+            leaf, operands = None, tuple([numbers[id(operand)] for operand in node.ufl_operands])
+            number = distinct.setdefault((action, operands), len(steps))
+        else:
+            leaf, operands = _leaf(node), ()
+            number = distinct.setdefault((type(leaf.action), leaf.action), len(steps))
+        numbers[id(node)] = number
         if number < len(steps):
             continue
         axes, reads_function, depth, below = _NO_AXES, False, 0, 1 << number
@@ -336,17 +357,17 @@ def _before_branches(
 
 
 def _leaf(node: nodes.Expr) -> Instruction:
-    if isinstance(node, nodes.RealValue | nodes.Zero):
+    if isinstance(node, NUMBERS):
         return Instruction(np.float64(float(node)))
     index: Component = ()
     if isinstance(node, nodes.Indexed):
-        node, index = node.ufl_operands[0], tuple(int(i) for i in node.ufl_operands[1])
+        node, index = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1].indices()))
+    if isinstance(node, nodes.SpatialCoordinate):
+        return _COORDINATES[index[0]]
     order = [0, 0]
     while isinstance(node, nodes.Grad):
         order[index[-1]] += 1
         node, index = node.ufl_operands[0], index[:-1]
-    if isinstance(node, nodes.SpatialCoordinate):
-        return Instruction("xy"[index[0]], axes=frozenset(index))
     if isinstance(node, nodes.Coefficient):
         item = Input(node.count(), index, (order[0], order[1]))
         return Instruction(item, axes=frozenset([0, 1]), reads_function=True)
