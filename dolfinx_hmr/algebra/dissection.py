@@ -25,7 +25,7 @@ from ..support.types import Array, Index, LinearMap
 from .pattern import IntervalPattern, Pattern
 
 _LEAF = 4  # spacings of nodes; a box no longer than this is eliminated as a whole
-_TILE = 1 << 16  # nodes in a subtree whose like boxes go together; its updates stay in the cache
+_TILE = 20_000  # nodes in a subtree whose like boxes go together; its updates stay in the cache
 _RANK_K = 64  # pivots, from which BLAS's symmetric product is the faster
 
 _Cells = tuple[int, int]

@@ -172,7 +172,7 @@ class Operator:
         For a function that lives in a tight layer, those of a conductive one cancel.
         """
         nodal = nodal.compact()
-        if isinstance(self.stencil, Dense) or not (from_above or self._works_in_factors(nodal)):
+        if not self._works_in_factors(nodal):
             return self._apply_dense(nodal).dot(nodal)
         along, across = self._project(nodal.left, 0), self._project(nodal.right, 1)
         lost = _CANCELLED * np.vdot(np.abs(along), np.abs(across)) if from_above else 0.0

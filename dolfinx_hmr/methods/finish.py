@@ -20,8 +20,8 @@ from .iterate import Iterate
 from .system import Goal
 
 _FEW_NODES = 4000  # on which the exact dual norm costs less than the cheap one
-_TRIES, _WORTH_IT = 2.5, 0.15
-"""Truncations may cost as much as so many with a single mode, and this share of the finish."""
+_FEW_MODES = 24  # to which a solution is truncated
+_AT_ANY_SIZE, _WORTH_IT = 4000.0, 0.12  # what truncations may cost, and their share of the finish
 
 
 class Finish:
@@ -91,9 +91,9 @@ def in_few_modes(now: Iterate, costs: Costs) -> Expansion:
     assert tol is not None
     room, tails = now.certificate.room(tol, system.operator.symmetric), _tails(system, whole)
     scale, modes = system.galerkin_norm(whole), -1
-    allowed = _TRIES * costs.cut(1) + _WORTH_IT * (costs.factorisation + costs.substitution)
+    allowed = _AT_ANY_SIZE + _WORTH_IT * (costs.factorisation + costs.substitution)
     while (modes := max(modes + 1, int(np.count_nonzero(scale * tails > room)))) < whole.modes:
-        if (allowed := allowed - costs.cut(modes)) < 0:
+        if modes > _FEW_MODES or (allowed := allowed - costs.cut(modes)) < 0:
             break
         short = now.within(whole.basis[:, :modes]).expansion
         certificate = system.certificate(short)

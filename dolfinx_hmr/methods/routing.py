@@ -30,8 +30,8 @@ from .sweep_policy import SweepPolicy, Verdict
 from .system import Goal
 
 _USUAL_MODES = 16  # with which the sweeps end for smooth data
-_PER_DECADE = 0.5  # the share of them that is added by a tenfold contrast of the cheap dual norm
 _USUAL_ORDER = 3  # the power of the modes by which the error falls
+_INSEPARABLE = 100.0  # the contrast that stands for a form with no cheap dual norm
 _SAVINGS = 2.0  # finishes: the most that the modes can save up, and that earns them a new try
 _TRYING = 0.1  # of the cost of many finishes, which may go into trying the modes again
 
@@ -77,8 +77,8 @@ class _MeteredPolicy(SweepPolicy):
             cheap = norms.separable
             if cheap is None and is_its_own_norm(self.system):
                 account.expect(math.inf)
-            contrast = 1.0 if cheap is None or norms.has_exact else max(cheap.contrast, 1.0)
-            self._usual = _USUAL_MODES * (1 + _PER_DECADE * math.log10(contrast))
+            contrast = _INSEPARABLE if cheap is None else cheap.contrast
+            self._usual = _USUAL_MODES * math.sqrt(contrast) ** (1 / _USUAL_ORDER)
             account.expect(costs.sweeps(p.modes, self._usual))
         elif self.is_costly(p) and norms.separable and norms.separable.contrast > LOOSE:
             account.expect(0.0 if norms.has_exact else math.inf)
