@@ -63,7 +63,9 @@ def fewest(options):
             size = hmr.convergence(problem, [1], measure="paper", reference=reference).scale
             line = {"Case": number, "Lifting": label, "Norm of p": f"{size:.4g}"}
             for accuracy in 1e-2, 1e-3:
-                solution = hmr.solve(problem, tol=accuracy * size / reference.norm())
+                solution = hmr.solve(
+                    problem, tol=accuracy * size / reference.norm(), method=hmr.Alternating()
+                )
                 assert hmr.error(solution, reference) <= accuracy * size
                 line[f"Modes for {small(accuracy)}"] = solution.num_modes
             yield line
@@ -109,7 +111,9 @@ def auto(options):
         if options.only in name:
             lifting = hmr.find_lifting(problem)
             located, blend = (
-                hmr.solve(problem.replace(lifting=h), tol=options.tol or 1e-2).num_modes
+                hmr.solve(
+                    problem.replace(lifting=h), tol=options.tol or 1e-2, method=hmr.Alternating()
+                ).num_modes
                 for h in (lifting, None)
             )
             yield {"Problem": name, '"auto"': located, "Blend": blend, "Lifting": lifting}

@@ -34,7 +34,7 @@ problems = {
 
 report(f"{'space':22} {'modes for 1e-2':>15} {'for 1e-3':>9} {'energy norm':>12}")
 for label, problem in problems.items():
-    coarse, fine = (hmr.solve(problem, tol=tol) for tol in (1e-2, 1e-3))
+    coarse, fine = (hmr.solve(problem, tol=tol, method=hmr.Alternating()) for tol in (1e-2, 1e-3))
     report(f"{label:22} {coarse.num_modes:15} {fine.num_modes:9} {fine.norm():12.5f}")
 
 modes = [1, 2, 4, 6, 8, 10, 15, 20]

@@ -41,7 +41,7 @@ problem = hmr.TransientProblem(
 figure = Figure(figsize=(6, 3.5))
 ax = figure.add_subplot(xlabel="t", ylabel="modes", title="A moving front at tol = 0.01")
 for name, case in {"without": problem.replace(lifting=None), "with": problem}.items():
-    states = list(hmr.evolve(case, times, tol=1e-2))
+    states = list(hmr.evolve(case, times, tol=1e-2, method=hmr.Alternating()))
     modes = [state.num_modes for state in states[1:]]
     bound = states[-1].accumulated_bound / states[-1].accumulated_norm
     report(f"{name:>7} the lifting: at most {max(modes):3} modes, relative bound {bound:.1e}")

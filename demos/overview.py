@@ -26,7 +26,7 @@ plain = hmr.Problem(space, source=source, boundary=hmr.Dirichlet(front))
 lifting = hmr.find_lifting(plain)
 lifted = plain.replace(lifting=lifting)
 
-solution = hmr.solve(lifted, tol=1e-2)
+solution = hmr.solve(lifted, tol=1e-2, method=hmr.Alternating())
 modes = [1, 2, 3, 4, 6, 8, *range(12, 41, 4)]
 studies = {
     "without the lifting": hmr.convergence(plain, modes),

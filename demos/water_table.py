@@ -36,7 +36,7 @@ lifted = problem.replace(lifting=hmr.interface_lifting(problem, table))
 
 report(table)
 for name, case in {"without": problem, "with": lifted}.items():
-    solution = hmr.solve(case, tol=1e-2)
+    solution = hmr.solve(case, tol=1e-2, method=hmr.Alternating())
     bound = solution.error_bound / solution.norm()
     report(f"{name:>7} the lifting: {solution.num_modes:3} modes, relative bound {bound:.1e}")
 plot.interfaces(table, solution, label="water content", path=args.output / "water_table.png")

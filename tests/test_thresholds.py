@@ -15,7 +15,6 @@ import ufl
 import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra import band_cholesky, block_banded, compression, envelope, pencil, two_way
 from dolfinx_hmr.algebra.two_way import Dense, Factored
-from dolfinx_hmr.bounds import matrix_minorant as minorant
 from dolfinx_hmr.bounds.riesz import ExactRiesz
 from dolfinx_hmr.bounds.separable import SeparableRiesz
 from dolfinx_hmr.data import jumps
@@ -386,11 +385,16 @@ def test_many_modes_pay_for_the_exact_dual_norm(modes, exact, spy):
     assert bool(made) == exact
 
 
-@pytest.mark.parametrize(("across", "tall"), [(140, False), (141, True)])
-def test_a_tall_lattice_has_no_minorant(across, tall, spy):
-    limits = spy(minorant, "_box_limits")
-    drop_in((3, across), diffusion=rough)
-    assert bool(limits) != tall
+@pytest.mark.parametrize(("across", "tall"), [(129, False), (130, True)])
+def test_a_dense_residual_is_diagonalised_along_x_on_a_tall_lattice(across, tall):
+    k = hmr.Separable([(lambda x: 1 + x, np.exp)])
+    system = Discretisation(freeze(problem_on((7, across), diffusion=k))).system()
+    norms, random = system.certifier.norms, np.random.default_rng(0)
+    residual, probes = Dense.whole(random.random((8, across + 1))), random.random((6, 3))
+    cheap, exact = (riesz.measure(residual, probes) for riesz in (norms.separable, norms.exact))
+    for ours, theirs in zip(cheap, exact, strict=True):
+        assert ours == pytest.approx(theirs, rel=1e-2)
+    assert ("eigenbasis" in vars(norms.separable.pencils[0])) == tall
 
 
 # Liftings and files

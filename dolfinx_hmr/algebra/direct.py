@@ -30,7 +30,7 @@ class DirectSolver:
     """Solves on the free nodes. All ranks call it together.
 
     The first rank factorises if it has the memory, since a :class:`WholeSolver` is as fast as
-    MUMPS on several. Otherwise PETSc does, distributed.
+    MUMPS on a few. Otherwise PETSc does, distributed.
 
     Args:
         definite: Use Cholesky's method, whose success proves that the matrix is positive definite.

@@ -5,8 +5,8 @@ coupled only to the box's *frame*, the nodes around it. All that is left of a ha
 *update* on its own frame, to be subtracted from the matrix.
 
 A general sparse solver must find this tree, and walks it front by front. Here it is known, and has
-few shapes, so that each step is one call of NumPy for thousands of fronts. That takes a third of
-the time of MUMPS, and less memory. Pivots are chosen within a line only: check the residual.
+few shapes, so that each step is one call of NumPy for thousands of fronts. That takes about half
+the time and memory of MUMPS. Pivots are chosen within a line only: check the residual.
 """
 
 from __future__ import annotations

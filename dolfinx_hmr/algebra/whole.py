@@ -90,26 +90,36 @@ class WholeSolver:
         """Return that of the band: its lower half, or all of it with room for pivoting."""
         return self.bandwidth * (1 if definite else 3) + 1
 
+    def _band_of(self, stencil: Array, definite: bool) -> Array:
+        """Return LAPACK's band storage."""
+        width, height, slow = self.bandwidth, self._height(definite), self._slow
+        band = np.zeros((math.prod(self._shape), height))
+        # An entry's place in it is a sum of one term for each factor.
+        steps = (1, self._shape[0]) if slow else (self._shape[1], 1)
+        entries, rows, columns = zip(*self._among, strict=True)
+        places = [
+            step * (k * (height - 1) + i) for step, i, k in zip(steps, rows, columns, strict=True)
+        ]
+        blocks: list[tuple[Index, Index]] = [_ALL]
+        if definite:
+            between = rows[slow] > columns[slow], slice(None)
+            within = rows[slow] == columns[slow], rows[1 - slow] >= columns[1 - slow]
+            blocks = [block[::-1] if slow else block for block in (between, within)]
+        for e, f in blocks:
+            targets = np.add.outer(places[0][e] + (0 if definite else 2 * width), places[1][f])
+            band.reshape(-1)[targets] = stencil[entries[0][e]].take(entries[1][f], axis=1)
+        return band.T
+
     @cached_property
-    def _entries(self) -> tuple[Array, Array, Array]:
-        """The place in a stencil, the row and the column of each entry between free nodes."""
-        (e, i, k), (f, j, n) = map(Pattern.among, self._patterns, self._free)
-        nx, ny = self._shape
-        along, across = (1, nx) if self._slow else (ny, 1)
-        pairs = (e * len(self._patterns[1]), f), (i * along, j * across), (k * along, n * across)
-        places, rows, columns = (np.add.outer(*pair).ravel() for pair in pairs)
-        return places, rows, columns
+    def _among(self) -> list[tuple[Array, Array, Array]]:
+        return list(map(Pattern.among, self._patterns, self._free))
 
     def _band(self, stencil: Array, definite: bool) -> LinearMap:
-        (places, rows, columns), width = self._entries, self.bandwidth
-        band = np.zeros((math.prod(self._shape), self._height(definite)))
+        band, width = self._band_of(stencil, definite), self.bandwidth
         if definite:
-            lower = np.flatnonzero(rows >= columns)
-            band.reshape(-1)[(columns * width + rows)[lower]] = stencil.take(places[lower])
-            factor, info = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
+            factor, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
         else:
-            band.reshape(-1)[columns * (3 * width) + rows + 2 * width] = stencil.take(places)
-            factor, pivots, info = lapack.dgbtrf(band.T, width, width, overwrite_ab=1)
+            factor, pivots, info = lapack.dgbtrf(band, width, width, overwrite_ab=1)
         if info:
             raise np.linalg.LinAlgError("the matrix is singular")
         turn = np.transpose if self._slow else np.asarray

@@ -39,7 +39,6 @@ _LUMPING = 3.0
 _PINNED = 100.0
 """A guess of what it costs that the minorant knows nothing of pinned nodes."""
 
-_TALL = 5000  # from this ny^2 / nx on, a dense eigenproblem in y costs more than the exact norm
 _VAGUE = 0.25  # below this lower limit, Gershgorin's discs say too little
 _USELESS = 1e-3  # below this one, the bound would be too loose to be of use
 _ALIKE = 1e-3  # the share of its lower limits that a box may lose by taking another's
@@ -52,8 +51,7 @@ def matrix_minorant(matrix: AssembledMatrix, prescribed: Prescribed) -> Minorant
     sums on the diagonal. That matrix is at least S / 2, by ``(a + b)^2 <= 2 a^2 + 2 b^2``.
     """
     lattice, free, pinned = prescribed.lattice, prescribed.free, bool(len(prescribed.pinned[0]))
-    tall = lattice.y.size**2 > _TALL * lattice.x.size
-    if tall or matrix.patterns[0] is not lattice.x.pattern:  # edges that no box holds
+    if matrix.patterns[0] is not lattice.x.pattern:  # edges that no box holds
         return None
     limits = _box_limits(matrix, lattice)
     if limits is None:

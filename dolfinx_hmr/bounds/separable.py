@@ -20,6 +20,7 @@ SLACK = 0.02
 
 _EIGENVALUE_ERROR = 1e-15  # computed eigenvalues are accurate only relative to the largest
 _PER_SHIFT, _BETWEEN = 64, 1.02  # samples of ADI's error, and a margin for what lies between them
+_TALL, _FEW_NODES = 2, 128  # the ratio of the factors' sizes, and a size that costs nothing
 _GRAM_SLAB, _ADI_SLAB = 1 << 20, 1 << 19  # entries
 
 
@@ -100,25 +101,32 @@ class SeparableRiesz(Riesz):
         return parallel.stack(comm, np.vstack([np.empty((0, rank)), *rows]))
 
     def _diagonalise(self, residual: Dense, probes: Array) -> Measurement:
-        """Transform to transverse eigenvectors, and solve one axial system for each."""
-        (x, y), comm = self.pencils, self.operator.comm
-        values, forward, backward = y.eigenbasis
-        lines = parallel.transpose(comm, forward(self.operator.free_rows(residual)))
-        values = np.maximum(values, y.spectrum[0])[parallel.share(y.size, comm)]
-        square, sketch = 0.0, np.empty((len(values), probes.shape[1]))
-        strength = np.zeros(x.size)
-        for part in slabs(slice(0, len(values)), x.size):
+        """Transform to one factor's eigenvectors, and solve a system on the other for each.
+
+        They are the transverse ones, unless there are far more of those: they cost their cube.
+        """
+        (along, across), comm = self.pencils, self.operator.comm
+        rows = self.operator.free_rows(residual)
+        if tall := across.size > max(_TALL * along.size, _FEW_NODES):
+            along, across, rows = across, along, parallel.transpose(comm, rows)
+        values, forward, backward = across.eigenbasis
+        lines, own = parallel.transpose(comm, forward(rows)), parallel.share(across.size, comm)
+        values = np.maximum(values, across.spectrum[0])[own]
+        square, strength = 0.0, np.zeros(along.size)
+        for part in slabs(slice(0, len(values)), along.size):
             rhs = lines[part].reshape(1, -1)
-            z = x.solver(values[part])(rhs)
+            z = along.solver(values[part])(rhs)
             square += np.vdot(rhs, z)
-            lines[part] = z = z.reshape(-1, x.size)
-            sketch[part] = z @ probes
+            lines[part] = z = z.reshape(-1, along.size)
             strength += np.einsum("vx,vx->x", z, z)
         fibres = largest_of_runs(parallel.reduce(comm, strength))
         peak = np.abs(backward(parallel.stack(comm, lines[:, fibres]).T)).max(initial=0)
         margin = 1 + _EIGENVALUE_ERROR * self.high / self.low
         square = margin * float(parallel.reduce(comm, square))
-        directions = backward(parallel.stack(comm, sketch).T).T
+        if tall:
+            directions = parallel.reduce(comm, lines.T @ forward(probes.T).T[own])
+        else:
+            directions = backward(parallel.stack(comm, lines @ probes).T).T
         return Measurement(float(np.sqrt(square)), float(peak), directions)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Alternating enrichment: the default method. ``sweep_policy.py`` has its tuning."""
+"""Alternating enrichment: the default where modes pay. ``sweep_policy.py`` has its tuning."""
 
 from __future__ import annotations
 

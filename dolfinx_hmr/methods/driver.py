@@ -16,6 +16,7 @@ from ..support import checks, parallel
 from ..support.errors import ToleranceError
 from ..support.reporting import warn
 from .alternating import Alternating
+from .finish import Finish
 from .method import Method, Search, default_goal, expand
 from .routing import Router
 from .system import Goal
@@ -94,6 +95,8 @@ def run(
         )
     best = _insist(system, goal.tol, lambda tol: search(system, replace(goal, tol=tol)))
     if missed := _shortfall(system, best, goal.tol):
+        if request.routed and not Finish.fits(system, None):
+            missed += ", and the whole lattice does not fit into the memory of these ranks"
         raise ToleranceError(
             f"tol = {goal.tol:g} cannot be met: {request.method!r} reached, with {best.modes} "
             f"modes, {missed}. The error's attribute `solution` holds that solution",

@@ -43,7 +43,8 @@ def evolve(
         tol: Each solution has ``accumulated_bound <= tol * accumulated_norm``. If neither ``tol``
             nor ``modes`` is given, it is 1e-3.
         modes: Use that many modes in each step. Beside ``tol``, it is a limit.
-        method: How new modes are found; by default :class:`Alternating`.
+        method: How new modes are found. By default :class:`Alternating` finds them; and unless
+            ``modes`` is given, steps are solved on the whole lattice where that is cheaper.
         scheme: "bdf2" (second order) or "euler" (backward Euler).
         start: A solution of an earlier run, or the file that it was saved to. The run goes on
             from it with its history and its bounds, and leaves out the earlier ``times``.

@@ -72,7 +72,7 @@ assert shared(POINTS * [[500], [60]]) == pytest.approx(right(POINTS * [[500], [6
 assert shared.flux("top") == pytest.approx(0, abs=1e-9)
 for seed in 2, 4, 5:
     compare(lambda comm, seed=seed: random_problem(seed, comm), WORLD)
-for cells in (1, 1), (2, 1), (2, 30):  # some ranks own no cell
+for cells in (1, 1), (2, 1), (2, 140):  # some ranks own no cell
     compare(strip(cells), WORLD)
 shared, alone = (hmr.solve(variable(comm)) for comm in (WORLD, MPI.COMM_SELF))
 assert shared.num_modes == alone.num_modes

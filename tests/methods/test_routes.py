@@ -108,6 +108,8 @@ def test_without_room_for_the_lattice_the_sweeps_go_on(monkeypatch):
     assert hmr.solve(problem).route == "lattice"
     monkeypatch.setenv("DOLFINX_HMR_MEMORY_GB", "1e-3")
     assert hmr.solve(problem).route == "modes"
+    with pytest.raises(hmr.ToleranceError, match="the whole lattice does not fit into the memory"):
+        hmr.solve(problem.replace(source=skew_front), tol=1e-9)
 
 
 @pytest.mark.parametrize(("speed", "route"), [(None, "lattice"), (1.0, "modes")])
