@@ -60,12 +60,12 @@ leaked = RECHARGE * (LANDFILL[1] - LANDFILL[0]) * FADING * (1 - np.exp(-times / 
 stored = np.array([c.integral(POROSITY) for c in states])
 rates = [(PUMPING * c(DRAIN), c.flux("right", advective=True)) for c in states]
 drained, escaped = scipy.integrate.cumulative_trapezoid(rates, times, axis=0, initial=0).T
-report(f"The flow takes {flow.num_modes} modes. The solute, per metre of width:\n")
-report("year  modes   leaked   stored  drained  escaped   defect")
+report(f"The flow: {flow}\n\nThe solute, per metre of width:\n")
+report("year    route   leaked   stored  drained  escaped   defect")
 for i in range(steps // 6, steps + 1, steps // 6):
     masses = "".join(f"{mass[i]:9.2f}" for mass in (leaked, stored, drained, escaped))
     defect = (stored[i] + drained[i] + escaped[i]) / leaked[i] - 1
-    report(f"{times[i] / YEAR:4.0f}{states[i].num_modes:7}{masses}{defect:9.2%}")
+    report(f"{times[i] / YEAR:4.0f}{states[i].route:>9}{masses}{defect:9.2%}")
 
 figure = Figure(figsize=(8, 6.6), layout="constrained")
 axes = figure.subplots(4, sharex=True)
