@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -114,11 +115,21 @@ def anisotropy(soil: Soil) -> Array:
 
 def _curve(soil: Soil, name: str, head: ArrayLike) -> Array:
     head = checks.real_array(head, "head")
-    values, unsaturated = np.where(np.isnan(head), np.nan, 1.0), head < 0
-    if unsaturated.any():
-        label = f"{type(soil).__name__}.{name}"
-        values[unsaturated] = checks.call_1d(getattr(soil, name), head[unsaturated], label, "head")
+    values, unsaturated = np.ones(head.shape), head < 0
+    values[np.isnan(head)] = np.nan
+    if (heads := head[unsaturated]).size:
+        values[unsaturated] = _unsaturated(soil, name, heads)
     return values
+
+
+def _unsaturated(soil: Soil, name: str, heads: Array) -> Array:
+    """Call a curve. Those of this module change no argument, so they need no copy of it."""
+    curve, label = getattr(soil, name), f"{type(soil).__name__}.{name}"
+    if type(soil).__module__ == __name__:
+        values = checks.call(curve, heads, label)
+        if np.isfinite(values).all():
+            return values
+    return checks.call_1d(curve, heads, label, "head")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,17 +160,23 @@ class VanGenuchten(Soil):
         _within(self.air_entry, "air_entry", 0)
 
     def effective_saturation(self, head: Array) -> Array:
-        return np.minimum(self._retention(-head) / self._retention(self.air_entry), 1)
+        return self._scaled(self._retention, -head)
 
     def relative_conductivity(self, head: Array) -> Array:
-        ratio = np.minimum(self._mualem(-head) / self._mualem(self.air_entry), 1)
+        ratio = self._scaled(self._mualem, -head)
         connected = self.effective_saturation(head) ** self.pore_connectivity
         return np.where(ratio > 0, connected, 0) * ratio**2
 
-    def _retention(self, suction: Array | float) -> Array | float:
+    def _scaled(self, curve: Callable[[Array], Array], suction: Array) -> Array:
+        """Return a curve that reaches 1 at the air entry."""
+        if not self.air_entry:
+            return curve(suction)
+        return np.minimum(curve(suction) / curve(np.asarray(self.air_entry)), 1)
+
+    def _retention(self, suction: Array) -> Array:
         return (1 + (self.alpha * suction) ** self.n) ** (1 / self.n - 1)
 
-    def _mualem(self, suction: Array | float) -> Array:
+    def _mualem(self, suction: Array) -> Array:
         """Return ``1 - (1 - S^(1/m))^m`` in a form that does not cancel in a dry soil."""
         with np.errstate(divide="ignore"):
             inverse = np.power(self.alpha * np.asarray(suction, dtype=float), -self.n)
