@@ -279,9 +279,10 @@ import numpy as np
 from mpi4py import MPI
 import dolfinx_hmr as hmr
 from dolfinx_hmr.cases import vauclin
-from dolfinx_hmr.groundwater.richards import reduced
+from dolfinx_hmr.groundwater.richards import routes
 
 hmr.show_progress(False)
+routes._ADVANCE = 10  # so that a small lattice gets to try the modes
 points = [[0.1, 1.4, 2.9], [1.9, 0.7, 0.8]]
 COMMS = MPI.COMM_WORLD, MPI.COMM_SELF
 
@@ -298,10 +299,11 @@ def section(comm):
     )
 
 
-for method, reduced._NARROW in ("evolve", 0), ("evolve", 48), ("evolve_reference", 48):
+for method, routes._NARROW in ("evolve", 0), ("evolve", 48), ("evolve_reference", 48):
     problems = [vauclin((9, 10), "boussinesq", comm=c) for c in COMMS]
     shared, alone = (list(getattr(p, method)([0, 1], step_tol=3e-3))[-1] for p in problems)
     assert shared.steps == alone.steps and shared.num_modes == alone.num_modes
+    assert shared.route == alone.route
     np.testing.assert_allclose(shared(points), alone(points), atol=1e-6)
 
     shared, alone = (list(getattr(section(c), method)([0, 1], step_tol=1e-2))[-1] for c in COMMS)

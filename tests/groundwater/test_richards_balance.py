@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import dolfinx_hmr as hmr
+from dolfinx_hmr.groundwater.richards.assembly import assembly_of
 from dolfinx_hmr.groundwater.richards.convergence import Contraction, StepBalance
 from dolfinx_hmr.groundwater.richards.implicit_step import ImplicitStep
-from dolfinx_hmr.groundwater.richards.linearisation import Assembly, Linearisation
+from dolfinx_hmr.groundwater.richards.linearisation import Linearisation
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -72,7 +73,9 @@ def test_the_balance_judges_the_whole_and_each_strip():
     step = ImplicitStep(medium.all_water(right), 0.0, schedule.at(0.0))
 
     def passes(head):
-        return StepBalance.closes_in_strips(Linearisation(Assembly(medium), step, head), 0 * head)
+        return StepBalance.closes_in_strips(
+            Linearisation(assembly_of(medium), step, head), 0 * head
+        )
 
     bump = right.copy()
     bump[4, 1:] += 0.5

@@ -133,7 +133,7 @@ def damaged(header, arrays):
     def edits(table):
         for key, old in table.items():
             values = [None, "1", True, np.nan, [1.0], {}]
-            values += [] if key in ("runoff", "evaporation") else [MISSING]
+            values += [] if key in ("runoff", "evaporation", "route") else [MISSING]
             values += [-1] * (key in ("steps", "error", "error_indicator")) + [0.5] * (
                 key == "steps"
             )
@@ -145,8 +145,10 @@ def damaged(header, arrays):
     for name, array in arrays.items():
         if name.startswith("extra/"):
             values = [array * np.nan, array[1:] if array.ndim else np.ones(2)]
-            values += [] if array.ndim else [np.array(-1)]
-            values += [] if name in ("extra/modes", "extra/corrected") else [MISSING]
+            values += [] if array.ndim or name == "extra/credit" else [np.array(-1)]
+            values += (
+                [] if name in ("extra/modes", "extra/corrected", "extra/credit") else [MISSING]
+            )
             yield from ((header, changed(arrays, name, value)) for value in values)
 
 

@@ -14,8 +14,9 @@ from benchmarks import finite_volumes
 from benchmarks.soils import COLUMNS, TEXTURES, filling_time, forsyth, hillslope, soil, storm, under
 from dolfinx_hmr.algebra import whole
 from dolfinx_hmr.groundwater.richards import newton, pace
+from dolfinx_hmr.groundwater.richards.assembly import assembly_of
 from dolfinx_hmr.groundwater.richards.implicit_step import ImplicitStep, StepFailedError
-from dolfinx_hmr.groundwater.richards.linearisation import Assembly, Linearisation
+from dolfinx_hmr.groundwater.richards.linearisation import Linearisation
 from dolfinx_hmr.spaces.axis import Axis
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -104,11 +105,11 @@ def test_the_jacobian_is_the_derivative_where_the_soils_are_steep():
     random, medium = np.random.default_rng(0), schedule.medium
     head, change = -(10 ** random.uniform(-3, 0, (4, 5))), random.uniform(-1e-5, 1e-5, (4, 5))
     step = ImplicitStep(medium.all_water(head - 0.1), 0.5, schedule.at(0.0))
-    at = Linearisation(Assembly(medium), step, head)
-    assert at.darcy.strip.steep is not None
-    below, above = (at.at(head * (1 + sign * change)).deficit.block for sign in (-1, 1))
-    product = at.jacobian(head).owned_rows() @ (head * change).ravel()
-    assert product == pytest.approx((below - above).ravel() / 2, rel=1e-4)
+    at = Linearisation(assembly_of(medium), step, head)
+    assert at.assembly.strip.steep is not None
+    below, above = (at.at(head * (1 + sign * change)).deficit for sign in (-1, 1))
+    product = at.jacobian @ (head * change)
+    assert product == pytest.approx((below - above) / 2, rel=1e-4)
 
 
 @pytest.mark.parametrize(("name", "cells"), [("Celia", 200), ("Miller's clay loam", 120)])

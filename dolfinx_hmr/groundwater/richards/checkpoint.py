@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from typing import get_args
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ...storage.archive import Archive, interpreting, number, require
 from ...storage.paths import as_path
 from ...support.types import Array, PathLike
 from .budget import ACCOUNTS, ORIGINS, WaterBudget
-from .implicit_step import Outcome
+from .implicit_step import Outcome, Route
 from .medium import Medium
 
 
@@ -63,6 +64,7 @@ class FlowHistory:
         gains: The water that each has gained since the start.
         table: The lifting's water table at the axial nodes.
         length: The length proposed for the next step; 0 if there is none yet.
+        credit: That of the :class:`StepSolver`.
     """
 
     head_rate: Array
@@ -70,6 +72,7 @@ class FlowHistory:
     gains: Array
     table: Array
     length: float = 0.0
+    credit: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +93,10 @@ class Checkpoint:
             arrays |= {"least_modes": outcome.least_modes, "corrected": outcome.corrected}
         if outcome.basis is not None:
             arrays["modes"] = outcome.basis
-        notes = {"time": self.time, "steps": self.steps, "error_indicator": outcome.indicator}
+        notes: dict[str, object] = {"time": self.time, "steps": self.steps}
+        notes["error_indicator"] = outcome.indicator
+        if outcome.route is not None:
+            notes["route"] = outcome.route
         rates = None if outcome.budget is None else outcome.budget.inflow
         water = {"rates": rates, "mass_balance": asdict(self.balance)}
         return arrays, {"richards": notes | water}
@@ -122,7 +128,9 @@ class Checkpoint:
             head, best = function.nodal.rows(), array("best_head", *nodes)
             rates = WaterBudget(_by_origin(notes["rates"]), {}) if steps else None
             indicator = number(notes["error_indicator"], "error_indicator", 0)
-            outcome = Outcome(head, best, rates, modes, indicator, bool(corrected), least)
+            route = notes.get("route")
+            require("route" not in notes or route in get_args(Route), f"route is {route!r}")
+            outcome = Outcome(head, best, rates, modes, indicator, bool(corrected), least, route)
             water = notes["mass_balance"]
             error = number(water["error"], "the error of the mass balance", 0)
             losses = {name: number(water[name], name) for name in ACCOUNTS if name in water}
@@ -134,6 +142,7 @@ class Checkpoint:
                 array("gains", *sites),
                 array("table", nodes[0]),
                 number(array("length").item(), "length", 0),
+                number(array("credit").item(), "credit") if "credit" in arrays else 0.0,
             )
             return cls(outcome, balance, number(notes["time"], "time"), int(steps), history)
 

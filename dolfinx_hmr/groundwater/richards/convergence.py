@@ -76,7 +76,7 @@ class StepBalance:
     def closes_in_strips(cls, at: Linearisation, update: Array) -> bool:
         """Tell whether water is conserved in all, and in each vertical strip."""
         self, medium = cls(at.step, at.head, update, at.water), at.medium
-        strips = parallel.stack(medium.lattice.comm, at.deficit.block.sum(axis=1, keepdims=True))
+        strips = parallel.stack(medium.lattice.comm, at.deficit.sum(axis=1, keepdims=True))
         strips = strips.ravel() + (self._inflow - at.step.forcing.inflow(at.head)).sum(axis=1)
         excess = np.abs(strips) - BALANCE_TOL * self._moved - self._noise
         return self.closes and bool(

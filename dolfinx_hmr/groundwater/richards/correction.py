@@ -12,19 +12,17 @@ and act on single nodes, are not. A cycle has three parts:
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
-from ...algebra.operator import Operator
 from ...algebra.orthogonal import tall_qr
-from ...algebra.two_way import Dense
 from ...support import parallel
 from ...support.types import Array
+from .costs import Tally
 from .gauge import HeadGauge
+from .jacobian import Jacobian
 from .linearisation import Linearisation
 
 _DIRECTIONS, _WIDENING = 6, 1.5  # in the first sweep, and their growth from one to the next
@@ -42,10 +40,10 @@ class Correction:
         self.solved, self.near, self.gauge = solved, near, gauge
         self.medium, self.forcing = solved.medium, solved.step.forcing
         self.nodal = np.zeros(solved.head.shape)
-        self._use(near.jacobian(solved.head), solved.deficit)
+        self._use(near.jacobian_with(solved.head, near.capacity), solved.deficit)
         self._local = self._add(self._relax(self._rest))
 
-    def cycles(self, small: float) -> Iterator[tuple[float, float]]:
+    def cycles(self, small: float, tally: Tally) -> Iterator[tuple[float, float]]:
         """Improve d cycle by cycle, and yield estimates of the relative errors that it leaves.
 
         They are the largest in the gauge, and in the flux through a side. The storage stays
@@ -55,6 +53,7 @@ class Correction:
         rates = self.forcing.budget(self.solved.head).inflow
         for cycle in range(_CYCLES):
             count = min(int(_DIRECTIONS * _WIDENING**cycle), local.shape[1])
+            tally.cycle(count + self.medium.hats.shape[1])
             swept = self._add(self._sweep(local.T @ random.standard_normal((len(local), count))))
             self._linearise(gauge.error(self.nodal) <= small)
             before = gauge.largest(local)
@@ -78,8 +77,8 @@ class Correction:
         gain = self.solved.gain(self.solved.step.water[self.medium.own.rows])
         return float(parallel.reduce(self.medium.lattice.comm, np.abs(gain).sum()))
 
-    def _use(self, jacobian: Operator, rest: Dense) -> None:
-        self._jacobian, self._relax = jacobian, _fibre_solver(jacobian)
+    def _use(self, jacobian: Jacobian, rest: Array) -> None:
+        self._jacobian, self._relax = jacobian, jacobian.on_fibres
         self._known = self.nodal, rest
 
     def _add(self, change: Array) -> Array:
@@ -87,11 +86,11 @@ class Correction:
         return change
 
     @property
-    def _rest(self) -> Dense:
+    def _rest(self) -> Array:
         """The deficit that d leaves."""
         nodal, rest = self._known
         if nodal is not self.nodal:
-            self._known = self.nodal, rest - _apply(self._jacobian, self.nodal - nodal)
+            self._known = self.nodal, rest - self._jacobian @ (self.nodal - nodal)
         return self._known[1]
 
     def _linearise(self, storage: bool) -> None:
@@ -103,8 +102,8 @@ class Correction:
             corrected = solved.at(head + nodal)
             gain, capacity = corrected.gain(solved.water), corrected.capacity
         local = (forcing.inflow(head, nodal) - forcing.inflow(head))[owned] - gain
-        rest = solved.deficit - _apply(near.flow, nodal)
-        self._use(near.jacobian(head + nodal, capacity), replace(rest, block=rest.block + local))
+        rest = solved.deficit - near.flow @ nodal
+        self._use(near.jacobian_with(head + nodal, capacity), rest + local)
 
     def _sweep(self, directions: Array) -> Array:
         across = self.forcing.graded(tall_qr(np.hstack([self.medium.hats, directions]))[0])
@@ -115,32 +114,4 @@ class Correction:
         return self._galerkin(self.medium.hats, 0) @ self.medium.hats.T
 
     def _galerkin(self, basis: Array, axis: int) -> Array:
-        return self._jacobian.factorise(basis, axis)(self._rest.contract(basis, axis))
-
-
-def _apply(operator: Operator, nodal: Array) -> Dense:
-    x, y = operator.patterns
-    trials = nodal[:, y.columns]
-    sums = operator.weighted_sums(lambda entries: trials[x.columns[entries]])
-    return Dense(sums, operator.offsets, operator.comm)
-
-
-def _fibre_solver(operator: Operator) -> Callable[[Dense], Array]:
-    """Factorise the blocks that couple the nodes of one fibre with each other."""
-    assert isinstance(operator.stencil, Dense)
-    y, entries = operator.patterns[1], operator.stencil.block[operator.diagonal_index[0].ravel()]
-    width = y.bandwidth
-    band = np.zeros((3 * width + 1, len(entries), y.size))
-    band[2 * width + y.rows - y.columns, :, y.columns] = entries.T
-    lu, pivots, _ = lapack.dgbtrf(band.reshape(len(band), -1), width, width)
-
-    def solve(load: Dense) -> Array:
-        rows = load.block
-        if rows.size:
-            rows = lapack.dgbtrs(lu, width, width, rows.ravel(), pivots)[0].reshape(rows.shape)
-        result = parallel.stack(operator.comm, rows)
-        if not np.isfinite(result).all():
-            raise np.linalg.LinAlgError("the matrix of a fibre is singular")
-        return result
-
-    return solve
+        return self._jacobian.galerkin(basis, axis)(self._rest)

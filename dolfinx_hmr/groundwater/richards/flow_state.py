@@ -150,6 +150,14 @@ class FlowState(BaseSolution):
         return None if modes is None else modes.shape[1]
 
     @property
+    def route(self) -> str | None:
+        """How its last step was solved: in ``"modes"``, or on the whole ``"lattice"``.
+
+        It is None as :attr:`num_modes` is, and for a state from a file that does not say.
+        """
+        return self._flow.outcome.route
+
+    @property
     def basis(self) -> Basis | None:
         """The transverse modes, of which the first is constant; None as for :attr:`num_modes`."""
         modes = self._flow.outcome.basis

@@ -93,6 +93,11 @@ class Forcing:
         """Whether open water, behind a leaky bed or not, fixes the level of the head."""
         return bool(self.of_kind(Leak))
 
+    @cached_property
+    def free(self) -> Array:
+        """Whether a node has no prescribed head."""
+        return ~self.prescribed.mask()
+
     def held(self, head: Array) -> Array:
         """Tell for each node whether a condition pulls at its head."""
         return self._added(0.0, lambda each: each.stiffness(head.take(each.nodes))) > 0

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ...support.reporting import warn
@@ -28,18 +30,23 @@ class HeadGauge:
 
     def __init__(self, medium: Medium, head: Array) -> None:
         self.medium, elevation = medium, medium.elevation
-        self.range = float(np.ptp(head + elevation))
+        total = head + elevation
+        self.range = float(total.max() - total.min())
         # Levels are given in the user's coordinates, so they bring the rounding of the origin.
         self.rounding = float(
-            _ROUNDING * (max(head.max(), 0) + np.abs(elevation).max())
-            + 2 * np.spacing(abs(medium.lattice.y.origin))
+            _ROUNDING * (max(head.max(), 0) + medium.highest)
+            + 2 * math.ulp(medium.lattice.y.origin)
         )
-        wet, suction = np.ptp(np.maximum(head, 0) + elevation), np.maximum(-head, 0)
-        self.noise = self.rounding + _ROUNDING * suction
-        self._scales = np.maximum(np.minimum(np.maximum(wet, suction), self.range), self.noise)
+        wet = np.maximum(total, elevation, out=total)
+        least = min(float(wet.max() - wet.min()), self.range)
+        self.noise = self.rounding - _ROUNDING * head.clip(None, 0)
+        self._scales = np.maximum((-head).clip(least, self.range), self.noise, out=total)
 
     def _relative(self, change: Array) -> Array:
-        return np.maximum(np.abs(change) - self.noise, 0) / self._scales
+        size = np.abs(change)
+        size -= self.noise
+        size /= self._scales
+        return size.clip(0, None, out=size)
 
     def in_roundings(self, change: Array) -> float:
         """Return the largest change at a node, in units of its rounding."""

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Literal
 
 from ...support.types import Array
 from .budget import WaterBudget
 from .forcing import Forcing
 from .medium import Medium
 from .sites import Water
+
+Route = Literal["modes", "lattice"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +47,11 @@ class Outcome:
         head: Its nodal values, whole on every rank.
         best: The head with its correction, about what the full space would add to it.
         budget: Where water enters and leaves. An initial state has none.
-        basis: The modes of ``head - lifting``; None in the full space.
+        basis: The modes of ``head - lifting``; None unless it is expanded in any.
         indicator: The root mean square of the correction in the gauge.
         corrected: Whether the budget is that of ``best``, and the run has to go on from it.
         least_modes: The fewest modes with which the next step should begin.
+        route: The way in which the reduced solver has found it.
     """
 
     head: Array
@@ -57,6 +61,7 @@ class Outcome:
     indicator: float = 0.0
     corrected: bool = False
     least_modes: float = 1
+    route: Route | None = None
 
     @property
     def modes(self) -> int:
@@ -78,13 +83,19 @@ class StepSolver(ABC):
 
     Attributes:
         tol: The tolerance that it meets, if it was given one.
+        credit: What its choice of a route remembers of earlier steps. A run saves it.
     """
 
     tol: float | None = None
+    credit: float = 0.0
 
     @abstractmethod
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
         """Return the solution near a nodal head, or raise a StepFailedError."""
+
+    def finished(self, step: ImplicitStep, outcome: Outcome) -> Outcome:
+        """Return a solution as the user gets it. The head that it carries stays the same."""
+        return outcome
 
     def close(self) -> None:  # noqa: B027
         """Free what PETSc holds."""

@@ -77,9 +77,14 @@ class Medium:
         """The height of the nodes above the origin of the transverse axis."""
         lattice = self.lattice
         if lattice.map is None:
-            return np.broadcast_to(lattice.y.nodes, lattice.shape)
+            return np.tile(lattice.y.nodes, (lattice.x.size, 1))
         x, y = (axis.rule[axis.starts[:-1]] for axis in self.axes)
         return lattice.map.height(x, y).rows()
+
+    @cached_property
+    def highest(self) -> float:
+        """The largest size of the :attr:`elevation`."""
+        return float(np.abs(self.elevation).max())
 
     @property
     def points(self) -> tuple[Array, Array]:
@@ -110,7 +115,8 @@ class Medium:
     def potential(self, head: Array) -> Array:
         """Return the total head less its largest value, so that no datum enters a gradient."""
         total = head + self.elevation
-        return total - total.max()
+        total -= total.max()
+        return total
 
     def size(self, nodal: Array) -> float:
         """Return the root mean square of a nodal array over the domain."""

@@ -8,11 +8,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ...algebra.whole import WholeSolver
+from ...support import parallel
 from ...support.types import Array
+from .assembly import Assembly, assembly_of
 from .convergence import Contraction, StepBalance
 from .gauge import HeadGauge
 from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
-from .linearisation import Assembly, Linearisation
+from .linearisation import Linearisation
 from .medium import Medium
 from .nodal_curves import NodalCurves
 
@@ -26,8 +28,8 @@ _SINGULAR = 1e100  # heights of the domain: an update that only a singular matri
 class LatticeNewton(StepSolver):
     """The iteration. A subclass solves the linearised equations."""
 
-    def __init__(self, medium: Medium) -> None:
-        self.medium, self.assembly = medium, Assembly(medium)
+    def __init__(self, assembly: Assembly) -> None:
+        self.medium, self.assembly = assembly.strip.medium, assembly
 
     @abstractmethod
     def factorise(self, at: Linearisation) -> Callable[[Linearisation], Array]:
@@ -71,17 +73,18 @@ class WholeLattice(LatticeNewton):
     """With the tuned assembly and a direct solver.
 
     Attributes:
-        bandwidth: That of the matrix.
+        factorisations: Their number so far.
     """
 
     def __init__(self, medium: Medium) -> None:
-        super().__init__(medium)
-        self._solver = WholeSolver(medium.lattice.x.pattern, medium.lattice.y.pattern)
-        self.bandwidth = self._solver.bandwidth
+        super().__init__(assembly_of(medium))
+        self.solver = WholeSolver(medium.lattice.x.pattern, medium.lattice.y.pattern)
+        self.factorisations = 0
 
     def factorise(self, at: Linearisation) -> Callable[[Linearisation], Array]:
+        self.factorisations += 1
         try:
-            solve = self._solver.factorise(at.jacobian(at.head).stencil.rows())
+            solve = self.solver.factorise(at.jacobian.stencil())
         except np.linalg.LinAlgError:
             raise StepFailedError("the linearised problem is singular") from None
-        return lambda now: solve(now.deficit.rows())
+        return lambda now: solve(parallel.stack(self.medium.lattice.comm, now.deficit))

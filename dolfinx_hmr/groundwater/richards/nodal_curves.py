@@ -30,7 +30,9 @@ class NodalCurves:
     def __init__(self, at: Linearisation) -> None:
         self.medium, self.forcing = medium, forcing = at.medium, at.step.forcing
         own, rows, darcy = medium.own, at.assembly.rows, at.darcy
-        self._conductance = at.conductance() + forcing.stiffness(at.head)[medium.owned]
+        self._conductance = (
+            at.assembly.conductance(darcy) + forcing.stiffness(at.head)[medium.owned]
+        )
         self._volumes = at.step.rate * own.volumes
         self._outlets = at.assembly.at_sites(darcy.outlets())
         self._outlets[:, 0] += forcing.drained()[own.rows]
@@ -51,7 +53,7 @@ class NodalCurves:
         large = (np.abs(d) > _SMALL_CHANGE * np.abs(h)) | (
             np.abs(d) * self._steepness > _SMALL_CHANGE
         )
-        curved = large & (np.minimum(h, new) < 0) & ~self.forcing.prescribed.mask()[owned]
+        curved = large & (np.minimum(h, new) < 0) & self.forcing.free[owned]
         if curved.any():
             new[curved] = self._solve(curved, h[curved], d[curved])
         new = parallel.stack(self.medium.lattice.comm, new)

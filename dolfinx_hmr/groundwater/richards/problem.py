@@ -35,8 +35,8 @@ from .flow_state import FlowState, flow_of
 from .gauge import HeadGauge
 from .implicit_step import StepSolver
 from .medium import Medium
-from .reduced import ReducedStepSolver
 from .reference import FullStepSolver
+from .routes import ReducedStepSolver
 from .safeguards import approach_steady
 from .schedule import Schedule
 from .stepper import FlowStepper, StepControl, initial_state

@@ -4,34 +4,32 @@ With a tolerance, the next step starts from the solution with its correction. Wh
 is then not lost: it stays in the correction until the modes take it up. So the correction is the
 error of the whole run, and not of its last step, however short and many the steps are.
 
-Where Galerkin's method fails or cannot pay, the step is solved on the whole lattice, which needs no
-2D mesh either. Both ways, the result has no more modes than its tolerance calls for.
+Unless the user has given ``modes``, the head need not lie in their span before it is shown. They
+then carry only its change from the guess, and solves on single fibres add the front that has
+moved on since the modes were found. That spares a second attempt in most steps.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
-from ...algebra.orthogonal import tall_qr
-from ...spaces.subspace import Subspace
 from ...support.errors import NotCoerciveError
 from ...support.reporting import log
 from ...support.types import Array
+from .assembly import Assembly
 from .convergence import NEWTON_TOL, Contraction, StepBalance
 from .correction import Correction
+from .costs import Tally
 from .gauge import PEAK, HeadGauge
-from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
+from .implicit_step import ImplicitStep, Outcome, StepFailedError
+from .jacobian import Jacobian
 from .linearisation import Linearisation
-from .medium import Medium
-from .newton import WholeLattice
+from .modes import Modes
 
-_NARROW = 48  # the bandwidth up to which solving for all nodes costs less than finding the modes
-_PLAIN = 100.0  # the contrast up to which the estimate needs no modes that tell the soils apart
 _IN_K = 3.0  # tolerances, by which the correction may change the relative conductivity
-_MARGIN = 0.5  # of the tolerance: what a result may lose with the modes that it can do without
 _FIXED_TOL = 3e-5  # what a fixed number of modes is content with
 _ATTEMPTS = 8  # with ever better modes
 _EASING = 0.25  # of a mode, which a step gives up if it meets half its aim, and adds if repeated
@@ -41,69 +39,33 @@ _STALLED = 0.8  # errors within this factor of each other show no gain from bett
 _DAMPINGS = 0.5 ** np.arange(7)  # of Newton's update
 _ITERATIONS = 15  # of Newton's method; beyond these, the whole lattice is the cheaper way
 _PRECISION = 0.5  # the error of a correction, relative to the tolerance or its own size
+_LEFT = 0.01  # of what a step may pass on: an update that Newton's method leaves to the correction
 _LARGE_STEP = 0.02  # the change of the head from which a step gets the whole of an allowance
 
 
-class ReducedStepSolver(StepSolver):
-    """Galerkin's method for ``h = lifting + sum of u_l(x) phi_l(y)``, solved by Newton's.
+class InModes:
+    """Galerkin's method for ``h = lifting + sum of u_l(x) phi_l(y)``, solved by Newton's."""
 
-    Args:
-        tol: The tolerance to meet; None for a fixed number of modes.
-        modes: That number, or with ``tol`` a limit.
-    """
-
-    def __init__(self, medium: Medium, tol: float | None, modes: int | None) -> None:
-        self.medium, self.tol, y = medium, tol, medium.lattice.y
-        self.modes, self._fibre = min(modes or y.size, y.size), Subspace(y)
-        self._whole = WholeLattice(medium)
-        hidden = not medium.in_layers and medium.contrast > _PLAIN
-        self._in_modes = tol is None or (self._whole.bandwidth > _NARROW and not hidden)
+    def __init__(self, assembly: Assembly, modes: Modes, tally: Tally) -> None:
+        self.assembly, self.modes, self.tally = assembly, modes, tally
+        self.medium, self.tol = modes.medium, modes.tol
+        self._free = not modes.given
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
-        guess, comm = step.forcing.imposed(guess), self.medium.lattice.comm
-        if self._in_modes:
-            basis = self._modes_of(step, guess, int(np.ceil(step.least_modes)), _SPARE)[0]
-            try:
-                outcome = self._enriched(step, guess, basis)
-                if self.tol is None:
-                    return outcome
-                guess = outcome.best
-                self._require_conductivity(outcome, self.tol)
-                return self._truncated(step, outcome)
-            except StepFailedError as failure:
-                log(comm, "going on with the whole lattice: %s", failure)
-                # A run tries again in its next step, as it would if it were continued from there.
-                self._in_modes = step.previous is not None or self.tol is None
-        outcome = self._truncated(step, self._whole.solve(step, guess))
-        return replace(outcome, least_modes=outcome.modes)
-
-    def _require_conductivity(self, outcome: Outcome, tol: float) -> None:
-        """Refuse a head whose small error is a large one in K.
-
-        No sum of modes can hold the head of -1e-20 at which a clay conducts a little less.
-        """
-        medium, sites = self.medium, self.medium.sites
-        if medium.abrupt.any():
-            before, after = map(sites.relative_conductivity, (outcome.head, outcome.best))
-            change = np.abs(after - before)
-            if (error := medium.size(sites.join(change, np.maximum))) > _IN_K * tol:
-                raise StepFailedError(f"the modes leave an error of {error:.1e} in K")
-
-    def _enriched(self, step: ImplicitStep, guess: Array, basis: Array) -> Outcome:
         """Solve in a basis, and again in better ones until they suffice."""
-        error = np.inf
+        error, basis = np.inf, self.modes.of(step, guess, int(np.ceil(step.least_modes)), _SPARE)[0]
         for attempts in range(_ATTEMPTS):
-            start = step.lifting + (guess - step.lifting) @ basis @ basis.T
+            self.tally.attempt()
+            start = guess if self._free else step.lifting + (guess - step.lifting) @ basis @ basis.T
             before, (outcome, error) = error, self._galerkin(step, start, basis)
             count, guess = basis.shape[1], step.forcing.imposed(outcome.best)
             log(self.medium.lattice.comm, "%d modes: estimated error %.3e", count, error)
-            aim = self.tol or max(_FIXED_TOL * _share(step, guess), NEWTON_TOL)
-            if error <= aim:
+            if error <= (aim := self.tol or _fixed_aim(step, guess)):
                 least = step.least_modes if count == np.ceil(step.least_modes) else count
                 least += _EASING * (attempts > 0) - _EASING * (error < aim / 2)
-                return replace(outcome, least_modes=min(least, self.modes))
+                return replace(outcome, least_modes=min(least, self.modes.most))
             # Better modes may do at first; after that there are ever more.
-            basis, left = self._modes_of(step, guess, count + attempts * (1 + count // _MORE))
+            basis, left = self.modes.of(step, guess, count + attempts * (1 + count // _MORE))
             stalled = _STALLED * before < error < before / _STALLED or error <= 2 * left
             if self.tol is None and stalled:
                 break  # no other modes would do much better
@@ -111,91 +73,27 @@ class ReducedStepSolver(StepSolver):
             return outcome
         raise StepFailedError(f"the estimated error is still {error:.2e} with {count} modes")
 
-    def _truncated(self, step: ImplicitStep, outcome: Outcome) -> Outcome:
-        """Expand the best head in the constant and as few principal directions as it needs.
+    def require_conductivity(self, outcome: Outcome) -> None:
+        """Refuse a head whose small error is a large one in K.
 
-        The heads that a condition holds stay as they are, as a part of the lifting.
+        No sum of modes can hold the head of -1e-20 at which a clay conducts a little less.
         """
-        gauge, rest = HeadGauge(self.medium, outcome.best), outcome.best - step.lifting
-        rest, free = rest - rest.mean(axis=1, keepdims=True), ~step.forcing.held(outcome.best)
-        aim, modes = _MARGIN * (self.tol or 0.0), [np.ones(rest.shape[1])]
-        for mode in np.linalg.svd(rest, full_matrices=False)[2][
-            : (outcome.modes or self.modes) - 1
-        ]:
-            if gauge.error(rest) <= aim:
-                break
-            rest = rest - np.outer(rest @ mode, mode)
-            modes.append(mode)
-        if len(modes) == outcome.modes:
-            return outcome
-        if (error := gauge.error(rest)) > (self.tol or np.inf):
-            raise StepFailedError(
-                f"tol = {self.tol:g} was not met: the error is {error:.2e} with {len(modes)} modes"
-            )
-        head, basis = outcome.best - free * rest, self._orthonormal(np.transpose(modes))
-        return replace(
-            outcome, head=head, basis=basis, indicator=gauge.mean(free * rest), corrected=True
-        )
-
-    def _orthonormal(self, basis: Array) -> Array:
-        return self._fibre.unweighted(tall_qr(self._fibre.weighted(basis))[0])
-
-    def _modes_of(
-        self, step: ImplicitStep, head: Array, least: int, spare: int | None = None
-    ) -> tuple[Array, float]:
-        """Return orthonormal nodal vectors for a head, and the error that they leave of it.
-
-        After the fixed ones come the principal directions of what remains. Each node counts alike,
-        so that those of a thin layer do too. With a tolerance there are at ``least`` so many,
-        unless that exceeds the rank of the head by more than ``spare``.
-        """
-        rest, gauge = head - step.lifting, HeadGauge(self.medium, head)
-        fixed = self._fixed_modes(step, rest, gauge)
-        count, frame = fixed.shape[1], scipy.linalg.qr(fixed)[0]
-        free = rest @ frame[:, count:]
-        _, sizes, directions = np.linalg.svd(free, full_matrices=len(free) < free.shape[1])
-        if spare is not None:
-            least = min(least, count + spare + int((sizes > NEWTON_TOL * gauge.range).sum()))
-        modes = np.hstack([frame[:, :count], frame[:, count:] @ directions.T])
-        count = self.modes if self.tol is None else min(max(count, least), self.modes)
-        rest = rest - rest @ modes[:, :count] @ modes[:, :count].T
-        while (error := gauge.error(rest)) > (self.tol or np.inf) and count < self.modes:
-            rest, count = rest - np.outer(rest @ modes[:, count], modes[:, count]), count + 1
-        return modes[:, :count], error
-
-    def _fixed_modes(self, step: ImplicitStep, rest: Array, gauge: HeadGauge) -> Array:
-        """Return the modes that a basis must have, whatever their share in the head.
-
-        The constant comes first: as a test function it makes each vertical strip conserve water.
-        With the hats, which span the elevation, each layer can be at rest at a level of its own;
-        else the least flow in an aquifer would outweigh all that happens in a tight layer. Last
-        comes the profile at each end that holds a head, where a penalty would otherwise lock all
-        coefficients.
-        """
-        hats, ends = self.medium.hats, rest[step.forcing.held_ends()]
-        if self.modes < min(1 + len(ends), len(hats)):
-            raise ValueError(
-                f"modes must be at least {1 + len(ends)} here: the constant, and one for each of "
-                f"the left and right sides that holds a head"
-            )
-        fixed: Array = np.ones((len(hats), 1))
-        if hats.shape[1] > 2 and 2 * hats.shape[1] + len(ends) <= self.modes:
-            fixed = np.hstack([fixed, hats[:, 1:]])
-        for end in ends:
-            new = end - fixed @ np.linalg.lstsq(fixed, end, rcond=None)[0]
-            if np.abs(new).max() > gauge.rounding:
-                fixed = np.column_stack([fixed, new / np.abs(new).max()])
-        return fixed
+        medium, sites = self.medium, self.medium.sites
+        if self.tol is not None and medium.abrupt.any():
+            before, after = map(sites.relative_conductivity, (outcome.head, outcome.best))
+            change = np.abs(after - before)
+            if (error := medium.size(sites.join(change, np.maximum))) > _IN_K * self.tol:
+                raise StepFailedError(f"the modes leave an error of {error:.1e} in K")
 
     def _galerkin(self, step: ImplicitStep, start: Array, basis: Array) -> tuple[Outcome, float]:
         """Return the solution in the span of a basis, and the least tolerance that it meets."""
-        modes = self._orthonormal(basis)
         try:
             solved, near, update = self._newton(step, start, step.forcing.graded(basis))
             head = solved.head
             if basis.shape[1] == len(basis):
                 best = step.forcing.wetted(head + update)
-                return Outcome(best, best, step.forcing.budget(head, update), modes), 0.0
+                budget = step.forcing.budget(head, update)
+                return Outcome(best, best, budget, self.modes.orthonormal(basis)), 0.0
             gauge = HeadGauge(self.medium, head)
             missing, error = self._correct(Correction(solved, near, gauge))
         except (NotCoerciveError, np.linalg.LinAlgError):
@@ -205,6 +103,7 @@ class ReducedStepSolver(StepSolver):
             error = np.inf
         budget = step.forcing.budget(head, missing if corrected else update)
         head, best = map(step.forcing.wetted, (head, head + missing))
+        modes = None if self._free else self.modes.orthonormal(basis)
         return Outcome(head, best, budget, modes, gauge.mean(missing), corrected), error
 
     def _correct(self, correction: Correction) -> tuple[Array, float]:
@@ -214,10 +113,10 @@ class ReducedStepSolver(StepSolver):
         it. Of any other, a rough size and the directions will do.
         """
         step, head, gauge = correction.solved.step, correction.solved.head, correction.gauge
-        tol, share = self.tol or 0.0, _share(step, head)
+        tol, share = self.tol or 0.0, _share(step, head, gauge)
         if tol and step.previous is not None and (size := gauge.error(correction.nodal)) > tol:
             return correction.nodal, size
-        for in_heads, in_fluxes in correction.cycles(small=PEAK * tol):
+        for in_heads, in_fluxes in correction.cycles(PEAK * tol, self.tally):
             size = gauge.error(correction.nodal)
             if self.tol is None or size > tol:
                 doubt = in_heads / (_PRECISION * PEAK)
@@ -236,20 +135,24 @@ class ReducedStepSolver(StepSolver):
         the residual, that is blind to the scale of the penalty and of the conductivity.
         """
         medium, progress, fresh = self.medium, Contraction(), True
-        now = Linearisation(self._whole.assembly, step, head)
+        now, local = Linearisation(self.assembly, step, head), self._free and step.rate > 0
         for _ in range(_ITERATIONS):
             if fresh:
-                near, solve = now, now.jacobian(now.head).factorise(basis)
-                update = solve(now.deficit.contract(basis, 0)) @ basis.T
+                self.tally.jacobian(basis.shape[1])
+                near, solve = now, _updates(now.jacobian, basis)
+                update = solve(now.deficit, local)
             progress.record(update, gauge := HeadGauge(medium, now.head + update))
+            local = local and progress.largest > (self.tol or 0.0)
             for damping in _DAMPINGS:
+                self.tally.residual()
                 trial = now.at(now.head + damping * update)
-                following = solve(trial.deficit.contract(basis, 0)) @ basis.T
-                if progress.settles(following, gauge) and StepBalance.closes_in_strips(
-                    trial, following
-                ):
-                    return trial, near, following
+                following = solve(trial.deficit, local)
                 rate = medium.size(following) / progress.size if progress.size else 0.0
+                settled = progress.settles(following, gauge) or (
+                    rate < Contraction.SLOW and self._leaves_little(trial, following, gauge)
+                )
+                if settled and StepBalance.closes_in_strips(trial, following):
+                    return trial, near, following
                 if rate <= 1 - damping / 4 or progress.tiny or not fresh:
                     break
             else:
@@ -257,10 +160,35 @@ class ReducedStepSolver(StepSolver):
             now, update, fresh = trial, following, not rate < Contraction.FAST
         raise StepFailedError(f"Newton's method did not converge in {_ITERATIONS} iterations")
 
+    def _leaves_little(self, at: Linearisation, update: Array, gauge: HeadGauge) -> bool:
+        """Tell whether an update can be left to the correction, which does not need it small."""
+        if not self._free or self.tol is None:
+            return False
+        size = gauge.largest(update) / (_LEFT * self.tol)
+        return size <= 1 and size <= _share(at.step, at.head, gauge)
 
-def _share(step: ImplicitStep, head: Array) -> float:
+
+def _updates(jacobian: Jacobian, basis: Array) -> Callable[[Array, bool], Array]:
+    """Return what gives Newton's update in the span of a basis; if asked, with the fibres' own."""
+    galerkin = jacobian.galerkin(basis)
+
+    def update(deficit: Array, local: bool) -> Array:
+        if not local:
+            return galerkin(deficit) @ basis.T
+        relaxed = jacobian.on_fibres(deficit)
+        return relaxed + galerkin(deficit - jacobian @ relaxed) @ basis.T
+
+    return update
+
+
+def _fixed_aim(step: ImplicitStep, head: Array) -> float:
+    """Return the error that a fixed number of modes is content with."""
+    return max(_FIXED_TOL * _share(step, head, HeadGauge(step.medium, head)), NEWTON_TOL)
+
+
+def _share(step: ImplicitStep, head: Array, gauge: HeadGauge) -> float:
     """Return a step's share of an allowance for errors that add up: less for a smaller change."""
     if step.previous is None:
         return 1.0
-    change = HeadGauge(step.medium, head).largest(head - step.previous)
+    change = gauge.largest(head - step.previous)
     return float(np.clip(change / _LARGE_STEP, NEWTON_TOL, 1))

@@ -26,11 +26,13 @@ from ...support import parallel
 from ...support.errors import ConvergenceError, naming_exhaustion
 from ...support.memory import require_memory
 from ...support.types import Array
-from .flow import Flow, Strip
+from .assembly import CellAssembly, strip_of
+from .flow import Flow
 from .implicit_step import ImplicitStep, Outcome, StepFailedError
 from .linearisation import Linearisation
 from .medium import DIRECTIONS, Medium
 from .newton import LatticeNewton
+from .strip import Strip
 
 _PREFIX = "dolfinx_hmr_richards_"
 _BYTES_PER_NODE = 1700.0  # beside the factors
@@ -47,7 +49,7 @@ class FullStepSolver(LatticeNewton):
             (petsc.factor_size(nx * ny, False) + _BYTES_PER_NODE * nx * ny) / lattice.comm.size,
             f"a full solve on {lattice.x.cells} x {lattice.y.cells} cells",
         )
-        super().__init__(medium)
+        super().__init__(CellAssembly(strip_of(medium)))
         self.mesh, self.mine = mesh_of(lattice), parallel.share(nx, lattice.comm)
         self.strip, along = self.assembly.strip, self.mesh.cells[0]
         if lattice.comm.size > 1:  # DOLFINx shares out the cells in its own way
@@ -167,7 +169,7 @@ class FullStepSolver(LatticeNewton):
         step, strip, sites = at.step, self.strip, self.strip.sites
         with parallel.collective(self.medium.lattice.comm):
             same = strip is self.assembly.strip
-            flow = at.darcy if same else Flow(strip, at.head, step.forcing)
+            flow = at.darcy if same else Flow(sites, [strip], at.head, step.forcing)
             water = at.water if same else sites.water(at.head)
             self._set(self.gain, strip.at_points(step.rate * (water - step.water[sites.rows])))
             for k, d in zip(self.k, DIRECTIONS, strict=True):

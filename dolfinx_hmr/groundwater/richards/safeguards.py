@@ -67,7 +67,8 @@ def approach_steady(
         water = medium.all_water(head)
         if count % _STEPS_PER_TRY == 0:
             try:
-                return solve_step(solver, ImplicitStep(water, 0.0, forcing, lifting), head)
+                steady = ImplicitStep(water, 0.0, forcing, lifting)
+                return solver.finished(steady, solve_step(solver, steady, head))
             except StepFailedError as error:
                 failure = str(error)
         try:

@@ -122,16 +122,20 @@ class Sites(Placement):
         volumes: Array,
         nodes: slice,
     ) -> None:
-        along, across = self._axes = axes
+        along, across = axes
         self.nodes, self.rows = nodes, slice(*map(int, along.starts[[nodes.start, nodes.stop]]))
         super().__init__(soils, numbers[self.rows])
         self.volumes = volumes[self.rows]
         self.starts = along.starts[nodes.start : nodes.stop + 1] - self.rows.start, across.starts
+        # An axis on which no node has two sites needs no copy.
+        doubled = len(across.nodes) >= len(across.starts)
+        split = self.rows.stop - self.rows.start > nodes.stop - nodes.start
+        self._nodes = along.nodes[self.rows] if split else nodes, across.nodes if doubled else None
 
     def of(self, nodal: Array) -> Array:
-        """Return the values at the sites, for those at all nodes of the lattice."""
-        along, across = self._axes
-        return nodal[along.nodes[self.rows]].take(across.nodes, axis=1)
+        """Return the values at the sites, for those at all nodes of the lattice; maybe a view."""
+        along, across = self._nodes
+        return nodal[along] if across is None else nodal[along].take(across, axis=1)
 
     def join(self, values: Array, operation: np.ufunc = np.add) -> Array:
         """Combine the sites of each node."""

@@ -76,14 +76,16 @@ class FlowStepper(Stepper[FlowState]):
         self.schedule, self.control, self.aquifer = schedule, control, aquifer
         self.medium, self._create = schedule.medium, create
         self._solver: StepSolver | None = None
-        self._go_on_from(start)
+        self._state = start
+        self._unfinished: ImplicitStep | None = None
+        self._go_on_from(flow_of(start).checkpoint)
         self.water = self.medium.all_water(self.head)
         self._watch, self._widest = schedule.watch(), HeadGauge(self.medium, self.head)
         self._warned_of_rounding = self._warned_of_soil = self._warned_of_front = False
         self._volumes = self.medium.by_layer(self.medium.volumes)
 
-    def _go_on_from(self, state: FlowState) -> None:
-        self._state, self.last = state, flow_of(state).checkpoint
+    def _go_on_from(self, checkpoint: Checkpoint) -> None:
+        self.last = checkpoint
         assert self.last.time is not None and self.last.history is not None
         self.time, self.history, outcome = self.last.time, self.last.history, self.last.outcome
         self.head, self.best, self.least_modes = outcome.carried, outcome.best, outcome.least_modes
@@ -95,9 +97,23 @@ class FlowStepper(Stepper[FlowState]):
     def state(self) -> FlowState:
         return self._state
 
+    def _finish(self) -> None:
+        """Make a state of the last step. Those between two results are never shown."""
+        step, self._unfinished = self._unfinished, None
+        if self._solver is None or step is None:
+            return
+        try:
+            outcome = self._solver.finished(step, self.last.outcome)
+        except StepFailedError as failure:  # rounding can forbid a tiny tolerance
+            cause = f"at t = {self.time:.9g}, {failure}"
+            raise StepError(
+                f"{cause}. The error's `state` is an earlier one", self._state
+            ) from None
+        self._state = FlowState(self.medium, replace(self.last, outcome=outcome))
+
     def advance(self, time: float) -> None:
         self._solver = solver = self._solver or self._create(self.medium)
-        control, span = self.control, time - self.time
+        control, span, solver.credit = self.control, time - self.time, self.history.credit
         rounding = _RESOLVED * float(np.spacing(max(abs(time), abs(self.time))))
         shortest = max(control.shortest or _SHORTEST * span, rounding)
         pace = Pace(self.time, time)
@@ -117,6 +133,7 @@ class FlowStepper(Stepper[FlowState]):
                 trouble = str(failure)
             if stall := pace.note(self.time, trouble, chosen=wanted >= control.longest):
                 raise self._error(stall)
+        self._finish()
         self._warn(solver.tol)
 
     def _warn(self, tol: float | None) -> None:
@@ -128,6 +145,7 @@ class FlowStepper(Stepper[FlowState]):
         self._warned_of_soil = self._warned_of_soil or self.medium.warn_of_changes()
 
     def _error(self, cause: str) -> StepError:
+        self._finish()
         kept = "The error's attribute `state` holds the state at that time"
         return StepError(f"{cause}.{self.medium.advice(self.head)} {kept}", self._state)
 
@@ -164,10 +182,9 @@ class FlowStepper(Stepper[FlowState]):
         gains = history.gains + self._gains(water)
         totals = accumulated(last.balance, length, outcome.budget)
         balance = mass_balance(gains, totals, _NOISE * medium.volumes.sum())
-        history = FlowHistory(head_rate, water_rate, gains, table, proposal)
-        checkpoint = Checkpoint(outcome, balance, time, last.steps + 1, history)
-        self._go_on_from(FlowState(medium, checkpoint))
-        self.water = water
+        history = FlowHistory(head_rate, water_rate, gains, table, proposal, solver.credit)
+        self._go_on_from(Checkpoint(outcome, balance, time, last.steps + 1, history))
+        self.water, self._unfinished = water, step
         self._warned_of_front = self._warned_of_front or medium.warn_of_fronts(self.head)
         return accurate
 
