@@ -23,6 +23,9 @@ from ..support.types import Array
 from .expansion import Expansion
 from .gauge import Gauge
 
+_MANY_MODES = 100
+"""Beyond these the Gram matrix orders them: far faster, if only down to 1e-8 of the largest."""
+
 
 @dataclass(frozen=True, eq=False)
 class GalerkinSystem:
@@ -52,12 +55,21 @@ class GalerkinSystem:
     @cached_property
     def axial(self) -> Subspace:
         """The space of the coefficients."""
-        return Subspace(self.lattice.factors[0], self.operator.free[0])
+        return self._subspace(0)
 
     @cached_property
     def transverse(self) -> Subspace:
         """The space of the modes."""
-        return Subspace(self.lattice.factors[1], self.operator.free[1])
+        return self._subspace(1)
+
+    def _subspace(self, axis: int) -> Subspace:
+        """Return the one of the last system on the lattice if it is the same, as in a loop."""
+        known, free = self.lattice.cache.get(f"subspace {axis}"), self.operator.free[axis]
+        if known is None or known.free is not free:
+            known = self.lattice.cache[f"subspace {axis}"] = Subspace(
+                self.lattice.factors[axis], free
+            )
+        return known
 
     @property
     def max_modes(self) -> int:
@@ -121,7 +133,11 @@ class GalerkinSystem:
         coefficients, basis, fibre = expansion.coefficients, expansion.basis, self.transverse.factor
         if not expansion.modes:
             return expansion
-        rotation = np.linalg.svd(tall_qr(self.axial.weighted(coefficients))[1])[2].T
+        weighted = self.axial.weighted(coefficients)
+        if expansion.modes > _MANY_MODES:
+            rotation = np.linalg.eigh(weighted.T @ weighted)[1][:, ::-1].copy()
+        else:
+            rotation = np.linalg.svd(tall_qr(weighted)[1])[2].T
         # A lopsided weight fixes the signs of even and of odd modes.
         weight = np.exp(3 * fibre.nodes.reshape(fibre.size, -1).sum(axis=1) / fibre.length)
         rotation *= np.where(weight @ basis @ rotation < 0, -1, 1)

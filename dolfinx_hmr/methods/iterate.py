@@ -109,8 +109,11 @@ class Iterate:
 
     def _cut(self, modes: int) -> Truncated:
         """Return the Galerkin solution in the best that many modes."""
-        system, rich = self.system, self.expansion
-        short = system.galerkin(self._model.basis(modes) if modes < rich.modes else rich.basis)
+        return self.within(self._model.basis(modes) if modes < self.modes else self.expansion.basis)
+
+    def within(self, functions: Array) -> Truncated:
+        """Return the Galerkin solution in some functions from the span of its modes."""
+        system, rich, short = self.system, self.expansion, self.system.galerkin(functions)
         overlap = rich.basis.T @ (system.transverse.factor.mass @ short.basis)
         coefficients = rich.coefficients - short.coefficients @ overlap.T
         gap = replace(rich, coefficients=coefficients, level=rich.level - short.level).nodal

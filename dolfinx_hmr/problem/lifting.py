@@ -15,7 +15,7 @@ from ..data.quotients import rounding_unit
 from ..spaces.boundary import Part, Prescribed
 from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
-from ..support.types import VALUE, Order
+from ..support.types import VALUE, Array, Order
 
 _LEAST_JUMP = 1e-8
 """The fraction of a profile's range below which a step passes for noise in its values."""
@@ -41,7 +41,7 @@ class Lifting:
     ) -> Lifting:
         """Return the lifting of the Dirichlet data that contains the profile."""
         rests = [
-            (part, part.at_nodes(g) - (part.at_nodes(profile) if profile else 0))
+            (part, _at_nodes(part, g) - part.at_nodes(profile) if profile else _at_nodes(part, g))
             for part, g in dirichlet
         ]
         prescribed = Prescribed.on_parts(lattice, rests)
@@ -70,6 +70,11 @@ class Lifting:
         """Return about the most by which :meth:`smooth_part` is off: zero, but for quotients."""
         errors = self.profile.derivative(order).uncertainty if self.profile else None
         return 0.0 if errors is None else grid.sample(errors)
+
+
+def _at_nodes(part: Part, g: Field) -> Array:
+    """Return the values at the nodes of a part. A constant needs no points."""
+    return part.at_nodes(g) if g.constant is None else np.full(len(part.nodes), g.constant)
 
 
 def require_continuous(profile: Field) -> None:

@@ -66,10 +66,16 @@ class Lattice:
         """The one quadrature that the reference, the reduced system and the bound share."""
         return self.x.gauss(self.points), self.y.gauss(self.points)
 
-    def gauss_in(self, axis: int, first: int, last: int) -> Rule:
-        """Return that of one factor in a run of cells, as far as they exist."""
+    @cached_property
+    def end_rules(self) -> dict[str, tuple[Rule, Array]]:
+        """For each side, :meth:`Factor.end_rule` of the factor that ends there."""
+        sides = self.sides.items()
+        return {name: self.factors[axis].end_rule(end, self.points) for name, (axis, end) in sides}
+
+    def gauss_in(self, axis: int, cells: slice) -> Rule:
+        """Return :attr:`gauss` of one factor in a run of cells, as far as they exist."""
         rule = self.gauss[axis]
-        return rule[slice(*np.searchsorted(rule.cells, [first, last + 1]))]
+        return rule[rule.cells.searchsorted(cells.start) : rule.cells.searchsorted(cells.stop)]
 
     @property
     def gradient(self) -> tuple[list[Order], list[Order]]:
@@ -90,7 +96,7 @@ class Lattice:
     @cached_property
     def reach(self) -> int:
         """The end of the axial nodes that this rank's cells touch: some are a later rank's."""
-        nodes = self.x.cell_nodes(np.r_[parallel.share(self.x.cells, self.comm)])
+        nodes = self.x.cell_nodes(np.arange(self.x.cells)[parallel.share(self.x.cells, self.comm)])
         return int(max(nodes.max(initial=-1) + 1, self.offsets[self.comm.rank + 1]))
 
     def sides_on(self, sides: Collection[str], axis: int) -> list[str]:
@@ -103,10 +109,17 @@ class Lattice:
 
     def side_nodes(self, side: str) -> Array:
         """Return the nodes (i, j) of a side as ascending numbers ``i * shape[1] + j``."""
-        axis, end = self.sides[side]
-        nodes: list[Array] = [np.arange(size) for size in self.shape]
-        nodes[axis] = self.factors[axis].end_nodes(end)
-        return (nodes[0][:, None] * self.shape[1] + nodes[1]).ravel()
+        return self._side_nodes[side]
+
+    @cached_property
+    def _side_nodes(self) -> dict[str, Array]:
+        found = {}
+        for side, (axis, end) in self.sides.items():
+            own, other = self.factors[axis].end_nodes(end), np.arange(self.shape[1 - axis])
+            i, j = (other, own) if axis else (own, other)
+            found[side] = (i[:, None] * self.y.size + j).ravel()
+            found[side].flags.writeable = False
+        return found
 
     @property
     def axes(self) -> tuple[Axis, Axis]:
@@ -183,24 +196,27 @@ class Lattice:
         Points between a curved side and its interpolant count as inside, as do those within
         round-off of the boundary; ``precision`` is the relative round-off of the input.
         """
-        slack = 1e-10 * np.diff(self.box)[:, 0] + max(precision, 1e-15) * np.abs(self.box).max(1)
-        inside = (x >= self.box[0, 0] - slack[0]) & (x <= self.box[0, 1] + slack[0])
-        x = np.where(inside, np.clip(x, *self.box[0]), self.box[0, 0])
+        box = self.box
+        slack = 1e-10 * (box[:, 1] - box[:, 0]) + max(precision, 1e-15) * np.abs(box).max(1)
+        inside = (x >= box[0, 0] - slack[0]) & (x <= box[0, 1] + slack[0])
+        x = np.fmin(np.fmax(x, box[0, 0]), box[0, 1])
         along = self.x.at(np.minimum(x - self.x.origin, self.x.length))
-        bottom, top = self.outline(x)
-        t = y - self.y.origin
+        t, (bottom, top) = y - self.y.origin, box[1]
         if self.map is not None:
-            t = self.map.invert(along, t)
+            profiles = self.map.profiles(along)
+            t = self.map.invert_between(profiles, t)
+            bottom, top = self.y.origin + profiles[:, 0], self.y.origin + profiles[:, -1]
             if ((y < bottom - slack[1]) | (y > top + slack[1])).any():
                 bottom = np.minimum(bottom, self.map.curves[0](x))
                 top = np.maximum(top, self.map.curves[-1](x))
         inside &= (y >= bottom - slack[1]) & (y <= top + slack[1])
-        return along, self.y.at(np.where(inside, np.clip(t, 0, self.y.length), 0)), inside
+        return along, self.y.at(np.fmin(np.fmax(t, 0), self.y.length)), inside
 
     def nearest(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Move points into the mesh: first along x, then along their fibre."""
-        x = np.clip(x, *self.box[0])
-        return x, np.clip(y, *self.outline(x))
+        x = np.minimum(np.maximum(x, self.box[0, 0]), self.box[0, 1])
+        bottom, top = self.box[1] if self.map is None else self.outline(x)
+        return x, np.minimum(np.maximum(y, bottom), top)
 
     def covers(self, other: Lattice) -> bool:
         """Tell whether another's boundary nodes are in the domain. Its edges may cut a bend."""

@@ -1,0 +1,185 @@
+"""The choice, when no method is given, between sweeps in a few modes and the whole lattice.
+
+The finish on the lattice has a known price. Sweeps go on while what they still need, by their rate
+so far, costs less than that, and never spend more than it. So a solve costs about as much as the
+cheaper route, and at worst twice the finish. Costs are counted and not timed, and all ranks have
+the same residuals: the choice is the same in every run and on any number of ranks.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+from ..bounds.dual_norms import LOOSE
+from ..bounds.riesz import Riesz
+from ..galerkin.expansion import Expansion
+from ..galerkin.system import GalerkinSystem
+from ..support.errors import ConvergenceError, NotCoerciveError, TooLargeError
+from ..support.reporting import log
+from .alternating import Alternating
+from .costs import Costs
+from .finish import Finish, in_few_modes, is_its_own_norm
+from .iterate import Iterate
+from .method import Method, Search
+from .recycling import Recycling
+from .sweep_policy import SweepPolicy, Verdict
+from .system import Goal
+
+_USUAL_MODES = 16  # with which the sweeps end for smooth data
+_PER_DECADE = 0.5  # the share of them that is added by a tenfold contrast of the cheap dual norm
+_USUAL_ORDER = 3  # the power of the modes by which the error falls
+_SAVINGS = 2.0  # finishes: the most that the modes can save up, and that earns them a new try
+_TRYING = 0.1  # of the cost of many finishes, which may go into trying the modes again
+
+
+class _TooDearError(Exception):
+    """The sweeps would cost more than they may."""
+
+
+@dataclass
+class _Account:
+    """The costs of the modes in the present solve.
+
+    Attributes:
+        needed: What they would have cost in all when they were last given up.
+        has_choice: Tells whether the lattice could take over.
+    """
+
+    allowed: float = 0.0
+    spent: float = 0.0
+    needed: float = 0.0
+    has_choice: Callable[[], bool] = lambda: False
+
+    def expect(self, further: float) -> None:
+        """Give up, unless the modes may go on at that cost. What is spent is gone either way."""
+        if max(further, self.spent) > self.allowed and self.has_choice():
+            self.needed = self.spent + further
+            raise _TooDearError
+
+
+class _MeteredPolicy(SweepPolicy):
+    """Books each sweep, and looks ahead before the next."""
+
+    def __init__(self, system: GalerkinSystem, goal: Goal, method: _Metered) -> None:
+        super().__init__(system, goal, method.enrichment, method.seed)
+        self._account, self._costs = method.account, Costs(system)
+        self._usual: float | None = None
+
+    def dual_norm(self, p: Expansion) -> Riesz:
+        account, costs, norms = self._account, self._costs, self.system.certifier.norms
+        if self._usual is None:
+            account.expect(costs.sweeps(p.modes, _USUAL_MODES))
+            # Nothing is left to gain once the exact dual norm is paid for, which may be now.
+            cheap = norms.separable
+            if cheap is None and is_its_own_norm(self.system):
+                account.expect(math.inf)
+            contrast = 1.0 if cheap is None or norms.has_exact else max(cheap.contrast, 1.0)
+            self._usual = _USUAL_MODES * (1 + _PER_DECADE * math.log10(contrast))
+            account.expect(costs.sweeps(p.modes, self._usual))
+        elif self.is_costly(p) and norms.separable and norms.separable.contrast > LOOSE:
+            account.expect(0.0 if norms.has_exact else math.inf)
+        account.spent += costs.sweep(p.modes) if p.modes else costs.measurement(0)
+        return super().dual_norm(p)
+
+    def stalled(self, now: Iterate) -> Verdict:
+        self._account.expect(math.inf)
+        return super().stalled(now)
+
+    def judge(self, now: Iterate) -> Verdict:
+        verdict = super().judge(now)
+        if verdict is not Verdict.STOP and now.modes and now.excess > 1:
+            wanted = now.modes + self.lacking(now)
+            if math.isinf(wanted):  # there is no rate yet
+                wanted = max(self._usual or 0.0, now.modes * now.excess ** (1 / _USUAL_ORDER))
+            self._account.expect(self._costs.sweeps(now.modes, wanted))
+        return verdict
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Metered(Alternating):
+    account: _Account = field(default_factory=_Account)
+
+    def _policy(self, system: GalerkinSystem, goal: Goal) -> SweepPolicy:
+        return _MeteredPolicy(system, goal, self)
+
+
+class Router:
+    """Takes the cheaper route for each of a series of systems.
+
+    What the modes save in one solve, they may spend in later ones. A factorisation is kept while
+    the operator stays the same, and makes the finish cheap; the modes are then tried again seldom.
+
+    Args:
+        in_modes: Gives the search in modes that calls a method.
+    """
+
+    def __init__(self, in_modes: Callable[[Method], Search]) -> None:
+        self._account = _Account()
+        self._in_modes = in_modes(_Metered(account=self._account))
+        self._finish: Finish | None = None
+        self._costs: Costs | None = None
+
+    def stays_on_lattice(self, system: GalerkinSystem) -> bool:
+        """Tell whether the last system went there, and this one will without trying the modes."""
+        return self._finish is not None and self._least(system) > self._allowance(system)
+
+    def _costs_of(self, system: GalerkinSystem) -> Costs:
+        known = self._costs
+        return known if known and known.operator is system.operator else Costs(system)
+
+    def _price(self, system: GalerkinSystem) -> float:
+        """Return what the lattice would cost; a factorisation counts once for each operator."""
+        costs = self._costs_of(system)
+        return costs.substitution + (costs is not self._costs) * costs.factorisation
+
+    def _allowance(self, system: GalerkinSystem) -> float:
+        return min(self._account.allowed + self._price(system), self._most(system))
+
+    def _most(self, system: GalerkinSystem) -> float:
+        costs = self._costs_of(system)
+        return _SAVINGS * (costs.factorisation + costs.substitution)
+
+    def _least(self, system: GalerkinSystem) -> float:
+        """Return what the modes will cost at least; infinity if they could not keep up for long."""
+        costs, recycles = self._costs_of(system), isinstance(self._in_modes, Recycling)
+        hopeless = self._finish and costs.least(recycles) > self._price(system)
+        return math.inf if hopeless else min(self._account.needed, self._most(system))
+
+    def __call__(self, system: GalerkinSystem, goal: Goal) -> Expansion:
+        result = self._by_cheaper_route(system, goal)
+        facts = result.route, result.modes, result.bound
+        log(system.comm, "route: %s; %d modes, error bound %.3e", *facts)
+        return result
+
+    def _by_cheaper_route(self, system: GalerkinSystem, goal: Goal) -> Expansion:
+        account, costs, is_first = self._account, self._costs_of(system), self._costs is None
+        price, least = self._price(system), self._least(system)
+        account.allowed, account.spent = self._allowance(system), 0.0
+        if costs is not self._costs:
+            self._costs, self._finish = costs, None
+        account.has_choice = partial(Finish.fits, system, self._finish)
+        with suppress(_TooDearError):
+            account.expect(least)
+            result = self._in_modes(system, goal)
+            account.allowed -= account.spent + costs.reuse(result.modes)
+            account.needed = 0.0
+            return result
+        account.allowed = 0.0 if account.spent else account.allowed - (1 - _TRYING) * price
+        return self._on_lattice(system, goal, costs if is_first else None)
+
+    def _on_lattice(self, system: GalerkinSystem, goal: Goal, costs: Costs | None) -> Expansion:
+        """Finish; with ``costs``, in few modes. If that fails, sweep after all."""
+        try:
+            self._finish = self._finish or Finish(system)
+            now = self._finish(system, goal)
+        except (ConvergenceError, NotCoerciveError, TooLargeError):
+            now = None
+        if now is None:
+            self._finish, self._account.has_choice = None, lambda: False
+            system.certifier.norms.release()
+            return self._in_modes(system, goal)
+        return now.expansion if costs is None else in_few_modes(now, costs)
