@@ -1,7 +1,10 @@
-"""Vauclin's experiment: reduced runs of Richards' equation beside the reference."""
+"""Richards' equation beside its reference: everyday problems, and Vauclin's with given modes."""
 
 import time
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +12,9 @@ import numpy as np
 import dolfinx_hmr as hmr
 from demos.measurements import read_water_tables
 
+from . import soils
 from .measure import Case, Rule
-from .tables import Peer, Row, ratio, seconds, small
+from .tables import Peer, Row, ratio, seconds, small, title
 
 RUNS = {
     "`tol=1e-3, modes=20`": (None, 20, True),
@@ -95,3 +99,97 @@ def lines(rows, options):
     yield line("Reference", reference)
     for row in rows:
         yield line(row.label, row.ours())
+
+
+@dataclass(frozen=True)
+class Flow(Case):
+    """The run of `problem(cells)` up to `end` with so many results; else its steady state."""
+
+    problem: Callable = hmr.cases.vauclin
+    end: float | None = None
+    results: int = 1
+    step_tol: float = 1e-4
+    share: float = 1.0  # of the run
+    warm_up = (3, 4)
+
+    def shortened(self):
+        return replace(self, share=1e-3, results=1)
+
+    def last(self, cells, suffix="", **options):
+        problem = self.problem(cells)
+        if self.end is None:
+            return getattr(problem, "steady" + suffix)(**options)
+        times = np.linspace(0, self.share * self.end, self.results + 1)
+        run = getattr(problem, "evolve" + suffix)(times, step_tol=self.step_tol, **options)
+        return deque(run, maxlen=1)[0]
+
+
+def _figures(state):
+    lines = (np.linspace(*ends, 41) for ends in state.space.bounding_box)
+    heads = state.total_head(np.reshape(np.meshgrid(*lines), (2, -1)), "nearest")
+    return {"route": state.route, "modes": state.num_modes, "steps": state.steps, "heads": [*heads]}
+
+
+def by_default(watch, case, cells):
+    return _figures(watch.repeat(partial(case.last, cells, tol=case.tol)))
+
+
+def by_reference(watch, case, cells):
+    return _figures(watch.repeat(partial(case.last, cells, "_reference")))
+
+
+def _row(label, cells, problem, *run):
+    peers, rule = (Peer("Reference", by_reference),), Rule(time.process_time, min, budget=2)
+    return Row(label, Flow(Case.tol, problem, *run), cells, by_default, peers, rule)
+
+
+def _vauclin(cells):
+    return _row("Vauclin's experiment", cells, hmr.cases.vauclin, 8, 32)
+
+
+def everyday(options):
+    def each():
+        for name, column in (soils.COLUMNS | soils.PONDS).items():
+            yield name, (2, column.cells), column.problem, column.days, 10
+        for name, (_, days) in soils.CLOUDBURSTS.items():
+            yield (
+                f"A cloudburst on {name}",
+                (2, 100),
+                partial(soils.cloudburst, name),
+                days,
+                5,
+                1e-3,
+            )
+        field = partial(soils.field, soils.daily_rain(options.rain)[0])
+        yield "Daily rain and results, 40 days", (2, 15), field, 40, 40
+        yield "Daily rain, monthly results, 120 days", (2, 15), field, 120, 4
+        yield "A drought", (2, 50), soils.drought, 10, 10, 1e-3
+        yield "Forsyth's layers", (32, 32), partial(soils.forsyth, lens=False), 30, 5, 1e-3
+        for depth in (50, 500):
+            yield f"A steady basin, {depth} m deep", (60, 30), partial(soils.basin, depth)
+        for name in ("sand", "loam", "clay"):
+            yield f"A steady hillslope of {name}", (25, 30), partial(soils.hillslope, name)
+        for name, (_, days) in soils.CLOUDBURSTS.items():
+            strip = partial(soils.cloudburst, name, between=(0, 0.4))
+            yield f"A cloudburst on a strip of {name}", (60, 70), strip, days / 4, 5, 1e-3
+
+    return [*(_row(*row) for row in each()), _vauclin((120, 80))]
+
+
+def fine(options):
+    return [_vauclin((480, 320))]
+
+
+def speeds(rows, options):
+    for row in rows:
+        ours, reference = row.ours(), row.theirs()["Reference"]
+        apart = np.sqrt(np.mean(np.subtract(ours["heads"], reference["heads"]) ** 2))
+        yield title(row) | {
+            "Route": ours["route"],
+            "Modes": ours["modes"],
+            "Steps": ours["steps"] or "",
+            "Error": small(apart and apart / np.ptp(reference["heads"])),
+            "Ours": seconds(ours),
+            "Reference": seconds(reference),
+            "Ratio": f"**{ratio(reference, ours)}**",
+        }

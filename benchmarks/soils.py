@@ -60,17 +60,67 @@ def hillslope(texture, cells=(25, 30)):
     return hmr.Richards(space, soil=soil(TEXTURES[texture]), boundary=boundary)
 
 
-def forsyth(cells=(32, 26)):
+def basin(depth, cells):
+    """Return a saturated basin with an aquitard, which a lake drains."""
+    space = hmr.TensorSpace(
+        (0, 10 * depth), (-depth, 0), cells, interfaces=[-0.4 * depth, -0.3 * depth]
+    )
+    soils = [hmr.Gardner(saturated_conductivity=k, porosity=0.3, alpha=1) for k in (10, 0.01, 10)]
+    boundary = {"left": hmr.TotalHead(2), "top": hmr.TotalHead(1, between=(8 * depth, 10 * depth))}
+    return hmr.Richards(space, soil=hmr.Layered(soils), boundary=boundary)
+
+
+# The soils of Vanderborght and others (2005), and the days for which it rains on each.
+CLOUDBURSTS = {
+    "sand": ((10, 0.43, 0.045, 15, 3), 0.3),
+    "loam": ((0.5, 0.43, 0.08, 4, 1.6), 1),
+    "clay": ((0.1, 0.4, 0.1, 1, 1.1), 0.5),
+}
+
+
+def cloudburst(name, cells, between=None):
+    """Return rain of 1 m a day on 2 m of soil at a head of -4 m."""
+    boundary = {"top": hmr.Atmosphere(1, between=between), "bottom": hmr.FreeDrainage()}
+    space = hmr.TensorSpace((0, 1), (0, 2), cells)
+    return hmr.Richards(space, soil=soil(CLOUDBURSTS[name][0]), boundary=boundary, initial=-4.0)
+
+
+def daily_rain(path=None):
+    """Return a year's rain and the drainage so far: a file's, or random rain without drainage."""
+    if path:
+        return np.loadtxt(path)[:, 1:3].T
+    rain = np.random.default_rng(0).exponential(4e-3, 365)
+    return rain * (np.random.default_rng(1).random(365) < 0.3), np.full(365, np.nan)
+
+
+def field(rain, cells=(1, 15)):
+    """Return 1.5 m of silt loam under daily rain."""
+    top = hmr.Atmosphere(hmr.TimeSeries(np.arange(len(rain) + 1), rain))
+    return hmr.Richards(
+        hmr.TensorSpace((0, 1), (0, 1.5), cells),
+        soil=soil((0.0496, 0.396, 0.131, 0.423, 2.06)),
+        boundary={"top": top, "bottom": hmr.FreeDrainage()},
+        initial=-3.59,
+    )
+
+
+def drought(cells):
+    """Return a loam from which 5 mm a day would evaporate."""
+    problem = under(hmr.Atmosphere(0, 5e-3, min_head=-1000), "loam")
+    return problem.replace(space=hmr.TensorSpace((0, 1), (0, 1), cells), initial=-2.0)
+
+
+def forsyth(cells=(32, 26), lens=True):
     """Return problem 2 of Forsyth, Wu and Pruess (1995), from -90 m and with n = 5 in the sand."""
     sand = 0.325, 0.325 * 0.2643, 3.455, 5.0
     top = (4.69, 0.351, 0.351 * 0.2806, 3.63, 1.632), (7.89, 0.368, 0.368 * 0.2771, 3.334, 1.982)
 
     def zones(p):
-        lens = (abs(p[0] - 2) < 1) & (abs(p[1] - 4.5) < 0.5)
-        return np.select([p[1] > 6, p[1] > 5.5, lens], [3, 2, 1], 0)
+        inside = lens & (abs(p[0] - 2) < 1) & (abs(p[1] - 4.5) < 0.5)
+        return np.select([p[1] > 6, p[1] > 5.5, inside], [3, 2, 1], 0)
 
     return hmr.Richards(
-        hmr.TensorSpace((0, 8), (0, 6.5), cells),
+        hmr.TensorSpace((0, 8), (0, 6.5), cells, interfaces=() if lens else (5.5, 6)),
         soil=[soil(each) for each in [(4.143, *sand), (41.43, *sand), *top]],
         zones=zones,
         boundary={"top": hmr.Inflow(0.02, between=(0, 2.25))},
@@ -93,10 +143,10 @@ class Column:
     def initial(self, y):
         return -y if self.uniform is None else np.full(np.shape(y), self.uniform)
 
-    def problem(self):
+    def problem(self, cells=None):
         bottom = hmr.FreeDrainage() if self.bottom is None else hmr.PressureHead(self.bottom)
         return hmr.Richards(
-            hmr.TensorSpace((0, 1), (0, self.depth), (1, self.cells)),
+            hmr.TensorSpace((0, 1), (0, self.depth), cells or (1, self.cells)),
             soil=soil(self.soil, specific_storage=finite_volumes.LEAST_STORAGE),
             boundary={"top": hmr.PressureHead(self.top), "bottom": bottom},
             initial=lambda p: self.initial(p[1]),
@@ -114,6 +164,10 @@ COLUMNS = {
     "Miller's sand": Column((5.04, 0.301, 0.093, 5.47, 4.264), 10, 800, 0.18),
     "Miller's loam": Column((0.25, 0.43, 0.078, 3.6, 1.56), 5, 400, 2.25),
     "Miller's clay loam": Column((0.062, 0.41, 0.095, 1.9, 1.31), 2, 320, 1),
+}
+PONDS = {
+    f"Loam under a pond of {100 * top:g} cm": Column(TEXTURES["loam"], 1, 100, 1, top, None, -1.0)
+    for top in (0.01, 0.0)
 }
 
 
@@ -173,18 +227,8 @@ def columns(options):
 
 def weather(options):
     """A year of daily rain with monthly results; with --rain, beside HYDRUS-1D's drainage."""
-    rain, drained = np.random.default_rng(0).exponential(4e-3, 365), np.full(365, np.nan)
-    rain *= np.random.default_rng(1).random(365) < 0.3
-    if options.rain:
-        rain, drained = np.loadtxt(options.rain)[:, 1:3].T
-    days = 5 if options.quick else len(rain)
-    top = hmr.Atmosphere(hmr.TimeSeries(np.arange(len(rain) + 1), rain))
-    problem = hmr.Richards(
-        hmr.TensorSpace((0, 1), (0, 1.5), (1, 15)),
-        soil=soil((0.0496, 0.396, 0.131, 0.423, 2.06)),
-        boundary={"top": top, "bottom": hmr.FreeDrainage()},
-        initial=-3.59,
-    )
+    rain, drained = daily_rain(options.rain)
+    problem, days = field(rain), 5 if options.quick else len(rain)
     states, seconds = both(problem, np.linspace(0, days, 13))
     yield {
         "Rain, m": f"{rain[:days].sum():.6g}",

@@ -1,22 +1,21 @@
 """What a step costs in modes and on the whole lattice, from counts of its operations.
 
 No clock and no number of ranks enters, so every run of a problem decides alike. The weights are
-about nanoseconds per node on one core. Only their ratios matter, and only roughly.
+about microseconds per node on one core. Only their ratios matter, and only roughly.
 """
 
 from __future__ import annotations
 
 import math
 
-from ...algebra.whole import WholeSolver
+from ...algebra.whole import WholeSolver, band_cost
 from ...spaces.lattice import Lattice
 from .implicit_step import StepFailedError
 
-_RESIDUAL, _JACOBIAN, _ATTEMPT, _CYCLE = 170.0, 150.0, 250.0, 250.0  # beside their reduced systems
-_PROJECTION = 0.3  # times the square of the modes
-_BLOCKS, _ELIMINATION = 25.0, 0.5  # per line of nodes: for an entry of a block, and m reach^2
-_ITERATIONS = 1500.0  # on the lattice: all that goes with a factorisation, but for itself
-_BAND, _DISSECTION = 0.35, 2500.0  # the former times the square of the bandwidth
+_RESIDUAL, _JACOBIAN, _ATTEMPT, _CYCLE = 0.17, 0.15, 0.25, 0.25  # beside their reduced systems
+_PROJECTION = 3e-4  # times the square of the modes
+_BLOCKS = 0.025  # not per node, but for each entry of a reduced system's diagonal blocks
+_ITERATIONS = 1.5  # on the lattice: all that goes with a factorisation, but for itself
 _PLAIN_STEP = 2  # the factorisations of a step on the lattice, if it is an easy one
 
 
@@ -28,9 +27,8 @@ class Tally:
     """
 
     def __init__(self, lattice: Lattice, solver: WholeSolver) -> None:
-        self._axes = lattice.axes
-        factorisation = _BAND * solver.bandwidth**2 if solver.is_banded else _DISSECTION
-        self._unit = _PLAIN_STEP * (_ITERATIONS + factorisation)
+        self._axes, self._nodes = lattice.axes, math.prod(lattice.shape)
+        self._unit = _PLAIN_STEP * (_ITERATIONS + solver.cost(False) / self._nodes)
         self.begin(math.inf)
 
     def begin(self, allowance: float) -> None:
@@ -67,9 +65,9 @@ class Tally:
         self._add(_CYCLE + self._galerkin(modes, 0) + self._galerkin(modes, 1))
 
     def _galerkin(self, modes: int, axis: int) -> float:
-        reach = (self._axes[axis].degree + 1) * modes
-        band = _BLOCKS * modes**2 + _ELIMINATION * modes * reach**2
-        return _PROJECTION * modes**2 + band / self._axes[1 - axis].size
+        along = self._axes[axis]
+        band = band_cost(along.size * modes, (along.degree + 1) * modes, False)
+        return _PROJECTION * modes**2 + (band + _BLOCKS * along.size * modes**2) / self._nodes
 
     def _add(self, work: float) -> None:
         if work / self._unit > self._allowance + self.saved:
