@@ -14,6 +14,7 @@ from ...support.types import Array
 from .gauge import HeadGauge
 from .implicit_step import ImplicitStep
 from .linearisation import Linearisation
+from .medium import Medium
 from .sites import Water
 
 NEWTON_TOL = 1e-7
@@ -108,6 +109,10 @@ class Contraction:
         self.size, self.rate = size, size / self.size if self.size else 0.0
         self.largest = gauge.largest(update)
         self.tiny = gauge.in_roundings(update) <= self._TINY
+
+    def rate_of(self, following: Array, medium: Medium) -> float:
+        """Return the :attr:`rate` that the next update would have."""
+        return medium.size(following) / self.size if self.size else 0.0
 
     @property
     def converged(self) -> bool:

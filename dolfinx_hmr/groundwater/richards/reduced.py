@@ -39,6 +39,7 @@ _STALLED = 0.8  # errors within this factor of each other show no gain from bett
 _DAMPINGS = 0.5 ** np.arange(7)  # of Newton's update
 _ITERATIONS = 15  # of Newton's method; beyond these, the whole lattice is the cheaper way
 _PRECISION = 0.5  # the error of a correction, relative to the tolerance or its own size
+_SMOOTHED = 0.7  # the rate of small updates at which the fibres have done what they can
 _LEFT = 0.01  # of what a step may pass on: an update that Newton's method leaves to the correction
 _LARGE_STEP = 0.02  # the change of the head from which a step gets the whole of an allowance
 
@@ -133,6 +134,9 @@ class InModes:
 
         An update is damped until the next one, with the same matrix, is smaller. Unlike a test of
         the residual, that is blind to the scale of the penalty and of the conductivity.
+
+        The fibres take part while the updates exceed the tolerance. With them the rate is about a
+        half even for a linear problem, so that of small updates calls for no new Jacobian.
         """
         medium, progress, fresh = self.medium, Contraction(), True
         now, local = Linearisation(self.assembly, step, head), self._free and step.rate > 0
@@ -143,11 +147,14 @@ class InModes:
                 update = solve(now.deficit, local)
             progress.record(update, gauge := HeadGauge(medium, now.head + update))
             local = local and progress.largest > (self.tol or 0.0)
+            linear = progress.largest < _LARGE_STEP
             for damping in _DAMPINGS:
                 self.tally.residual()
                 trial = now.at(now.head + damping * update)
-                following = solve(trial.deficit, local)
-                rate = medium.size(following) / progress.size if progress.size else 0.0
+                rate = progress.rate_of(following := solve(trial.deficit, local), medium)
+                if local and linear and rate > _SMOOTHED:
+                    local, following = False, solve(trial.deficit, False)
+                    rate = progress.rate_of(following, medium)
                 settled = progress.settles(following, gauge) or (
                     rate < Contraction.SLOW and self._leaves_little(trial, following, gauge)
                 )
@@ -157,7 +164,8 @@ class InModes:
                     break
             else:
                 raise StepFailedError("Newton's method made no progress")
-            now, update, fresh = trial, following, not rate < Contraction.FAST
+            now, update = trial, following
+            fresh = not (rate < Contraction.FAST or (local and linear))
         raise StepFailedError(f"Newton's method did not converge in {_ITERATIONS} iterations")
 
     def _leaves_little(self, at: Linearisation, update: Array, gauge: HeadGauge) -> bool:
