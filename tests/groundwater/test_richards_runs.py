@@ -61,6 +61,7 @@ def test_a_closed_box_raises_at_the_time_when_it_is_full(method):
         next(run)
     assert failure.value.time == failure.value.state.time == pytest.approx(2, abs=2e-3)
     assert failure.value.state.saturation([0.5, 0.9]) > 0.99
+    assert (failure.value.state.num_modes is None) == (method == "evolve_reference")
 
 
 def test_a_tolerance_that_the_modes_cannot_meet_raises(problem):
