@@ -14,6 +14,7 @@ from ...support.types import Array
 from .gauge import HeadGauge
 from .implicit_step import ImplicitStep
 from .linearisation import Linearisation
+from .medium import Medium
 from .sites import Water
 
 NEWTON_TOL = 1e-7
@@ -76,7 +77,7 @@ class StepBalance:
     def closes_in_strips(cls, at: Linearisation, update: Array) -> bool:
         """Tell whether water is conserved in all, and in each vertical strip."""
         self, medium = cls(at.step, at.head, update, at.water), at.medium
-        strips = parallel.stack(medium.lattice.comm, at.deficit.block.sum(axis=1, keepdims=True))
+        strips = parallel.stack(medium.lattice.comm, at.deficit.sum(axis=1, keepdims=True))
         strips = strips.ravel() + (self._inflow - at.step.forcing.inflow(at.head)).sum(axis=1)
         excess = np.abs(strips) - BALANCE_TOL * self._moved - self._noise
         return self.closes and bool(
@@ -108,6 +109,10 @@ class Contraction:
         self.size, self.rate = size, size / self.size if self.size else 0.0
         self.largest = gauge.largest(update)
         self.tiny = gauge.in_roundings(update) <= self._TINY
+
+    def rate_of(self, following: Array, medium: Medium) -> float:
+        """Return the :attr:`rate` that the next update would have."""
+        return medium.size(following) / self.size if self.size else 0.0
 
     @property
     def converged(self) -> bool:
