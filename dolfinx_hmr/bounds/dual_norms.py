@@ -17,7 +17,10 @@ from .separable import SLACK, SeparableRiesz
 SHARP, LOOSE = 2.0, 9.0
 """Contrasts up to which a cheap dual norm is near the exact one, and within three times of it."""
 
-_FEW_NODES = 2000  # what the conditioning of a single element adds to the squares of the sizes
+FEW_NODES = 4000
+"""Those on which the exact dual norm costs less than finding the cheap one."""
+
+_ELEMENT = 2000  # what the conditioning of a single element adds to the squares of the sizes
 
 
 class DualNorms:
@@ -99,4 +102,4 @@ class DualNorms:
     def round_off(self) -> float:
         """The relative error that rounding can put into the matrix."""
         nx, ny = self.operator.shape
-        return float(np.finfo(float).eps * (nx**2 + ny**2 + _FEW_NODES))
+        return float(np.finfo(float).eps * (nx**2 + ny**2 + _ELEMENT))

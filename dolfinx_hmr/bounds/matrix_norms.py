@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..spaces.boundary import Prescribed
 from ..support import parallel
 from ..support.errors import ConvergenceError, NotCoerciveError
 from ..support.types import Array
-from .dual_norms import LOOSE, DualNorms
+from .dual_norms import FEW_NODES, LOOSE, DualNorms
 from .matrix_minorant import matrix_minorant
 from .riesz import Riesz
 
@@ -28,13 +29,20 @@ _NO_BOUND = (
 class MatrixNorms(DualNorms):
     """The dual norms of a user's matrix. There are none unless its symmetric part is definite.
 
+    Args:
+        factorised: The matrix will be factorised anyway, so that a cheap dual norm saves nothing.
+
     Raises:
         NotCoerciveError: The matrix is singular.
     """
 
-    def __init__(self, matrix: AssembledMatrix, prescribed: Prescribed) -> None:
+    def __init__(
+        self, matrix: AssembledMatrix, prescribed: Prescribed, factorised: bool = False
+    ) -> None:
         operator = matrix.constrained(prescribed.free, prescribed.pinned)
         super().__init__(operator, partial(matrix_minorant, matrix, prescribed))
+        if factorised and math.prod(operator.shape) <= FEW_NODES:
+            self.separable = None
         self._lattice = prescribed.lattice
         anchored = parallel.reduce(operator.comm, matrix.symmetric_sums.any())
         if not anchored and not len(prescribed.nodes):

@@ -62,7 +62,8 @@ class LinearProblem:
             is chosen by its cost.
 
     Attributes:
-        bcs: The Dirichlet conditions. They may be changed between solves.
+        bcs: The Dirichlet conditions. They may be changed between solves. As in DOLFINx, a list
+            is not copied.
     """
 
     def __init__(
@@ -99,7 +100,8 @@ class LinearProblem:
             }
             arguments.require_lagrange(space)
             arguments.require_on_space(space, a, L, u)
-            self.bcs = arguments.conditions(bcs, space)
+            conditions = arguments.conditions(bcs, space)
+            self.bcs = bcs if isinstance(bcs, list) else conditions
             numbering = Numbering(space)
             parallel.checkpoint(comm)
             compiled = _compile(a, options), _compile(L, options)
@@ -179,7 +181,8 @@ class LinearProblem:
         else:
             if kept:
                 kept.norms.release()  # or the last solution keeps a second factorisation
-            norms = MatrixNorms(matrix, prescribed)
+            factorised = isinstance(self._search, Router) and self._search.has_finished
+            norms = MatrixNorms(matrix, prescribed, factorised)
         self._kept = _Work(boundary, FormGauge(matrix, prescribed), norms)
         return self._kept
 

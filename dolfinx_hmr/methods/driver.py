@@ -34,9 +34,16 @@ class Request(NamedTuple):
     method: Method
     routed: bool = False
 
-    def search(self, in_modes: Callable[[Method], Search] = lambda m: partial(expand, m)) -> Search:
-        """Return what solves a series of systems; ``in_modes`` makes that of a method."""
-        return Router(in_modes) if self.routed else in_modes(self.method)
+    def search(
+        self,
+        in_modes: Callable[[Method], Search] = lambda m: partial(expand, m),
+        steps: bool = False,
+    ) -> Search:
+        """Return what solves a series of systems; ``in_modes`` makes that of a method.
+
+        The bound of a time step, one of ``steps``, must be the dual norm of its residual.
+        """
+        return Router(in_modes, truncates=not steps) if self.routed else in_modes(self.method)
 
     def goal(self, system: GalerkinSystem) -> Goal:
         if self.tol is None and self.modes is None:
@@ -95,10 +102,11 @@ def run(
         )
     best = _insist(system, goal.tol, lambda tol: search(system, replace(goal, tol=tol)))
     if missed := _shortfall(system, best, goal.tol):
-        if request.routed and not Finish.fits(system, None):
+        if request.routed and best.route == "modes" and not Finish.fits(system, None):
             missed += ", and the whole lattice does not fit into the memory of these ranks"
+        way = "the solve on the whole lattice" if best.route == "lattice" else repr(request.method)
         raise ToleranceError(
-            f"tol = {goal.tol:g} cannot be met: {request.method!r} reached, with {best.modes} "
+            f"tol = {goal.tol:g} cannot be met: {way} reached, with {best.modes} "
             f"modes, {missed}. The error's attribute `solution` holds that solution",
             wrap(system, best),
         )

@@ -10,7 +10,7 @@ import numpy as np
 from ..algebra.direct import DirectSolver, is_affordable
 from ..algebra.orthogonal import tall_qr
 from ..algebra.two_way import Dense
-from ..bounds.dual_norms import SHARP
+from ..bounds.dual_norms import FEW_NODES, SHARP
 from ..bounds.riesz import Riesz
 from ..galerkin.expansion import Expansion
 from ..galerkin.system import GalerkinSystem
@@ -19,7 +19,6 @@ from .costs import Costs
 from .iterate import Iterate
 from .system import Goal
 
-_FEW_NODES = 4000  # on which the exact dual norm costs less than the cheap one
 _FEW_MODES = 24  # to which a solution is truncated
 _AT_ANY_SIZE, _WORTH_IT = 4000.0, 0.12  # what truncations may cost, and their share of the finish
 
@@ -45,21 +44,20 @@ class Finish:
         return is_affordable(system.operator, is_its_own_norm(system))
 
     def __call__(self, system: GalerkinSystem, goal: Goal) -> Iterate | None:
-        """Return the measured solution, or None if rounding keeps it from the goal."""
+        """Return the measured solution, if it meets the goal or is as good as rounding allows."""
         assert goal.tol is not None
         norms, values = system.certifier.norms, self._solver(system.load)
         # The residual is so small that even a very loose dual norm mostly serves.
-        small = math.prod(system.operator.shape) <= _FEW_NODES
+        small = math.prod(system.operator.shape) <= FEW_NODES
         exact = small or (norms.has_exact and not norms.has_separable)
         riesz = norms.exact if exact else norms.within()
         now = _measured(system, goal, values, riesz)
-        if not now.certificate.meets(goal.tol):
-            now = _measured(system, goal, values + self._solver(now.residual), norms.within(SHARP))
-        return (
-            now
-            if now.bound <= goal.tol * now.certificate.sizes.energy and now.is_rounding
-            else None
-        )
+        if now.certificate.meets(goal.tol):
+            return now
+        now = _measured(system, goal, values + self._solver(now.residual), norms.within(SHARP))
+        _, reduction, rounding, *_ = now.certificate
+        at_floor = now.is_rounding and reduction.energy <= rounding.energy
+        return now if at_floor or now.certificate.meets(goal.tol) else None
 
 
 def is_its_own_norm(system: GalerkinSystem) -> bool:

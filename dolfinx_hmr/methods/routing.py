@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
+from ..algebra.two_way import Dense
 from ..bounds.dual_norms import LOOSE
 from ..bounds.riesz import Riesz
 from ..galerkin.expansion import Expansion
@@ -31,7 +32,8 @@ from .system import Goal
 
 _USUAL_MODES = 16  # with which the sweeps end for smooth data
 _USUAL_ORDER = 3  # the power of the modes by which the error falls
-_INSEPARABLE = 100.0  # the contrast that stands for a form with no cheap dual norm
+_FIRST_SLOWDOWN = 1.5  # of the rate after the first sweep
+_INSEPARABLE = 100.0  # the contrast that stands for data of high rank with no cheap dual norm
 _SAVINGS = 2.0  # finishes: the most that the modes can save up, and that earns them a new try
 _TRYING = 0.1  # of the cost of many finishes, which may go into trying the modes again
 
@@ -67,23 +69,29 @@ class _MeteredPolicy(SweepPolicy):
     def __init__(self, system: GalerkinSystem, goal: Goal, method: _Metered) -> None:
         super().__init__(system, goal, method.enrichment, method.seed)
         self._account, self._costs = method.account, Costs(system)
-        self._usual: float | None = None
+        self._first_bound = 0.0
 
     def dual_norm(self, p: Expansion) -> Riesz:
         account, costs, norms = self._account, self._costs, self.system.certifier.norms
-        if self._usual is None:
-            account.expect(costs.sweeps(p.modes, _USUAL_MODES))
-            # Nothing is left to gain once the exact dual norm is paid for, which may be now.
-            cheap = norms.separable
-            if cheap is None and is_its_own_norm(self.system):
-                account.expect(math.inf)
-            contrast = _INSEPARABLE if cheap is None else cheap.contrast
-            self._usual = _USUAL_MODES * math.sqrt(contrast) ** (1 / _USUAL_ORDER)
-            account.expect(costs.sweeps(p.modes, self._usual))
-        elif self.is_costly(p) and norms.separable and norms.separable.contrast > LOOSE:
-            account.expect(0.0 if norms.has_exact else math.inf)
+        if not self._first_bound:
+            account.expect(costs.sweeps(p.modes, _USUAL_MODES))  # before a minorant is paid for
+            account.expect(self._first_guess(p))
+        elif self.is_costly(p) and not norms.has_exact and norms.within().contrast > LOOSE:
+            account.expect(math.inf)  # the exact dual norm would cost as much as the finish
         account.spent += costs.sweep(p.modes) if p.modes else costs.measurement(0)
         return super().dual_norm(p)
+
+    def _first_guess(self, p: Expansion) -> float:
+        """Return the cost of the sweeps, as far as the contrast of the data tells it."""
+        system = self.system
+        if (cheap := system.certifier.norms.separable) is not None:
+            contrast = cheap.contrast
+        elif is_its_own_norm(system):  # any bound takes the factorisation that solves it
+            return math.inf
+        else:
+            contrast = _INSEPARABLE if isinstance(system.operator.stencil, Dense) else 1.0
+        modes = _USUAL_MODES * math.sqrt(contrast) ** (1 / _USUAL_ORDER)
+        return self._costs.sweeps(p.modes, modes)
 
     def stalled(self, now: Iterate) -> Verdict:
         self._account.expect(math.inf)
@@ -92,11 +100,20 @@ class _MeteredPolicy(SweepPolicy):
     def judge(self, now: Iterate) -> Verdict:
         verdict = super().judge(now)
         if verdict is not Verdict.STOP and now.modes and now.excess > 1:
-            wanted = now.modes + self.lacking(now)
-            if math.isinf(wanted):  # there is no rate yet
-                wanted = max(self._usual or 0.0, now.modes * now.excess ** (1 / _USUAL_ORDER))
-            self._account.expect(self._costs.sweeps(now.modes, wanted))
+            self._account.expect(self._costs.sweeps(now.modes, self._forecast(now)))
+        self._first_bound = self._first_bound or now.bound
         return verdict
+
+    def _forecast(self, now: Iterate) -> float:
+        """Return the modes with which the sweeps will end."""
+        if math.isfinite(lacking := self.lacking(now)):
+            return now.modes + lacking
+        # There is no rate yet. The first modes gain most, but a steep fall shows smooth data.
+        fall = math.log(max(self._first_bound / (now.bound or math.inf), 1.0))
+        growth = now.excess ** (1 / _USUAL_ORDER)
+        if fall:
+            growth = min(growth, 1 + _FIRST_SLOWDOWN * math.log(now.excess) / fall)
+        return now.modes * growth
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,17 +132,24 @@ class Router:
 
     Args:
         in_modes: Gives the search in modes that calls a method.
+        truncates: Whether a first solution from the lattice is cut to few modes. Its bound is then
+            that of the error in the system's own norm, and no longer the residual's dual norm.
     """
 
-    def __init__(self, in_modes: Callable[[Method], Search]) -> None:
-        self._account = _Account()
+    def __init__(self, in_modes: Callable[[Method], Search], truncates: bool) -> None:
+        self._account, self._truncates = _Account(), truncates
         self._in_modes = in_modes(_Metered(account=self._account))
         self._finish: Finish | None = None
         self._costs: Costs | None = None
 
+    @property
+    def has_finished(self) -> bool:
+        """Whether a system with the last operator has gone to the lattice."""
+        return self._finish is not None
+
     def stays_on_lattice(self, system: GalerkinSystem) -> bool:
         """Tell whether the last system went there, and this one will without trying the modes."""
-        return self._finish is not None and self._least(system) > self._allowance(system)
+        return self.has_finished and self._least(system) > self._allowance(system)
 
     def _costs_of(self, system: GalerkinSystem) -> Costs:
         known = self._costs
@@ -156,7 +180,8 @@ class Router:
         return result
 
     def _by_cheaper_route(self, system: GalerkinSystem, goal: Goal) -> Expansion:
-        account, costs, is_first = self._account, self._costs_of(system), self._costs is None
+        account, costs = self._account, self._costs_of(system)
+        truncates, self._truncates = self._truncates, False
         price, least = self._price(system), self._least(system)
         account.allowed, account.spent = self._allowance(system), 0.0
         if costs is not self._costs:
@@ -169,7 +194,7 @@ class Router:
             account.needed = 0.0
             return result
         account.allowed = 0.0 if account.spent else account.allowed - (1 - _TRYING) * price
-        return self._on_lattice(system, goal, costs if is_first else None)
+        return self._on_lattice(system, goal, costs if truncates else None)
 
     def _on_lattice(self, system: GalerkinSystem, goal: Goal, costs: Costs | None) -> Expansion:
         """Finish; with ``costs``, in few modes. If that fails, sweep after all."""

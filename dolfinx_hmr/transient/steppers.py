@@ -77,7 +77,7 @@ class ReducedStepper(LinearStepper[TransientSolution]):
         assert last is not None and first.ledger is not None
         resumed = first.history.length is not None and last.modes and last.route == "modes"
         kept = last.basis if resumed else None
-        self._search = self.request.search(lambda method: CarriedBasis(method, kept))
+        self._search = self.request.search(lambda method: CarriedBasis(method, kept), steps=True)
         self._budget = Budget(self.request.tol, first.ledger, self.steps, *self.storage)
         self._matrices: Semidiscretisation | None = None
 

@@ -97,7 +97,7 @@ def test_minorants_lie_below_the_form_and_their_dual_norms_are_right():
 
 @pytest.mark.filterwarnings("ignore::dolfinx_hmr.PecletWarning")
 @pytest.mark.parametrize("lifting", ["blend", "interface"])
-def test_strong_advection_has_a_sharp_bound(lifting):
+def test_strong_advection_has_a_sharp_bound(in_modes, lifting):
     problem = hmr.cases.paper(1, (60, 40), lifting, advection=(100, 0))
     solution = hmr.solve(problem, tol=1e-2)
     error = hmr.error(solution, hmr.solve_reference(problem))

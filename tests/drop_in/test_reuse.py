@@ -64,3 +64,12 @@ def test_each_step_is_that_of_dolfinx(kind, degree, term, monkeypatch):
     if term != "threshold":
         with pytest.raises(ValueError, match="L must be finite"):
             problem.solve()
+
+
+def test_the_list_of_conditions_stays_the_users():
+    V = rectangle(cells=(4, 3))
+    u, v, bcs = ufl.TrialFunction(V), ufl.TestFunction(V), []
+    problem = hmr.LinearProblem(u * v * ufl.dx, v * ufl.dx, bcs)
+    assert problem.solve().x.array == pytest.approx(1)
+    bcs.append(fem.dirichletbc(5.0, fem.locate_dofs_geometrical(V, ends), V))
+    assert problem.solve().x.array.max() == 5

@@ -9,6 +9,7 @@ from random_problems import random_problem
 
 import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra import direct, whole
+from dolfinx_hmr.algebra.operator import Operator
 from dolfinx_hmr.methods.costs import Costs
 from dolfinx_hmr.results.solution import result_of
 
@@ -81,6 +82,14 @@ def test_few_modes_stay_few_on_either_route():
         assert solution.error_bound == pytest.approx(swept.error_bound, rel=0.1)
 
 
+def test_sweeps_that_converge_fast_go_on_for_a_tight_tolerance():
+    def bump(p):
+        return np.exp(-100 * ((p[0] - 1) ** 2 + (p[1] - 0.4) ** 2))
+
+    problem = problem_on((300, 300), diffusion=RANK_TWO, source=bump)
+    assert hmr.solve(problem, tol=1e-6).route == "modes"
+
+
 def test_sweeps_that_converge_slowly_are_given_up_early(caplog):
     problem = problem_on((300, 200), diffusion=RANK_TWO, source=field((300, 200)))
     with caplog.at_level(logging.INFO, "dolfinx_hmr"):
@@ -136,6 +145,23 @@ def test_dissection_measures_as_petsc_does_around_floating_inclusions(contrast, 
     assert ours == pytest.approx(theirs, rel=1e-14 * contrast)
 
 
+def test_the_allowance_for_rounding_covers_the_reference_at_a_high_degree():
+    """Flat cells and a stiff band, in which DOLFINx's rows miss a zero sum by several eps."""
+    space = hmr.TensorSpace((0, 1000), (0, 1000), (1, 3000), (3, 1))
+    k = hmr.Raster([[1e5], [1e11], [1e5]], (0, 1000), (0, 1000))
+    problem = hmr.Problem(space, diffusion=k, boundary={"top": hmr.Dirichlet(1), "bottom": ZERO})
+    solution = hmr.solve(problem, tol=1e-2)
+    assert hmr.error(solution, hmr.solve_reference(problem)) <= solution.error_bound
+
+
+def test_a_tolerance_below_rounding_is_refused_without_further_sweeps(monkeypatch):
+    monkeypatch.setattr(Operator, "factorise", None)
+    problem = problem_on((40, 40), diffusion=field((40, 40), 6.0), source=1)
+    with pytest.raises(hmr.ToleranceError, match=r"whole lattice reached.*rounding") as caught:
+        hmr.solve(problem, tol=2e-12)
+    assert caught.value.solution.route == "lattice"
+
+
 def test_a_solver_keeps_its_factorisation(factorisations):
     cells, k = (30, 24), field((30, 24))
     solver = hmr.Solver(problem_on(cells, diffusion=k))
@@ -154,10 +180,11 @@ def test_a_solver_returns_to_the_modes_when_they_pay_again():
     assert routes[:2] == ["lattice"] * 2 and routes[-5:] == ["modes"] * 5
 
 
-def test_a_run_on_the_lattice_keeps_its_bounds(factorisations):
+@pytest.mark.parametrize("k", [1.0, field((20, 16))], ids=["few modes would do", "rough"])
+def test_a_run_on_the_lattice_keeps_its_bounds(k, factorisations):
     space, times = hmr.TensorSpace(*BOX, (20, 16)), np.linspace(0, 0.1, 7)
     problem = hmr.TransientProblem(
-        space, boundary={"left": ZERO}, diffusion=field((20, 16)), initial=lambda p: p[0]
+        space, boundary={"left": ZERO}, diffusion=k, initial=lambda p: p[0] * np.exp(p[0] * p[1])
     )
     _, *states = hmr.evolve(problem, times, scheme="euler")
     _, *references = hmr.evolve_reference(problem, times, scheme="euler")
