@@ -62,7 +62,7 @@ class Costs:
 
     def measurement(self, modes: int) -> float:
         """Return the cost of the residual, the bound and the sizes of a solution."""
-        shape, dense = self.operator.shape, 2.5 * _PASS * self._entries
+        shape, dense = self.operator.shape, 1.5 * _PASS * self._entries
         if self._terms is None:
             return 2 * _CALL + dense
         rank = self._terms * modes + self._load
