@@ -4,9 +4,9 @@ With a tolerance, the next step starts from the solution with its correction. Wh
 is then not lost: it stays in the correction until the modes take it up. So the correction is the
 error of the whole run, and not of its last step, however short and many the steps are.
 
-Unless the user has given ``modes``, the head need not lie in their span before it is shown. They
-then carry only its change from the guess, and solves on single fibres add the front that has
-moved on since the modes were found. That spares a second attempt in most steps.
+Unless the user has given ``modes``, the head is *free*: it need not lie in their span before it is
+shown. They then carry only its change from the guess, and solves on single fibres add the front
+that has moved on since the modes were found. That spares a second attempt in most steps.
 """
 
 from __future__ import annotations
@@ -39,18 +39,23 @@ _STALLED = 0.8  # errors within this factor of each other show no gain from bett
 _DAMPINGS = 0.5 ** np.arange(7)  # of Newton's update
 _ITERATIONS = 15  # of Newton's method; beyond these, the whole lattice is the cheaper way
 _PRECISION = 0.5  # the error of a correction, relative to the tolerance or its own size
+_STRICT = 0.25  # of the tolerance, for a free head: a correction at a front is off by a tenth
 _SMOOTHED = 0.7  # the rate of small updates at which the fibres have done what they can
 _LEFT = 0.01  # of what a step may pass on: an update that Newton's method leaves to the correction
 _LARGE_STEP = 0.02  # the change of the head from which a step gets the whole of an allowance
 
 
 class InModes:
-    """Galerkin's method for ``h = lifting + sum of u_l(x) phi_l(y)``, solved by Newton's."""
+    """Galerkin's method for ``h = lifting + sum of u_l(x) phi_l(y)``, solved by Newton's.
+
+    Attributes:
+        tol: The size of the correction up to which a solution is accepted.
+    """
 
     def __init__(self, assembly: Assembly, modes: Modes, tally: Tally) -> None:
         self.assembly, self.modes, self.tally = assembly, modes, tally
-        self.medium, self.tol = modes.medium, modes.tol
-        self._free = not modes.given
+        self.medium, self._free = modes.medium, not modes.given
+        self.tol = _STRICT * modes.tol if self._free and modes.tol else modes.tol
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
         """Solve in a basis, and again in better ones until they suffice."""
