@@ -29,11 +29,11 @@ class Tally:
     def __init__(self, lattice: Lattice, solver: WholeSolver) -> None:
         self._axes, self._nodes = lattice.axes, math.prod(lattice.shape)
         self._unit = _PLAIN_STEP * (_ITERATIONS + solver.cost(False) / self._nodes)
-        self.begin(math.inf)
+        self.begin()
 
-    def begin(self, allowance: float) -> None:
-        """Begin a try, which fails if it costs that much more than the lattice would."""
-        self._allowance, self.spent = allowance, 0.0
+    def begin(self, allowance: float = math.inf, most: float = math.inf) -> None:
+        """Begin a try. It may cost an ``allowance`` above the lattice, and ``most`` in all."""
+        self._allowance, self._most, self.spent = allowance, most, 0.0
         self._attempts = self._jacobians = 0
 
     @staticmethod
@@ -70,6 +70,6 @@ class Tally:
         return _PROJECTION * modes**2 + (band + _BLOCKS * along.size * modes**2) / self._nodes
 
     def _add(self, work: float) -> None:
-        if work / self._unit > self._allowance + self.saved:
+        if work / self._unit > min(self._allowance + self.saved, self._most - self.spent):
             raise StepFailedError("the modes would cost more")
         self.spent += work / self._unit

@@ -50,7 +50,7 @@ class ReducedStepSolver(StepSolver):
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
         guess = step.forcing.imposed(guess)
         if self._may_pay and (self._given or self.credit >= -_GRACE):
-            self._tally.begin(math.inf if self._given else max(self.credit, 0) + _ADVANCE)
+            self._begin(step)
             try:
                 outcome = self._reduced.solve(step, guess)
                 guess = outcome.best
@@ -63,6 +63,14 @@ class ReducedStepSolver(StepSolver):
                 # A run tries again in a later step, as it would if it were continued from there.
                 self._may_pay = step.previous is not None or self.tol is None
         return self._noted(self._on_lattice(step, guess), "lattice")
+
+    def _begin(self, step: ImplicitStep) -> None:
+        """Limit a try. A steady solve has no later steps to make up for it, however hard it is."""
+        if self._given:
+            self._tally.begin()
+        else:
+            most = 1 + _ADVANCE if step.previous is None else math.inf
+            self._tally.begin(max(self.credit, 0) + _ADVANCE, most)
 
     def _on_lattice(self, step: ImplicitStep, guess: Array) -> Outcome:
         before = self._whole.factorisations
