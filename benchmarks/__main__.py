@@ -26,7 +26,11 @@ SECTIONS = {
     "two-ranks": Section(steady.speed_ups, "Two ranks", steady.on_two_ranks),
     "time-steps": Section(time_steps.lines, "Time steps", time_steps.rows),
     "linear-problem": Section(linear_problem.lines, "LinearProblem", linear_problem.rows),
-    "richards": Section(richards.lines, "Richards' equation", richards.rows),
+    "richards-default": Section(richards.speeds, "Richards' equation", richards.everyday),
+    "richards-fine": Section(
+        richards.speeds, "Richards' equation on a fine mesh", richards.fine, slow=True
+    ),
+    "richards": Section(richards.lines, "Richards' equation with given modes", richards.rows),
     "fewest-modes": Section(modes.fewest),
     "auto-modes": Section(modes.auto),
     "rb-hmr-modes": Section(modes.rb_hmr),

@@ -29,7 +29,7 @@ ADDED = {
     *each("Richards", "(zones=None)", ".zones"),
     *each("TimeSeries", "", " is a TimeDependent", ".function", ".times", ".values"),
     *each("TotalHead", "(leakance=None)", ".leakance"),
-    *each("Solution TransientSolution", ".route"),
+    *each("FlowState Solution TransientSolution", ".route"),
     "FlowState.saturated_zones",
     "Raster.read",
 }

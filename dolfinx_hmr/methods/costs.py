@@ -14,6 +14,7 @@ from ..galerkin.system import GalerkinSystem
 _CALL = 500.0  # the interpreter's share of a Galerkin solve, a measurement or an orthogonalisation
 _PASS = 0.005  # for each entry of a matrix that is applied
 _PRODUCT = 5.5e-5  # a multiplication and an addition in a product of matrices
+_SUBSTITUTION = 0.18  # for each node
 _SHIFTS = 0.1  # for each node of a factor and each term of a residual, by the ADI iteration
 _SEPARATE = 0.05  # for each unknown, if the modes decouple
 _GROWTH, _LEAST_STEP = 5 / 3, 8  # of the modes, from sweep to sweep
@@ -35,9 +36,11 @@ class Costs:
         self._terms = stencil.rank if isinstance(stencil, Factored) else None
         self._load = system.load.rank if isinstance(system.load, Factored) else nx * ny
         solver = WholeSolver(x, y, operator.free)
-        self.factorisation = 2 * _CALL + solver.cost(operator.symmetric)
-        rotations = 10 * _PRODUCT * nx * ny * min(nx, ny)
-        self.substitution = 2 * _CALL + 0.3 * nx * ny + 5 * _PASS * self._entries + rotations
+        turn = 2 * _PRODUCT * nx * ny * min(nx, ny)  # of all nodal values to another basis
+        solve = _SUBSTITUTION * nx * ny + _PASS * self._entries
+        self.substitution = 2 * _CALL + solve + _PASS * self._entries + 2 * turn
+        # The allowance for rounding and the order of the modes go with the first solve.
+        self.factorisation = 2 * _CALL + solver.cost(operator.symmetric) + solve + 3 * turn
 
     def least(self, kept: bool) -> float:
         """Return the cost of an easy solve in modes, with a ``kept`` basis or without."""
@@ -62,7 +65,7 @@ class Costs:
 
     def measurement(self, modes: int) -> float:
         """Return the cost of the residual, the bound and the sizes of a solution."""
-        shape, dense = self.operator.shape, 1.5 * _PASS * self._entries
+        shape, dense = self.operator.shape, 3 * _PASS * self._entries
         if self._terms is None:
             return 2 * _CALL + dense
         rank = self._terms * modes + self._load
@@ -80,8 +83,8 @@ class Costs:
         return 2 * _CALL + solves + self.measurement(modes)
 
     def cut(self, modes: int) -> float:
-        """Return the cost of a truncation to that many modes."""
-        return self.galerkin(modes) + self.measurement(modes)
+        """Return the cost of one truncation. It needs a distance, and no dual norm."""
+        return self.galerkin(modes) + self.measurement(modes) / 2
 
     def sweeps(self, modes: int, wanted: float) -> float:
         """Return the cost of going on from some modes until there are enough, and of truncating."""
@@ -89,4 +92,8 @@ class Costs:
         while modes < wanted:
             modes = min(max(modes + _LEAST_STEP, int(_GROWTH * modes)), wanted)
             total += self.sweep(modes)
-        return total + 4 * _CALL + _CUTS * self.cut(int(modes / _GROWTH) + 1)
+        return total + self.truncation(int(modes / _GROWTH) + 1)
+
+    def truncation(self, modes: int) -> float:
+        """Return the cost of finding that the sweeps' result needs no more than so many modes."""
+        return 4 * _CALL + _CUTS * self.cut(modes)

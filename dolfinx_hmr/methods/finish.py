@@ -20,7 +20,7 @@ from .iterate import Iterate
 from .system import Goal
 
 _FEW_MODES = 24  # to which a solution is truncated
-_AT_ANY_SIZE, _WORTH_IT = 4000.0, 0.15  # what truncations may cost, and their share of the finish
+_AT_ANY_SIZE, _WORTH_IT = 3000.0, 0.15  # what truncations may cost, and their share of the finish
 
 
 class Finish:

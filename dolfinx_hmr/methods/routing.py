@@ -190,7 +190,8 @@ class Router:
         with suppress(_TooDearError):
             account.expect(least)
             result = self._in_modes(system, goal)
-            account.allowed -= account.spent + costs.reuse(result.modes)
+            rest = costs.truncation if account.spent else costs.reuse
+            account.allowed -= account.spent + rest(result.modes)
             account.needed = 0.0
             return result
         account.allowed = 0.0 if account.spent else account.allowed - (1 - _TRYING) * price

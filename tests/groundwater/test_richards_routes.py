@@ -118,3 +118,11 @@ def test_a_result_that_cannot_be_expanded_raises_with_the_last_one(monkeypatch):
     with pytest.raises(hmr.StepError, match=r"at t = 0\.02, tol was not met") as failure:
         next(run)
     assert failure.value.state is shown
+
+
+@pytest.mark.parametrize(("room", "route"), [(True, "lattice"), (False, "modes")])
+def test_dear_modes_go_on_if_the_lattice_has_no_room(room, route, tries, monkeypatch):
+    monkeypatch.setattr(routes, "_ADVANCE", -np.inf)
+    monkeypatch.setattr(routes, "has_room", lambda size: room)
+    *_, state = vauclin((12, 10)).evolve([0, 0.01], step_tol=None)
+    assert state.route == route and tries

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_hmr.PecletWarning")
 
 
 def modes(problem, **changes):
-    return hmr.solve(problem.replace(**changes), tol=1e-2).num_modes
+    return hmr.solve(problem.replace(**changes), tol=1e-2, method=hmr.Alternating()).num_modes
 
 
 def line(x):

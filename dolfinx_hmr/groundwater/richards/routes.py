@@ -13,6 +13,10 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from mpi4py import MPI
+
+from ...support import parallel
+from ...support.memory import has_room
 from ...support.reporting import log
 from ...support.types import Array
 from .costs import Tally
@@ -46,10 +50,12 @@ class ReducedStepSolver(StepSolver):
         hidden = not medium.in_layers and medium.contrast > _PLAIN
         self._may_pay = tol is None or (self._whole.solver.bandwidth > _NARROW and not hidden)
         self._route: Route | None = None
+        room = has_room(self._whole.solver.size(definite=False))
+        self._at_any_cost = self._given or not parallel.reduce(medium.lattice.comm, room, MPI.MIN)
 
     def solve(self, step: ImplicitStep, guess: Array) -> Outcome:
         guess = step.forcing.imposed(guess)
-        if self._may_pay and (self._given or self.credit >= -_GRACE):
+        if self._may_pay and (self._at_any_cost or self.credit >= -_GRACE):
             self._begin(step)
             try:
                 outcome = self._reduced.solve(step, guess)
@@ -66,7 +72,7 @@ class ReducedStepSolver(StepSolver):
 
     def _begin(self, step: ImplicitStep) -> None:
         """Limit a try. A steady solve has no later steps to make up for it, however hard it is."""
-        if self._given:
+        if self._at_any_cost:
             self._tally.begin()
         else:
             most = 1 + _ADVANCE if step.previous is None else math.inf
