@@ -12,7 +12,7 @@ import numpy as np
 
 from ..support import parallel
 from ..support.types import Array, Index
-from .operator import Operator
+from .operator import Operator, at_entries
 from .pattern import Pattern
 from .pins import cut_loose, entries_at
 from .two_way import Dense
@@ -83,10 +83,9 @@ class AssembledMatrix:
         (x, y), (values, first) = self.patterns, nodal.with_halo(self.patterns[0].bandwidth)
 
         def differences(rows: slice) -> Array:
-            terms = values[x.columns[rows] - first].take(y.columns, axis=1)
-            terms -= values[x.rows[rows] - first].take(y.rows, axis=1)
-            terms **= power
-            return terms
+            terms = at_entries(values, x.columns[rows] - first, y.columns)
+            terms -= at_entries(values, x.rows[rows] - first, y.rows)
+            return np.square(terms, out=terms) if power == 2 else terms
 
         if not values.any():
             return np.zeros(nodal.block.shape)

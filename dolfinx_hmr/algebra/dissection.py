@@ -25,7 +25,8 @@ from ..support.types import Array, Index, LinearMap
 from .pattern import IntervalPattern, Pattern
 
 _LEAF = 4  # spacings of nodes; a box no longer than this is eliminated as a whole
-_TILE = 20_000  # nodes in a subtree whose like boxes go together; its updates stay in the cache
+_TILE = 30_000  # nodes in a subtree whose like boxes go together; its updates stay in the cache
+_SMALL, _MANY = 16, 64  # the most pivots and the fewest boxes for which NumPy beats LAPACK
 _RANK_K = 64  # pivots, from which BLAS's symmetric product is the faster
 
 _Cells = tuple[int, int]
@@ -274,9 +275,7 @@ def _eliminate(
     box, count = batch.box, len(batch.box.pivots)
     rows = _pivot_rows(batch, entries, halves, transposed=False)
     if definite:
-        before = np.linalg.cholesky(rows[:, :, :count])
-        for root in before.mT if count else ():  # NumPy has no triangular solve for a batch
-            root[:] = lapack.dtrtri(root, overwrite_c=1)[0]
+        before = _inverse_roots(rows[:, :, :count])
         upper = before @ rows[:, :, count:]
         factor = _Factor(before, before.mT, upper, upper.mT)
         update = upper.mT @ (upper if count >= _RANK_K else upper.copy())
@@ -291,6 +290,26 @@ def _eliminate(
             for column in outer:
                 update[:, row.target, column.target] += half[:, row.source, column.source]
     return factor, update
+
+
+def _inverse_roots(blocks: Array) -> Array:
+    """Return the inverses of the lower Cholesky factors. NumPy has no triangular solver."""
+    boxes, size = blocks.shape[:2]
+    if size > _SMALL or boxes < _MANY:
+        roots = np.linalg.cholesky(blocks)
+        for root in roots.mT if size else ():
+            root[:] = lapack.dtrtri(root, overwrite_c=1)[0]
+        return roots
+    # Row by row for all at once, since LAPACK's call would cost more than its work.
+    matrix, roots = blocks.transpose(1, 2, 0).copy(), np.zeros((size, size, boxes))
+    for k in range(size):
+        row = np.einsum("ijb,jb->ib", roots[:k, :k], matrix[k, :k])
+        pivots = matrix[k, k] - np.einsum("ib,ib->b", row, row)
+        if not pivots.min() > 0:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        roots[k, k] = 1 / np.sqrt(pivots)
+        np.einsum("ib,ijb->jb", row * -roots[k, k], roots[:k, :k], out=roots[k, :k])
+    return roots.transpose(2, 0, 1).copy()
 
 
 def _pivot_rows(batch: _Batch, entries: Array, halves: list[Array], transposed: bool) -> Array:

@@ -120,9 +120,7 @@ class Operator:
             return Dense(x.sums(owned.start, owned.stop) @ lines, self.offsets, self.comm)
 
         def trials(entries: slice) -> Array:
-            rows = x.columns[entries] - start
-            first, last = rows.min(), rows.max()
-            return values[first : last + 1].take(y.columns, axis=1).take(rows - first, axis=0)
+            return at_entries(values, x.columns[entries] - start, y.columns)
 
         return Dense(self.weighted_sums(trials), self.offsets, self.comm)
 
@@ -348,6 +346,12 @@ class Operator:
             return bool(left @ right <= _UNDERFLOW)
         largest = np.abs(self.free_rows(array)).max(initial=0)
         return bool(parallel.reduce(self.comm, largest, MPI.MAX) <= _UNDERFLOW)
+
+
+def at_entries(values: Array, rows: Array, columns: Array) -> Array:
+    """Return ``values[rows][:, columns]`` for a few rows that repeat, as a stencil's slab has."""
+    first = rows.min()
+    return values[first : rows.max() + 1].take(columns, axis=1).take(rows - first, axis=0)
 
 
 def _is_symmetric(blocks: Array) -> bool:

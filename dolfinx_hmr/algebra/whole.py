@@ -15,8 +15,8 @@ from ..support.types import Array, Index, LinearMap
 from .dissection import Dissection, dissection_size, is_dissectable
 from .pattern import IntervalPattern, Pattern
 
-_WIDEST_BAND = 112  # beyond which nested dissection is the faster on many nodes
-_TREE = 10_000  # nodes that cost a dissection as much as building and walking its tree
+_WIDEST_BAND = 80  # beyond which nested dissection is the faster on many nodes
+_TREE = 8000  # nodes that cost a dissection as much as building and walking its tree
 _ALL = slice(None), slice(None)
 
 _trees: WeakValueDictionary[object, Dissection] = WeakValueDictionary()
@@ -51,7 +51,7 @@ class WholeSolver:
         nodes = math.prod(self._shape)
         if self.is_banded and self.is_suitable:
             return band_cost(nodes, self.bandwidth, definite)
-        dissection = (nodes + _TREE) * (1.8 + min(self._shape) / 1000) * (1.0 if definite else 1.4)
+        dissection = (nodes + _TREE) * (1.5 + min(self._shape) / 1000) * (1.0 if definite else 1.5)
         return dissection * (1 if self.is_suitable else 4)
 
     def size(self, definite: bool) -> float:

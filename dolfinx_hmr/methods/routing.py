@@ -34,6 +34,7 @@ _USUAL_MODES = 16  # with which the sweeps end for smooth data
 _USUAL_ORDER = 3  # the power of the modes by which the error falls
 _FIRST_SLOWDOWN = 1.5  # of the rate after the first sweep
 _INSEPARABLE = 100.0  # the contrast that stands for data of high rank with no cheap dual norm
+_HOPELESS = 1e3  # a contrast of such data, at which the modes gain little even if they are few
 _SAVINGS = 2.0  # finishes: the most that the modes can save up, and that earns them a new try
 _TRYING = 0.1  # of the cost of many finishes, which may go into trying the modes again
 
@@ -83,13 +84,16 @@ class _MeteredPolicy(SweepPolicy):
 
     def _first_guess(self, p: Expansion) -> float:
         """Return the cost of the sweeps, as far as the contrast of the data tells it."""
-        system = self.system
-        if (cheap := system.certifier.norms.separable) is not None:
+        system, norms = self.system, self.system.certifier.norms
+        dense = isinstance(system.operator.stencil, Dense)
+        if dense and not norms.has_separable and system.operator.steepness > _HOPELESS:
+            return math.inf  # which spares the search for a minorant
+        if (cheap := norms.separable) is not None:
             contrast = cheap.contrast
         elif is_its_own_norm(system):  # any bound takes the factorisation that solves it
             return math.inf
         else:
-            contrast = _INSEPARABLE if isinstance(system.operator.stencil, Dense) else 1.0
+            contrast = _INSEPARABLE if dense else 1.0
         modes = _USUAL_MODES * math.sqrt(contrast) ** (1 / _USUAL_ORDER)
         return self._costs.sweeps(p.modes, modes)
 

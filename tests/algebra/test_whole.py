@@ -45,6 +45,7 @@ def test_any_cells_degrees_and_sides(way, definite, monkeypatch):
     if way == "tiles":
         monkeypatch.setattr(dissection, "_TILE", 40)
         monkeypatch.setattr(dissection, "_RANK_K", 4)
+    monkeypatch.setattr(dissection, "_MANY", 1 if way == "dissection" else 1000)
     random = np.random.default_rng(1)
     for free in itertools.product(ENDS, ENDS):
         x, y = (
@@ -54,9 +55,9 @@ def test_any_cells_degrees_and_sides(way, definite, monkeypatch):
         assert check(x, y, free, definite).is_banded == (way == "band")
 
 
-@pytest.mark.parametrize(("cells", "banded"), [((200, 150), True), ((200, 160), False)])
+@pytest.mark.parametrize(("cells", "banded"), [((200, 106), True), ((200, 108), False)])
 def test_the_true_switch_and_the_estimate_of_the_memory(cells, banded):
-    x, y = map(pattern, (cells[0], cells[1] - 10))
+    x, y = map(pattern, cells)
     solver, stencil = check(x, y, (slice(None),) * 2, True), system(x, y, True)[0]
     assert solver.is_banded == banded
     tracemalloc.start()
@@ -68,8 +69,9 @@ def test_the_true_switch_and_the_estimate_of_the_memory(cells, banded):
     assert 0.6 < peak / solver.size(True) < 1.6
 
 
-@pytest.mark.parametrize("widest", [0, 1000])
-def test_a_singular_or_indefinite_matrix_is_refused(widest, monkeypatch):
+@pytest.mark.parametrize(("widest", "many"), [(0, 1), (0, 1000), (1000, 1)])
+def test_a_singular_or_indefinite_matrix_is_refused(widest, many, monkeypatch):
+    monkeypatch.setattr(dissection, "_MANY", many)
     monkeypatch.setattr(whole, "_WIDEST_BAND", widest)
     x, y = pattern(11), pattern(5, 2)
     (stencil, matrix), solver = system(x, y, True), whole.WholeSolver(x, y)

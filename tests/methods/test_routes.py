@@ -10,6 +10,7 @@ from random_problems import random_problem
 import dolfinx_hmr as hmr
 from dolfinx_hmr.algebra import direct, whole
 from dolfinx_hmr.algebra.operator import Operator
+from dolfinx_hmr.methods import routing
 from dolfinx_hmr.methods.costs import Costs
 from dolfinx_hmr.results.solution import result_of
 
@@ -173,10 +174,11 @@ def test_a_solver_keeps_its_factorisation(factorisations):
     assert len(factorisations) == 1
 
 
-def test_a_solver_returns_to_the_modes_when_they_pay_again():
+def test_a_solver_returns_to_the_modes_when_they_pay_again(monkeypatch):
+    monkeypatch.setattr(routing, "_TRYING", 0.5)  # or it takes five times as many solves
     solver = hmr.Solver(problem_on((160, 120), diffusion=RANK_TWO, source=field((160, 120))))
     easy = hmr.Separable([(np.sin, lambda y: np.sin(np.pi * y))])
-    routes = [solver.solve().route] + [solver.solve(source=easy).route for _ in range(130)]
+    routes = [solver.solve().route] + [solver.solve(source=easy).route for _ in range(50)]
     assert routes[:2] == ["lattice"] * 2 and routes[-5:] == ["modes"] * 5
 
 
