@@ -30,10 +30,12 @@ from .recycling import Recycling
 from .sweep_policy import SweepPolicy, Verdict
 from .system import Goal
 
-_USUAL_MODES = 16  # with which the sweeps end for smooth data
+_FIRST_MODES = 8  # those of one sweep, which are enough for smooth data
+_DOUBT = 1.5  # times its cost: where that exceeds the lattice's, there is too little to gain
+_HARMLESS = 10.0  # the contrast of the cheap dual norm that calls for no more modes
 _USUAL_ORDER = 3  # the power of the modes by which the error falls
 _FIRST_SLOWDOWN = 1.5  # of the rate after the first sweep
-_INSEPARABLE = 100.0  # the contrast that stands for data of high rank with no cheap dual norm
+_INSEPARABLE = 500.0  # the contrast that stands for data of high rank with no cheap dual norm
 _HOPELESS = 1e3  # a contrast of such data, at which the modes gain little even if they are few
 _SAVINGS = 2.0  # finishes: the most that the modes can save up, and that earns them a new try
 _TRYING = 0.1  # of the cost of many finishes, which may go into trying the modes again
@@ -75,7 +77,7 @@ class _MeteredPolicy(SweepPolicy):
     def dual_norm(self, p: Expansion) -> Riesz:
         account, costs, norms = self._account, self._costs, self.system.certifier.norms
         if not self._first_bound:
-            account.expect(costs.sweeps(p.modes, _USUAL_MODES))  # before a minorant is paid for
+            account.expect(_DOUBT * costs.sweeps(p.modes, _FIRST_MODES))
             account.expect(self._first_guess(p))
         elif self.is_costly(p) and not norms.has_exact and norms.within().contrast > LOOSE:
             account.expect(math.inf)  # the exact dual norm would cost as much as the finish
@@ -94,7 +96,7 @@ class _MeteredPolicy(SweepPolicy):
             return math.inf
         else:
             contrast = _INSEPARABLE if dense else 1.0
-        modes = _USUAL_MODES * math.sqrt(contrast) ** (1 / _USUAL_ORDER)
+        modes = _FIRST_MODES * max(contrast / _HARMLESS, 1.0) ** (1 / _USUAL_ORDER)
         return self._costs.sweeps(p.modes, modes)
 
     def stalled(self, now: Iterate) -> Verdict:
