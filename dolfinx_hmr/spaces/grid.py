@@ -12,7 +12,17 @@ import numpy as np
 
 from ..algebra.compression import compress
 from ..algebra.envelope import extremes
-from ..algebra.two_way import Factored, TwoWay, Values, expand, is_zero, product, slabs, total
+from ..algebra.two_way import (
+    SLAB_SIZE,
+    Factored,
+    TwoWay,
+    Values,
+    expand,
+    is_zero,
+    product,
+    slabs,
+    total,
+)
 from ..support import parallel
 from ..support.memory import require_memory
 from ..support.types import DX, DXX, DXY, DY, DYY, VALUE, Array, Index, Order
@@ -21,7 +31,6 @@ from .lattice import Lattice
 
 T = TypeVar("T")
 
-_SLAB_POINTS = 1 << 16  # a form has dozens of arrays of that size alive
 _AT_ONCE = 1 << 13  # points
 _KEPT_POINTS = 1 << 22  # per rank, up to which samples are remembered
 
@@ -361,7 +370,7 @@ class GaussGrid(Grid):
         """Yield cache-sized slabs that cover these axial cells: by default this rank's."""
         lattice = self.lattice
         cells = cells or parallel.share(lattice.x.cells, lattice.comm)
-        size = _SLAB_POINTS // lattice.y.degree  # a point has about that many more matrix entries
+        size = SLAB_SIZE // lattice.y.degree  # a point has about that many more matrix entries
         for part in slabs(cells, len(self.y) * len(self.x) // lattice.x.cells, size):
             yield (slab := self.slab(part))
             if kept := {each: slab.samples[each] for each in self._keeps if each in slab.samples}:
