@@ -179,7 +179,15 @@ def rough(options):
 def losses(options):
     peers = MUMPS, PEERS["PETSc LU"], PEERS["CG/ICC"]
     return [
-        Row("The boxes on a small grid", Boxes(), (40, 20), reduced, peers, quick=(20, 12)),
+        Row(
+            "The boxes on a small grid",
+            Boxes(),
+            (40, 20),
+            reduced,
+            peers,
+            Rule(runs=300, budget=3),
+            (20, 12),
+        ),
         Row("The boxes by `LinearProblem`, mesh included", Boxes(), SMALL, drop_in, FULL),
         Row("Case 1 with g_D, `tol=1e-2`", Blend(1e-2), (800, 400), reduced, FULL),
     ]

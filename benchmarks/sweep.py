@@ -26,7 +26,7 @@ from .problems import ENDS, Permeability, noise
 from .steady import reduced_or_refused
 from .tables import Row, beside, fastest, outcome, title
 
-COUNT, SEED, WORST = 40, 0, 5
+COUNT, SEED, WORST, ALTERNATIONS = 40, 0, 5, 2
 ROUNDING = 1e-9  # what the peer's own solution may be off by, relative to its norm
 FEW_UNKNOWNS = 20_000
 SYMMETRIC = "MUMPS", "CG/GAMG", "CG/ICC"
@@ -131,12 +131,19 @@ def contest(watch, case, cells):
     if not watch.checked:
         return figures
     names = peers(case, cells)
-    theirs = {}
+    theirs, jobs = {}, {}
     for name in names:
         checked = not theirs and figures["bound"] is not None
-        job = Job(PEERS[name].run, case, cells, watch.rule, checked=checked)
+        jobs[name] = job = Job(PEERS[name].run, case, cells, watch.rule, checked=checked)
         warm_up(job)
         theirs[name] = perform(job)
+    # The worst of forty ratios would else be that of the machine's drift.
+    name, best = fastest(theirs)
+    for _ in range(ALTERNATIONS if watch.times and watch.rule.runs > 1 else 0):
+        watch.times.append(perform(Job(reduced_or_refused, case, cells, watch.rule))["seconds"])
+        best["seconds"] = min(
+            best["seconds"], perform(replace(jobs[name], checked=False))["seconds"]
+        )
     return figures | {"error": theirs[names[0]].get("error"), "theirs": theirs}
 
 

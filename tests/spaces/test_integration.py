@@ -58,7 +58,7 @@ def smooth(p):
 @pytest.mark.parametrize("small", [False, True])
 def test_slabs_are_added_to_the_matrices_before_them(degree, small, monkeypatch):
     if small:  # several slabs, each in several pieces
-        monkeypatch.setattr(grid, "_SLAB_POINTS", 60 * np.max(degree) ** 2)
+        monkeypatch.setattr(grid, "SLAB_SIZE", 60 * np.max(degree) ** 2)
         monkeypatch.setattr(assembly, "slabs", lambda rows, width: slabs(rows, width, 1))
     cells = np.linspace(0, 1, 7) ** 2, 6 if degree == 1 else 3
     space = hmr.TensorSpace((0, 1), (0, 1), cells, degree)
