@@ -18,8 +18,7 @@ from .whole import WholeSolver
 
 _BYTES_PER_ENTRY = 60.0  # while the matrix goes from NumPy to PETSc
 _BELIEVED = 1e-2  # a relative residual up to this size is the rounding that bounds allow for
-_HEADROOM = 1.25  # for the vectors of a solve, beside the factor of one rank
-_PETSC_HEADROOM = 2.0  # MUMPS's need is known less well
+_HEADROOM = 1.25  # for the vectors of a solve, beside the factor
 
 
 class IndefiniteError(ArithmeticError):
@@ -131,7 +130,7 @@ class DirectSolver:
 def is_affordable(operator: Operator, definite: bool) -> bool:
     """Tell, alike on all ranks, whether there is a direct solver, and safely the memory for it."""
     return _fits_one_rank(operator, definite) or (
-        _PETSC_HEADROOM * _petsc_size(operator, definite) < petsc.room_for_factor(operator.comm)
+        _HEADROOM * _petsc_size(operator, definite) < petsc.room_for_factor(operator.comm)
     )
 
 

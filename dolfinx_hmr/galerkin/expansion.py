@@ -9,7 +9,7 @@ import numpy as np
 
 from ..algebra.two_way import Factored
 from ..bounds.certificate import Certificate
-from ..support.types import Array
+from ..support.types import Array, Route
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,6 @@ class Expansion:
         training: What the method wants to show of its work.
         level: Without a Dirichlet side, the correction of the constant in the lifting.
         certificate: The causes of the bound, unless that came from outside.
-        route: "lattice" if it comes from a solve for all nodes, else "modes".
     """
 
     coefficients: Array
@@ -32,7 +31,7 @@ class Expansion:
     training: Any = None
     level: float = 0.0
     certificate: Certificate | None = None
-    route: str = "modes"
+    route: Route = "modes"
 
     @property
     def modes(self) -> int:

@@ -11,13 +11,16 @@ from ..algebra.two_way import Factored
 from ..algebra.whole import WholeSolver, band_cost
 from ..galerkin.system import GalerkinSystem
 
+FIRST_MODES = 8
+"""Those that a sweep adds at least. They are enough for smooth data."""
+
 _CALL = 500.0  # the interpreter's share of a Galerkin solve, a measurement or an orthogonalisation
 _PASS = 0.005  # for each entry of a matrix that is applied
 _PRODUCT = 5.5e-5  # a multiplication and an addition in a product of matrices
 _SUBSTITUTION = 0.18  # for each node
 _SHIFTS = 0.1  # for each node of a factor and each term of a residual, by the ADI iteration
 _SEPARATE = 0.05  # for each unknown, if the modes decouple
-_GROWTH, _LEAST_STEP = 5 / 3, 8  # of the modes, from sweep to sweep
+_GROWTH = 5 / 3  # of the modes, from sweep to sweep
 _CUTS = 2  # the truncations that are tried
 
 
@@ -44,11 +47,11 @@ class Costs:
 
     def least(self, kept: bool) -> float:
         """Return the cost of an easy solve in modes, with a ``kept`` basis or without."""
-        return self.reuse(_LEAST_STEP) if kept else self._one_sweep
+        return self.reuse(FIRST_MODES) if kept else self._one_sweep
 
     @cached_property
     def _one_sweep(self) -> float:
-        return self.sweeps(0, _LEAST_STEP)
+        return self.sweeps(0, FIRST_MODES)
 
     def galerkin(self, modes: int, axis: int = 0) -> float:
         """Return the cost of the coefficients along ``axis`` for that many modes."""
@@ -90,7 +93,7 @@ class Costs:
         """Return the cost of going on from some modes until there are enough, and of truncating."""
         total, wanted = 0.0, round(min(wanted, self._most))
         while modes < wanted:
-            modes = min(max(modes + _LEAST_STEP, int(_GROWTH * modes)), wanted)
+            modes = min(max(modes + FIRST_MODES, int(_GROWTH * modes)), wanted)
             total += self.sweep(modes)
         return total + self.truncation(int(modes / _GROWTH) + 1)
 

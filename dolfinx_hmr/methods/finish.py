@@ -30,9 +30,8 @@ class Finish:
     """
 
     def __init__(self, system: GalerkinSystem) -> None:
-        self.operator, norms = system.operator, system.certifier.norms
         if is_its_own_norm(system):
-            self._solver = norms.exact.solver
+            self._solver = system.certifier.norms.exact.solver
         else:
             self._solver = DirectSolver(system.operator, definite=False)
 

@@ -1,7 +1,7 @@
 """The choice, when no method is given, between sweeps in a few modes and the whole lattice.
 
 The finish on the lattice has a known price. Sweeps go on while what they still need, by their rate
-so far, costs less than that, and never spend more than it. So a solve costs about as much as the
+so far, costs less than that, and never spend much more. So a solve costs about as much as the
 cheaper route, and at worst twice the finish. Costs are counted and not timed, and all ranks have
 the same residuals: the choice is the same in every run and on any number of ranks.
 """
@@ -22,7 +22,7 @@ from ..galerkin.system import GalerkinSystem
 from ..support.errors import ConvergenceError, NotCoerciveError, TooLargeError
 from ..support.reporting import log
 from .alternating import Alternating
-from .costs import Costs
+from .costs import FIRST_MODES, Costs
 from .finish import Finish, in_few_modes, is_its_own_norm
 from .iterate import Iterate
 from .method import Method, Search
@@ -30,8 +30,7 @@ from .recycling import Recycling
 from .sweep_policy import SweepPolicy, Verdict
 from .system import Goal
 
-_FIRST_MODES = 8  # those of one sweep, which are enough for smooth data
-_DOUBT = 1.5  # times its cost: where that exceeds the lattice's, there is too little to gain
+_DOUBT = 1.5  # times the cost of one sweep: if the lattice is cheaper, too little is to gain
 _HARMLESS = 10.0  # the contrast of the cheap dual norm that calls for no more modes
 _USUAL_ORDER = 3  # the power of the modes by which the error falls
 _FIRST_SLOWDOWN = 1.5  # of the rate after the first sweep
@@ -77,7 +76,7 @@ class _MeteredPolicy(SweepPolicy):
     def dual_norm(self, p: Expansion) -> Riesz:
         account, costs, norms = self._account, self._costs, self.system.certifier.norms
         if not self._first_bound:
-            account.expect(_DOUBT * costs.sweeps(p.modes, _FIRST_MODES))
+            account.expect(_DOUBT * costs.sweeps(p.modes, FIRST_MODES))
             account.expect(self._first_guess(p))
         elif self.is_costly(p) and not norms.has_exact and norms.within().contrast > LOOSE:
             account.expect(math.inf)  # the exact dual norm would cost as much as the finish
@@ -96,7 +95,7 @@ class _MeteredPolicy(SweepPolicy):
             return math.inf
         else:
             contrast = _INSEPARABLE if dense else 1.0
-        modes = _FIRST_MODES * max(contrast / _HARMLESS, 1.0) ** (1 / _USUAL_ORDER)
+        modes = FIRST_MODES * max(contrast / _HARMLESS, 1.0) ** (1 / _USUAL_ORDER)
         return self._costs.sweeps(p.modes, modes)
 
     def stalled(self, now: Iterate) -> Verdict:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, get_args
 
 from mpi4py import MPI
 
@@ -28,7 +28,7 @@ from ..storage.profile import SampledProfile, sample_profile
 from ..support import checks, parallel
 from ..support.errors import NotCoerciveError
 from ..support.reporting import log, warn
-from ..support.types import Array, PathLike
+from ..support.types import Array, PathLike, Route
 from .discrete_function import DiscreteFunction
 from .result import Extras, Result
 from .triangles import TriangulatedFunction
@@ -127,7 +127,7 @@ def _unpack(archive: Archive, comm: MPI.Comm) -> Result:
         )
         bound = np.inf if bound is None else number(bound, "error_bound", least=0)
         route = header.get("route", "modes")
-        require(route in ("modes", "lattice"), "its route is unknown")
+        require(route in get_args(Route), "its route is unknown")
         reduced, nodal = Expansion(modes.left, modes.right, bound, route=route), modes + nodal
     if header["profile"] is not None:
         patches = Patches.unpack(

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy.typing as npt
 import scipy.sparse
@@ -27,6 +27,9 @@ Options = Mapping[str, Any]
 """Options for PETSc, or for DOLFINx's compiler."""
 
 PathLike = str | os.PathLike[str]
+
+Route = Literal["modes", "lattice"]
+"""How a solution was found: in a few modes, or by a direct solve for all nodes."""
 
 Order = tuple[int, int]
 """The derivative of a function on each of the two factors. On an interval: how often."""

@@ -13,9 +13,9 @@ from ...results.result import Extras
 from ...stepping.loop import require_same_space
 from ...storage.archive import Archive, interpreting, number, require
 from ...storage.paths import as_path
-from ...support.types import Array, PathLike
+from ...support.types import Array, PathLike, Route
 from .budget import ACCOUNTS, ORIGINS, WaterBudget
-from .implicit_step import Outcome, Route
+from .implicit_step import Outcome
 from .medium import Medium
 
 

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal
 
-from ...support.types import Array
+from ...support.types import Array, Route
 from .budget import WaterBudget
 from .forcing import Forcing
 from .medium import Medium
 from .sites import Water
-
-Route = Literal["modes", "lattice"]
 
 
 @dataclass(frozen=True, eq=False)

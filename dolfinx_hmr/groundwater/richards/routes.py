@@ -18,9 +18,9 @@ from mpi4py import MPI
 from ...support import parallel
 from ...support.memory import has_room
 from ...support.reporting import log
-from ...support.types import Array
+from ...support.types import Array, Route
 from .costs import Tally
-from .implicit_step import ImplicitStep, Outcome, Route, StepFailedError, StepSolver
+from .implicit_step import ImplicitStep, Outcome, StepFailedError, StepSolver
 from .medium import Medium
 from .modes import Modes
 from .newton import WholeLattice
