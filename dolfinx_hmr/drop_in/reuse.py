@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from ..support import compat
 from ..support.types import Array, Sparse
 from .arguments import Form, share_nodes
 from .numbering import Numbering
@@ -37,7 +38,7 @@ class Inputs:
     """The present values of a compiled form's Constants and Functions, on this rank."""
 
     def __init__(self, form: fem.Form) -> None:
-        self._constants = np.array(fem.assemble.pack_constants(form))
+        self._constants = compat.constants_of(form)
         self._values = [np.array(f.x.array) for f in form._cpp_object.coefficients]
 
     def changed(self, earlier: Inputs | None) -> set[int] | None:

@@ -4,7 +4,9 @@ import inspect
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
+from dolfinx import cpp, fem
 from dolfinx import mesh as dmesh
 
 from .types import Array
@@ -18,6 +20,11 @@ def create_mesh(comm: MPI.Comm, cells: Array, nodes: Array, domain: ufl.Mesh) ->
         links = (2,) if takes_links else ()
         partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, *links)
     return dmesh.create_mesh(comm, cells, x=nodes, e=domain, partitioner=partitioner)
+
+
+def constants_of(form: fem.Form) -> Array:
+    """Return the present values of a compiled form's Constants."""
+    return np.array(cpp.fem.pack_constants(form._cpp_object))
 
 
 def geometry_dofmap(mesh: dmesh.Mesh) -> Array:
