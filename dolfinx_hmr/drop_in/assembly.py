@@ -24,7 +24,7 @@ from .numbering import Numbering
 from .reuse import Inputs, LocalLoad, is_on_mesh
 
 
-class Placement:
+class Delivery:
     """The way from each rank's list of entries to their places in a :class:`Dense` array.
 
     Args:
@@ -109,7 +109,7 @@ class CompiledForms:
         )
         parallel.checkpoint(comm)
         self._matrix = fem.create_matrix(a)
-        self.to_nodes = Placement(numbering.owned, lattice.offsets, width, comm)
+        self.to_nodes = Delivery(numbering.owned, lattice.offsets, width, comm)
         self._basis = NodalBasis(numbering, np.zeros(len(numbering.nodes), dtype=bool))
         self._last: _Assembled | None = None
         self._load = None if L is None else LocalLoad(numbering, L, given[1])
@@ -120,7 +120,7 @@ class CompiledForms:
             nodes.array[: len(numbering.owned)] = numbering.owned
             nodes.scatter_forward()
             rows, columns = self._places(nodes.array)
-            self._to_stencil = self._placement(self._matrix, rows[: len(numbering.owned)], columns)
+            self._to_stencil = self._delivery(self._matrix, rows[: len(numbering.owned)], columns)
 
     def _places(self, nodes: Array) -> tuple[Array, Array]:
         """Return a term for each node as a row and as a column. Their sum is an entry's place."""
@@ -128,13 +128,13 @@ class CompiledForms:
         i, j = np.divmod(nodes, y.size)
         return x.index(i, 0 * i) * len(y) + y.index(j, 0 * j), i * len(y) + j
 
-    def _placement(self, matrix: la.MatrixCSR | Sparse, rows: Array, columns: Array) -> Placement:
-        """Return the placement of a matrix's first rows, from the terms of :meth:`_places`."""
+    def _delivery(self, matrix: la.MatrixCSR | Sparse, rows: Array, columns: Array) -> Delivery:
+        """Return the delivery of a matrix's first rows, from the terms of :meth:`_places`."""
         (x, y), lattice = self.patterns, self.numbering.lattice
         starts = matrix.indptr[: len(rows) + 1]
         places = np.repeat(rows, np.diff(starts))
         places += columns[matrix.indices[: starts[-1]]]
-        return Placement(places, x.starts[lattice.offsets], len(y), lattice.comm)
+        return Delivery(places, x.starts[lattice.offsets], len(y), lattice.comm)
 
     def boundary_values(self, bcs: Sequence[fem.DirichletBC]) -> BoundaryValues:
         """Return the present values of Dirichlet conditions, with a basis that suits them."""
@@ -185,7 +185,7 @@ class CompiledForms:
         if own.shape[1] > len(nodes):  # these columns are for what other ranks would send
             own = own[:, : len(nodes)]
         for part, slab in basis.matrix(own):
-            stencil = self._placement(slab, rows[part], columns)(slab.data, stencil)
+            stencil = self._delivery(slab, rows[part], columns)(slab.data, stencil)
         assert stencil is not None
         return stencil
 
