@@ -154,29 +154,30 @@ class Router:
 
     def stays_on_lattice(self, system: GalerkinSystem) -> bool:
         """Tell whether the last system went there, and this one will without trying the modes."""
-        return self.has_finished and self._least(system) > self._allowance(system)
+        if not self.has_finished:
+            return False
+        costs = self._costs_of(system)
+        return self._least(costs) > self._allowance(costs)
 
     def _costs_of(self, system: GalerkinSystem) -> Costs:
         known = self._costs
         return known if known and known.operator is system.operator else Costs(system)
 
-    def _price(self, system: GalerkinSystem) -> float:
+    def _price(self, costs: Costs) -> float:
         """Return what the lattice would cost; a factorisation counts once for each operator."""
-        costs = self._costs_of(system)
         return costs.substitution + (costs is not self._costs) * costs.factorisation
 
-    def _allowance(self, system: GalerkinSystem) -> float:
-        return min(self._account.allowed + self._price(system), self._most(system))
+    def _allowance(self, costs: Costs) -> float:
+        return min(self._account.allowed + self._price(costs), self._most(costs))
 
-    def _most(self, system: GalerkinSystem) -> float:
-        costs = self._costs_of(system)
+    def _most(self, costs: Costs) -> float:
         return _SAVINGS * (costs.factorisation + costs.substitution)
 
-    def _least(self, system: GalerkinSystem) -> float:
+    def _least(self, costs: Costs) -> float:
         """Return what the modes will cost at least; infinity if they could not keep up for long."""
-        costs, recycles = self._costs_of(system), isinstance(self._in_modes, Recycling)
-        hopeless = self._finish and costs.least(recycles) > self._price(system)
-        return math.inf if hopeless else min(self._account.needed, self._most(system))
+        recycles = isinstance(self._in_modes, Recycling)
+        hopeless = self._finish and costs.least(recycles) > self._price(costs)
+        return math.inf if hopeless else min(self._account.needed, self._most(costs))
 
     def __call__(self, system: GalerkinSystem, goal: Goal) -> Expansion:
         result = self._by_cheaper_route(system, goal)
@@ -187,8 +188,8 @@ class Router:
     def _by_cheaper_route(self, system: GalerkinSystem, goal: Goal) -> Expansion:
         account, costs = self._account, self._costs_of(system)
         truncates, self._truncates = self._truncates, False
-        price, least = self._price(system), self._least(system)
-        account.allowed, account.spent = self._allowance(system), 0.0
+        price, least = self._price(costs), self._least(costs)
+        account.allowed, account.spent = self._allowance(costs), 0.0
         if costs is not self._costs:
             self._costs, self._finish = costs, None
         account.has_choice = partial(Finish.fits, system, self._finish)
