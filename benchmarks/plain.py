@@ -83,7 +83,8 @@ class Plain:
         h = fem.Constant(self.mesh, np.divide(self.case.size, self.cells) / self.case.degree)
         rate = ufl.max_value(abs(b[0]) / h[0], abs(b[1]) / h[1])
         peclet = ufl.dot(b, b) ** 2 / (2 * rate * ufl.dot(b, k * b))
-        damping = ufl.conditional(peclet < 1e-3, peclet / 3, 1 / ufl.tanh(peclet) - 1 / peclet)
+        series = peclet * (1 / 3 - peclet * peclet * (1 / 45 - peclet * peclet * 2 / 945))
+        damping = ufl.conditional(peclet < 1e-2, series, 1 / ufl.tanh(peclet) - 1 / peclet)
         return ufl.conditional(rate > 0, damping / (2 * rate), 0)
 
     def solve(self, solver, iterations=None, L=None):
