@@ -19,15 +19,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..support.types import Array, Index, LinearMap
+from .fronts import Fronts
 from .pattern import IntervalPattern, Pattern
 
 _LEAF = 4  # spacings of nodes; a box no longer than this is eliminated as a whole
 _TILE = 30_000  # nodes in a subtree whose like boxes go together; its updates stay in the cache
-_SMALL, _MANY = 16, 64  # the most pivots and the fewest boxes for which NumPy beats LAPACK
-_RANK_K = 64  # pivots, from which BLAS's symmetric product is the faster
 
 _Cells = tuple[int, int]
 
@@ -192,18 +190,6 @@ class _Batch:
         return shifts + front[:count], shifts + front[count:]
 
 
-class _Factor(NamedTuple):
-    """A batch's fronts ``[[A, B], [C, .]]``, with ``after @ before`` as the inverse of A.
-
-    ``upper`` is ``before @ B``, and ``lower`` is ``C @ after``. None stands for the identity.
-    """
-
-    before: Array
-    after: Array | None
-    upper: Array
-    lower: Array
-
-
 class Dissection:
     """The tree for the ``free`` nodes of two patterns in which only nodes of a cell are coupled."""
 
@@ -237,18 +223,14 @@ class Dissection:
                 del updates[half]
         return lambda load: self._solve(factors, load)
 
-    def _solve(self, factors: list[_Factor], load: Array) -> Array:
-        nodal, forward = np.zeros([line.pattern.size for line in self.lines]), []
+    def _solve(self, factors: list[Fronts], load: Array) -> Array:
+        nodal, passed = np.zeros([line.pattern.size for line in self.lines]), []
         nodal[self._free] = load
         values = nodal.reshape(-1)  # what is left of the load, and then the solution
         for batch, factor in zip(self._batches, factors, strict=True):
-            pivots, frames = batch.nodes
-            forward.append(factor.before @ values[pivots])
-            np.subtract.at(values, frames.ravel(), (factor.lower @ forward[-1]).ravel())
+            passed.append(factor.forward(values, *batch.nodes))
         for batch, factor in zip(self._batches[::-1], factors[::-1], strict=True):
-            pivots, frames = batch.nodes
-            rest = forward.pop() - factor.upper @ values[frames]
-            values[pivots] = rest if factor.after is None else factor.after @ rest
+            factor.backward(values, *batch.nodes, passed.pop())
         return nodal[self._free]
 
 
@@ -270,46 +252,18 @@ def _descending(root: _Batch) -> Iterator[_Batch]:
 
 def _eliminate(
     batch: _Batch, entries: Array, halves: list[Array], definite: bool
-) -> tuple[_Factor, Array]:
+) -> tuple[Fronts, Array]:
     """Return the factor of a batch and its updates, from the updates of its halves."""
-    box, count = batch.box, len(batch.box.pivots)
     rows = _pivot_rows(batch, entries, halves, transposed=False)
-    if definite:
-        before = _inverse_roots(rows[:, :, :count])
-        upper = before @ rows[:, :, count:]
-        factor = _Factor(before, before.mT, upper, upper.mT)
-        update = upper.mT @ (upper if count >= _RANK_K else upper.copy())
-    else:
-        columns = _pivot_rows(batch, entries, halves, transposed=True)
-        before = np.linalg.inv(rows[:, :, :count])
-        factor = _Factor(before, None, before @ rows[:, :, count:], columns[:, :, count:].copy().mT)
-        update = factor.lower @ factor.upper
-    for half, runs in zip(halves, box.runs, strict=True):
+    columns = None if definite else _pivot_rows(batch, entries, halves, transposed=True)
+    factor = Fronts.of(rows, columns)
+    update = factor.update()
+    for half, runs in zip(halves, batch.box.runs, strict=True):
         outer = [run for run in runs if not run.is_pivot]
         for row in outer:
             for column in outer:
                 update[:, row.target, column.target] += half[:, row.source, column.source]
     return factor, update
-
-
-def _inverse_roots(blocks: Array) -> Array:
-    """Return the inverses of the lower Cholesky factors. NumPy has no triangular solver."""
-    boxes, size = blocks.shape[:2]
-    if size > _SMALL or boxes < _MANY:
-        roots = np.linalg.cholesky(blocks)
-        for root in roots.mT if size else ():
-            root[:] = lapack.dtrtri(root, overwrite_c=1)[0]
-        return roots
-    # Row by row for all at once, since LAPACK's call would cost more than its work.
-    matrix, roots = blocks.transpose(1, 2, 0).copy(), np.zeros((size, size, boxes))
-    for k in range(size):
-        row = np.einsum("ijb,jb->ib", roots[:k, :k], matrix[k, :k])
-        pivots = matrix[k, k] - np.einsum("ib,ib->b", row, row)
-        if not pivots.min() > 0:
-            raise np.linalg.LinAlgError("the matrix is not positive definite")
-        roots[k, k] = 1 / np.sqrt(pivots)
-        np.einsum("ib,ijb->jb", row * -roots[k, k], roots[:k, :k], out=roots[k, :k])
-    return roots.transpose(2, 0, 1).copy()
 
 
 def _pivot_rows(batch: _Batch, entries: Array, halves: list[Array], transposed: bool) -> Array:

@@ -7,8 +7,9 @@ from __future__ import annotations
 
 from functools import cached_property
 
+from ..algebra.lattice_band import band_cost
 from ..algebra.two_way import Factored
-from ..algebra.whole import WholeSolver, band_cost
+from ..algebra.whole import WholeSolver
 from ..galerkin.system import GalerkinSystem
 
 FIRST_MODES = 8

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from dolfinx_hmr.algebra import dissection, whole
+from dolfinx_hmr.algebra import dissection, fronts, lattice_band, whole
 from dolfinx_hmr.algebra.pattern import IntervalPattern
 from dolfinx_hmr.spaces.axis import Axis
 
@@ -39,25 +39,29 @@ def check(x, y, free, definite):
 
 
 @pytest.mark.parametrize("definite", [True, False])
-@pytest.mark.parametrize("way", ["band", "dissection", "tiles"])
+@pytest.mark.parametrize("way", ["band", "condensed", "dissection", "tiles"])
 def test_any_cells_degrees_and_sides(way, definite, monkeypatch):
-    monkeypatch.setattr(whole, "_WIDEST_BAND", 1000 * (way == "band"))
+    monkeypatch.setattr(whole, "_WIDEST_BAND", 1000 * (banded := way in ("band", "condensed")))
+    monkeypatch.setattr(lattice_band, "_SET_UP", -1e9 if way == "condensed" else 1e9)
     if way == "tiles":
         monkeypatch.setattr(dissection, "_TILE", 40)
-        monkeypatch.setattr(dissection, "_RANK_K", 4)
-    monkeypatch.setattr(dissection, "_MANY", 1 if way == "dissection" else 1000)
+        monkeypatch.setattr(fronts, "_RANK_K", 4)
+    monkeypatch.setattr(fronts, "_MANY", 1 if way == "dissection" else 1000)
     random = np.random.default_rng(1)
     for free in itertools.product(ENDS, ENDS):
         x, y = (
             pattern(int(random.integers(1, 20 // p)) + (p == 1), p)
             for p in random.integers(1, 5, 2).tolist()
         )
-        assert check(x, y, free, definite).is_banded == (way == "band")
+        assert check(x, y, free, definite).is_banded == banded
 
 
-@pytest.mark.parametrize(("cells", "banded"), [((200, 106), True), ((200, 108), False)])
-def test_the_true_switch_and_the_estimate_of_the_memory(cells, banded):
-    x, y = map(pattern, cells)
+@pytest.mark.parametrize(
+    ("cells", "degree", "banded"),
+    [((200, 106), 1, True), ((200, 108), 1, False), ((60, 29), 3, True), ((60, 31), 3, False)],
+)
+def test_the_true_switch_and_the_estimate_of_the_memory(cells, degree, banded):
+    x, y = (pattern(count, degree) for count in cells)
     solver, stencil = check(x, y, (slice(None),) * 2, True), system(x, y, True)[0]
     assert solver.is_banded == banded
     tracemalloc.start()
@@ -69,11 +73,13 @@ def test_the_true_switch_and_the_estimate_of_the_memory(cells, banded):
     assert 0.6 < peak / solver.size(True) < 1.6
 
 
+@pytest.mark.parametrize("set_up", [-1e9, 1e9])
 @pytest.mark.parametrize(("widest", "many"), [(0, 1), (0, 1000), (1000, 1)])
-def test_a_singular_or_indefinite_matrix_is_refused(widest, many, monkeypatch):
-    monkeypatch.setattr(dissection, "_MANY", many)
+def test_a_singular_or_indefinite_matrix_is_refused(widest, many, set_up, monkeypatch):
+    monkeypatch.setattr(lattice_band, "_SET_UP", set_up)
+    monkeypatch.setattr(fronts, "_MANY", many)
     monkeypatch.setattr(whole, "_WIDEST_BAND", widest)
-    x, y = pattern(11), pattern(5, 2)
+    x, y = pattern(4, 3), pattern(5, 2)
     (stencil, matrix), solver = system(x, y, True), whole.WholeSolver(x, y)
     with pytest.raises(np.linalg.LinAlgError):
         solver.factorise(0 * stencil)
@@ -85,7 +91,8 @@ def test_a_singular_or_indefinite_matrix_is_refused(widest, many, monkeypatch):
         solver.factorise(stencil, definite=True)
 
 
-@pytest.mark.parametrize(("cells", "degree"), itertools.product([2, 3, 4, 8], [1, 2, 3]))
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("cells", [2, 3, 4, 8])
 def test_terms_on_interior_facets_are_never_dissected(cells, degree, monkeypatch):
     monkeypatch.setattr(whole, "_WIDEST_BAND", 0)
     own = pattern(cells, degree)

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 
-from ...algebra.whole import WholeSolver, band_cost
+from ...algebra.lattice_band import band_cost
+from ...algebra.whole import WholeSolver
 from ...spaces.lattice import Lattice
 from .implicit_step import StepFailedError
 
