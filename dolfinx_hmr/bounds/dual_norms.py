@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -17,9 +18,7 @@ from .separable import SLACK, SeparableRiesz
 SHARP, LOOSE = 2.0, 9.0
 """Contrasts up to which a cheap dual norm is near the exact one, and within three times of it."""
 
-FEW_NODES = 4000
-"""Those on which the exact dual norm costs less than finding the cheap one."""
-
+_FEW_NODES = 4000
 _ELEMENT = 2000  # what the conditioning of a single element adds to the squares of the sizes
 
 
@@ -66,6 +65,11 @@ class DualNorms:
     def has_separable(self) -> bool:
         """Whether there is a cheap dual norm, and it has been paid for already."""
         return vars(self).get("separable") is not None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the exact dual norm costs less than finding the cheap one."""
+        return math.prod(self.operator.shape) <= _FEW_NODES
 
     def release(self) -> None:
         """Let go of the factorisation."""

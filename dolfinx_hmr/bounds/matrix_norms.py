@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..spaces.boundary import Prescribed
 from ..support import parallel
 from ..support.errors import ConvergenceError, NotCoerciveError
 from ..support.types import Array
-from .dual_norms import FEW_NODES, LOOSE, DualNorms
+from .dual_norms import LOOSE, DualNorms
 from .matrix_minorant import matrix_minorant
 from .riesz import Riesz
 
@@ -41,7 +40,7 @@ class MatrixNorms(DualNorms):
     ) -> None:
         operator = matrix.constrained(prescribed.free, prescribed.pinned)
         super().__init__(operator, partial(matrix_minorant, matrix, prescribed))
-        if factorised and math.prod(operator.shape) <= FEW_NODES:
+        if factorised and self.is_small:
             self.separable = None
         self._lattice = prescribed.lattice
         anchored = parallel.reduce(operator.comm, matrix.symmetric_sums.any())

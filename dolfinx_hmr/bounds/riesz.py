@@ -63,10 +63,11 @@ class Riesz(ABC):
 
     def errors(self, residual: TwoWay) -> Errors:
         """Return the dual norm and the peak alone."""
-        return Errors(*self.measure(residual, self._no_probes)[:2])
+        return Errors(*self.measure(residual, self.no_probes)[:2])
 
     @property
-    def _no_probes(self) -> Array:
+    def no_probes(self) -> Array:
+        """The probes of a measurement that needs no sketch."""
         return np.zeros((self.operator.free_shape[0], 0))
 
     def norm(self, residual: TwoWay) -> float:
@@ -117,7 +118,7 @@ class ExactRiesz(Riesz):
 
     def _of_diagonal(self) -> Errors:
         rows, z = map(self.operator.free_rows, (self.operator.diagonal(), self.solver.response))
-        return Errors(*self._measurement(rows, z, self._no_probes)[:2])
+        return Errors(*self._measurement(rows, z, self.no_probes)[:2])
 
     def _measurement(self, rows: Array, z: Array, probes: Array) -> Measurement:
         comm = self.operator.comm

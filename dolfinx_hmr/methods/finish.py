@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from ..algebra.direct import DirectSolver, is_affordable
 from ..algebra.orthogonal import tall_qr
 from ..algebra.two_way import Dense
-from ..bounds.dual_norms import FEW_NODES, SHARP
+from ..bounds.dual_norms import SHARP
 from ..bounds.riesz import Riesz
 from ..galerkin.expansion import Expansion
 from ..galerkin.system import GalerkinSystem
@@ -47,8 +46,7 @@ class Finish:
         assert goal.tol is not None
         norms, values = system.certifier.norms, self._solver(system.load)
         # The residual is so small that even a very loose dual norm mostly serves.
-        small = math.prod(system.operator.shape) <= FEW_NODES
-        exact = small or (norms.has_exact and not norms.has_separable)
+        exact = norms.is_small or (norms.has_exact and not norms.has_separable)
         riesz = norms.exact if exact else norms.within()
         now = _measured(system, goal, values, riesz)
         if now.certificate.meets(goal.tol):
@@ -65,8 +63,7 @@ def is_its_own_norm(system: GalerkinSystem) -> bool:
 
 
 def _measured(system: GalerkinSystem, goal: Goal, values: Dense, riesz: Riesz) -> Iterate:
-    no_probes = np.empty((system.axial.size, 0))
-    return Iterate(system, goal, _in_modes(system, values.rows()), riesz, no_probes)
+    return Iterate(system, goal, _in_modes(system, values.rows()), riesz, riesz.no_probes)
 
 
 def _in_modes(system: GalerkinSystem, values: Array) -> Expansion:
