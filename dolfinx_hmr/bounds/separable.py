@@ -29,6 +29,8 @@ class SeparableRiesz(Riesz):
 
     def __init__(self, operator: Operator, minorant: Minorant, slack: float = SLACK) -> None:
         self.slack, self._pinned = slack, minorant.pinned
+        # A loop on a lattice of one slab then factorises once, and a larger one keeps no more.
+        self._last_slab: tuple[slice | None, LinearMap] = None, np.asarray
         self.operator, self.pencils, self.contrast = operator, minorant.pencils, minorant.contrast
         (x_low, x_high), (y_low, y_high) = (pencil.spectrum for pencil in self.pencils)
         # Moving a multiple of Mx (x) My from one term to the other puts both spectra above `low`.
@@ -115,7 +117,9 @@ class SeparableRiesz(Riesz):
         square, strength = 0.0, np.zeros(along.size)
         for part in slabs(slice(0, len(values)), along.size):
             rhs = lines[part].reshape(1, -1)
-            z = along.solver(values[part])(rhs)
+            if part != self._last_slab[0]:
+                self._last_slab = part, along.solver(values[part])
+            z = self._last_slab[1](rhs)
             square += np.vdot(rhs, z)
             lines[part] = z = z.reshape(-1, along.size)
             strength += np.einsum("vx,vx->x", z, z)
