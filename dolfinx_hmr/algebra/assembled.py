@@ -15,10 +15,15 @@ from ..support.types import Array, Index
 from .operator import Operator, at_entries
 from .pattern import Pattern
 from .pins import cut_loose, entries_at
-from .two_way import Dense
+from .two_way import Dense, Factored
 
 _NOISE = 8 * np.finfo(float).eps
 """Below this fraction of a row's absolute sum, a quantity is the round-off of assembly."""
+
+_DROPPED = 0.75
+"""The share of the bounds' allowance for rounding that a product may leave out of a row's sum."""
+
+_AROUND = 3  # cells, over which rounding evens out
 
 _DOMINANT = 0.25
 """A row whose sum exceeds this fraction of its absolute sum is one of a penalty or of storage."""
@@ -32,7 +37,7 @@ class AssembledMatrix:
         symmetric_part: The stencil of ``S = (A + A.T) / 2``.
         sizes: The sums of the absolute values in the rows of A, or in its columns if larger.
         row_sums: ``a(1, phi_i)``: the reaction and Robin terms. It is exactly zero where there
-            are none, so that a constant in the solution costs no digits.
+            are none, or none that can be told from rounding.
         symmetric_sums: The row sums of S, likewise.
     """
 
@@ -43,7 +48,8 @@ class AssembledMatrix:
         self.operator = Operator(entries, patterns, everywhere, False, offsets, self.comm)
         block, transposed = entries.block, cast(Dense, self.operator.transposed_stencil()).block
         self.sizes = self._sums(np.abs(block))
-        self.row_sums = self.symmetric_sums = self._clean(self._sums(block))
+        self._raw_sums = self._sums(block)
+        self.row_sums = self.symmetric_sums = self._clean(self._raw_sums)
         skew = np.subtract(transposed, block, out=transposed)
         symmetric = not parallel.reduce(self.comm, self._clean(self._sums(np.abs(skew))).any())
         self.symmetric_part = entries
@@ -63,6 +69,25 @@ class AssembledMatrix:
     def _clean(self, sums: Array) -> Array:
         return np.where(np.abs(sums) > _NOISE * self.sizes, sums, 0.0)
 
+    @cached_property
+    def _acting_sums(self) -> Array:
+        """The row sums for a product. Without their rounding a constant costs no digits.
+
+        But a faint reaction looks like it. That stays where, in the mean over some cells around,
+        it would take more than its share of what the bounds allow for.
+        """
+        operator, (x, y), sums = self.operator, self.patterns, self._raw_sums
+        allowed = _DROPPED * operator.rounding * np.abs(operator.owned_diagonal)
+        if not parallel.reduce(self.comm, (np.abs(sums - self.row_sums) > allowed).any()):
+            return self.row_sums
+        shares = np.divide(sums, allowed, out=np.zeros(sums.shape), where=allowed > 0).clip(-2, 2)
+        neighbours = replace(operator, stencil=Factored.constant(1, (len(x), len(y))))
+        counts = np.outer(np.diff(x.starts)[self.owned], np.diff(y.starts))
+        for _ in range(_AROUND):
+            shares = cast(Dense, neighbours.apply(Dense(shares, operator.offsets, self.comm))).block
+            shares /= counts
+        return np.where(np.abs(shares) > 1, sums, self.row_sums)
+
     def equals(self, entries: Dense) -> bool:
         """Tell whether another assembly gave the same matrix."""
         same = entries is self.entries or np.array_equal(self.entries.block, entries.block)
@@ -76,7 +101,7 @@ class AssembledMatrix:
 
     def times(self, nodal: Dense, offset: float = 0.0) -> Array:
         """Return this rank's rows of A times the function ``nodal + offset``."""
-        return self._over_edges(self.entries, nodal, 1) + self.row_sums * (nodal.block + offset)
+        return self._over_edges(self.entries, nodal, 1) + self._acting_sums * (nodal.block + offset)
 
     def _over_edges(self, entries: Dense, nodal: Dense, power: int) -> Array:
         """Return the sum over j of ``entry_ij (u_j - u_i)^power`` for this rank's nodes i."""

@@ -30,6 +30,7 @@ _PAIRS = 1 << 22  # products of two modes that are formed at a time
 _MOST_PRODUCTS, _PER_TERM = 600, 30  # outer products that cost a pass; those that a sum costs
 _SKEW = 1e-6  # the asymmetry of a block that passes for rounding
 _CANCELLED = 8 * float(np.finfo(float).eps)  # of the terms of a sum
+_HIGHEST_DEGREE = 4  # on an interval, that is the bandwidth
 _LOG_STEEPEST = 70.0  # a ratio of 1e30, beyond which nothing is left of the smaller entry
 
 
@@ -75,6 +76,15 @@ class Operator:
     def owned(self) -> slice:
         """This rank's nodes of the first factor."""
         return slice(*self.offsets[self.comm.rank : self.comm.rank + 2].tolist())
+
+    @property
+    def rounding(self) -> float:
+        """The reaction, as a share of the diagonal, that bounds allow for.
+
+        Rounded rows no longer sum to zero, and the less so the higher the degree.
+        """
+        degree = min(max(pattern.bandwidth for pattern in self.patterns), _HIGHEST_DEGREE)
+        return float(2 * degree * np.finfo(float).eps)
 
     def apply(self, nodal: TwoWay) -> TwoWay:
         """Return the matrix times a function: factored if that stays short, else dense."""

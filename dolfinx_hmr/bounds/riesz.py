@@ -23,8 +23,6 @@ from ..support import parallel
 from ..support.errors import NotCoerciveError
 from ..support.types import Array
 
-_HIGHEST_DEGREE = 4  # on an interval, that is the bandwidth
-
 
 class Errors(NamedTuple):
     """The two sizes of an error that a tolerance limits.
@@ -78,15 +76,11 @@ class Riesz(ABC):
     def noise(self) -> Errors:
         """The error that rounding the matrix can cause in a solution of height one.
 
-        Rounded rows no longer sum to zero, and act as a reaction of eps times the diagonal, and
-        more at a higher degree. Flat cells and stiff inclusions raise its effect far above what
-        the number of nodes suggests.
+        Flat cells and stiff inclusions raise it far above what the number of nodes suggests.
         """
         if self.contrast == np.inf:
             return Errors(0.0, 0.0)
-        degree = min(max(pattern.bandwidth for pattern in self.operator.patterns), _HIGHEST_DEGREE)
-        share = float(2 * degree * np.finfo(float).eps)
-        return Errors(*(share * size for size in self._of_diagonal()))
+        return Errors(*(self.operator.rounding * size for size in self._of_diagonal()))
 
     def _of_diagonal(self) -> Errors:
         return self.errors(self.operator.diagonal())

@@ -247,6 +247,20 @@ def test_constant_solution(kind, degree, where):
     assert problem.solution.error_bound < 1e-14
 
 
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_a_reaction_near_the_rounding_of_the_rows_acts_on_a_large_datum(degree):
+    V = rectangle("quadrilateral", degree, (20, 10))
+    forms, bcs = General(V), [dirichlet(V, left, lambda x: 300 + 0 * x[0])]
+    forms.k.x.array[:], forms.f.x.array[:], forms.b.value = 1, 1, (0, 0)
+    problem = hmr.LinearProblem(forms.a, forms.L, bcs)
+    x, error = V.tabulate_dof_coordinates()[:, 0], fem.Function(V)
+    for c in np.geomspace(1e-13, 1e-10, 16):
+        forms.c.value = c
+        exact = (1 - 300 * c) * x * (2 - x / 2)  # at the nodes, and to within 5 c
+        error.x.array[:] = problem.solve().x.array - 300 - exact
+        assert form_norm(forms.a, error) <= problem.solution.error_bound + 5 * c
+
+
 def test_linear_solution_is_bounded_with_its_round_off():
     V = rectangle(graded=True)
     forms = General(V)
