@@ -14,14 +14,11 @@ from ..algebra.operator import Operator
 from ..algebra.two_way import Dense, Factored
 from ..bounds.certificate import Sizes
 from ..bounds.certifier import Certifier
-from ..galerkin.gauge import Gauge
+from ..galerkin.gauge import Gauge, size_of_energy
 from ..galerkin.system import GalerkinSystem
 from ..spaces.boundary import Prescribed
 from ..support import parallel
 from ..support.types import Array
-
-_CANCELLATION = 0.01
-"""The squared energy norm is at least this share of its negative terms."""
 
 
 class FormSystem(GalerkinSystem):
@@ -89,16 +86,11 @@ class FormGauge(Gauge):
         return values
 
     def _norms(self, values: Dense) -> tuple[float, float]:
-        """Return the energy norm, and that of the diffusion alone.
-
-        A symmetric coercive form is a norm on the functions with zero Dirichlet values. On others
-        its negative terms can outweigh the rest, or cancel it.
-        """
+        """Return the energy norm, and that of the diffusion alone."""
         matrix, prescribed = self.matrix, self.prescribed
         energy, negative, diffusion = matrix.energies(values, prescribed.offset)
         is_norm = matrix.operator.symmetric and not prescribed.values.any()
-        floor = 0.0 if is_norm else _CANCELLATION * negative
-        return float(np.sqrt(max(abs(energy), floor))), float(np.sqrt(diffusion))
+        return size_of_energy(energy, 0.0 if is_norm else negative), float(np.sqrt(diffusion))
 
 
 def _extremes(values: Dense) -> tuple[float, float]:

@@ -17,6 +17,17 @@ from ..spaces.grid import Grid
 from ..spaces.lattice import Lattice
 from ..support.types import Array
 
+_CANCELLATION = 0.01
+
+
+def size_of_energy(square: float, negative: float) -> float:
+    """Return what stands for the energy norm of a function that has Dirichlet values.
+
+    A coercive form is a norm only where those vanish. Elsewhere its ``negative`` terms can outweigh
+    the rest or cancel it, and then a share of them keeps a relative tolerance within reach.
+    """
+    return float(np.sqrt(max(abs(square), _CANCELLATION * negative)))
+
 
 class Gauge(ABC):
     """Gives the sizes of ``lifting + p`` for the nodal values of p."""
@@ -38,10 +49,12 @@ class LiftedNorm:
     cross: TwoWay
     square: float
 
-    def __call__(self, nodal: Factored) -> float:
+    def squared(self, nodal: Factored) -> float:
+        """Return ``e(h + v, h + v)``."""
         square = self.square + 2 * self.cross.dot(nodal) + self.operator.square(nodal)
         # If v cancels h, nothing below the rounding of that difference is known.
-        return float(np.sqrt(max(square, np.finfo(float).eps * self.square, 0.0)))
+        least = float(np.finfo(float).eps) * abs(self.square)
+        return square if abs(square) > least else least
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,25 +72,34 @@ class EquationGauge(Gauge):
     reaction: float
 
     def energy(self, nodal: Factored) -> float:
-        return self.energy_norm(self._lifted(nodal))
+        return self._norms(self._lifted(nodal))[0]
 
     def diffusion(self, nodal: Factored) -> float:
         """Return the norm of the diffusion term."""
-        return self.diffusion_norm(self._lifted(nodal))
+        return float(np.sqrt(abs(self.diffusion_norm.squared(self._lifted(nodal)))))
 
     def sizes(self, nodal: Factored) -> Sizes:
         nodal = self._lifted(nodal)
         (i, j), profile = self._profile or (nodal.salient(), 0.0)
         values = nodal.left[i] @ nodal.right[j].T
         height, values = float(np.abs(values).max()), values + profile
-        energy = shape = self.energy_norm(nodal)
+        energy, shape = self._norms(nodal)
         if self.diffusion_norm is not self.energy_norm:
             x, y = (rule.weights for rule in self._rules([i, j]))
             variance = x @ (values - x @ values @ y / (x.sum() * y.sum())) ** 2 @ y
-            shape = float(np.sqrt(self.diffusion_norm(nodal) ** 2 + self.reaction * variance))
+            shape = float(np.sqrt(shape**2 + self.reaction * variance))
         low, high = (float(end) for end in (values.min(), values.max()))
         magnitude = max(abs(end + self.lifting.offset) for end in (low, high))
         return Sizes(energy, shape, high - low, magnitude, height)
+
+    def _norms(self, lifted: Factored) -> tuple[float, float]:
+        """Return the energy norm, and that of the diffusion term."""
+        energy = diffusion = self.energy_norm.squared(lifted)
+        if self.diffusion_norm is not self.energy_norm:
+            diffusion = self.diffusion_norm.squared(lifted)
+        has_values = self.lifting.profile is not None or self.lifting.prescribed.values.any()
+        negative = diffusion - energy if has_values else 0.0
+        return size_of_energy(energy, negative), float(np.sqrt(abs(diffusion)))
 
     def _lifted(self, nodal: Factored) -> Factored:
         return (self.lifting.pins.imposed(nodal) + self.lifting.blend).compact()

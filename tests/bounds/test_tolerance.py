@@ -321,3 +321,17 @@ def test_the_raster_demo_has_the_heads_of_plain_dolfinx(tmp_path, monkeypatch):
     section = Section(values, {"left": np.inf, "right": np.inf}, size=(2500, 50), cells=(60, 48))
     section.head.interpolate(lambda p: 1 - p[0] / 2500)
     assert nodal_error(section.values(solution), section.right()) <= 5e-2
+
+
+@pytest.mark.parametrize("square", [0.0, -0.2])
+def test_a_negative_reaction_may_cancel_the_energy_of_the_dirichlet_values(square):
+    # For the heads 1 and r, a(u, u) = k ((1 + r^2) cos k - 2 r) / sin k.
+    k, space = 0.5, hmr.TensorSpace((0, 1), (0, 1), (16, 4), degree=2)
+    r = np.roots([np.cos(k), -2, np.cos(k) - square * np.sin(k) / k]).min()
+    heads = {"left": hmr.Dirichlet(1), "right": hmr.Dirichlet(r)}
+    solution = hmr.solve(hmr.Problem(space, reaction=-(k**2), boundary=heads), tol=1e-8)
+    x = np.linspace(0, 1, 2001)
+    exact = (np.sin(k * (1 - x)) + r * np.sin(k * x)) / np.sin(k)
+    assert solution(np.array([x, 0.3 + 0 * x])) == pytest.approx(exact, abs=1e-6)
+    expected = max(abs(square), 0.01 * k**2 * np.trapezoid(exact**2, x))
+    assert solution.norm("energy") ** 2 == pytest.approx(expected, rel=1e-5)
