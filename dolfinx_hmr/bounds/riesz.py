@@ -102,8 +102,9 @@ class ExactRiesz(Riesz):
             raise NotCoerciveError(
                 "the symmetric part of the form is not positive definite (coercive), so there "
                 "is no error bound. The usual causes are advection that enters by a flux side, "
-                "div b > 0, too little dispersion in a computed flow, a negative reaction or Robin "
-                "coefficient, or no Dirichlet side"
+                "div b > 0, too little dispersion in a computed flow, SUPG above degree 1 on cells "
+                "that are far longer than wide, a negative reaction or Robin coefficient, or no "
+                "Dirichlet side"
             ) from None
 
     def measure(self, residual: TwoWay, probes: Array) -> Measurement:
