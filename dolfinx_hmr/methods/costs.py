@@ -17,6 +17,7 @@ FIRST_MODES = 8
 
 _CALL = 500.0  # the interpreter's share of a Galerkin solve, a measurement or an orthogonalisation
 _PASS = 0.005  # for each entry of a matrix that is applied
+_GATHER = 0.015  # for each that is taken into a factorisation, which tells at a high degree
 _PRODUCT = 5.5e-5  # a multiplication and an addition in a product of matrices
 _SUBSTITUTION = 0.18  # for each node
 _SHIFTS = 0.1  # for each node of a factor and each term of a residual, by the ADI iteration
@@ -44,7 +45,8 @@ class Costs:
         solve = _SUBSTITUTION * nx * ny + _PASS * self._entries
         self.substitution = 2 * _CALL + solve + _PASS * self._entries + 2 * turn
         # The allowance for rounding and the order of the modes go with the first solve.
-        self.factorisation = 2 * _CALL + solver.cost(operator.symmetric) + solve + 3 * turn
+        first = 2 * _CALL + solve + 3 * turn + _GATHER * self._entries
+        self.factorisation = first + solver.cost(operator.symmetric)
 
     def least(self, kept: bool) -> float:
         """Return the cost of an easy solve in modes, with a ``kept`` basis or without."""
