@@ -1,6 +1,6 @@
 """Time dolfinx_hmr beside plain DOLFINx, and print the tables of docs/performance.md.
 
-All timings take about 40 minutes and 8 GB. Let nothing else use the machine meanwhile.
+All timings take about an hour and 8 GB. Let nothing else use the machine meanwhile.
 """
 
 import argparse
@@ -66,7 +66,7 @@ def command_line(arguments):
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     checkout = readable(lambda folder: (folder / "dolfinx_hmr" / "__init__.py").stat())
     add = parser.add_argument
-    add("sections", nargs="*", help="by default, all that are timed but tenfold")
+    add("sections", nargs="*", help="by default, all that are timed but the slow ones")
     add("--list", action="store_true", help="list the sections and their rows")
     add("--write", action="store_true", help="put the results in docs/performance.md")
     add("--against", type=checkout, metavar="PATH", help="time ours beside another checkout's")
